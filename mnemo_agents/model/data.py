@@ -1,0 +1,204 @@
+"""The values that the log can hold, and the limits on them."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Iterator, Mapping
+from datetime import date, time, timedelta
+from decimal import Decimal
+from enum import Enum
+from typing import Any, NoReturn
+from uuid import UUID
+
+from pydantic import BaseModel, SecretBytes, SecretStr
+from pydantic_core import to_jsonable_python
+
+from mnemo_agents.model.errors import Malformed
+
+MAX_SIZE = 8 * 1024 * 1024
+MAX_DEPTH = 64
+MAX_INTEGER_BITS = 4096
+SECRET = "[secret]"
+
+_VALUE_SIZE = 8
+_BAD_TEXT = re.compile("[\x00\ud800-\udfff]")
+
+Data = Mapping[str, Any]
+
+
+def _refuse(self: object, *args: object, **kwargs: object) -> NoReturn:
+    raise TypeError("Data from the gate is read-only. Copy it with dict() or list() to change it.")
+
+
+class FrozenDict(dict[str, Any]):
+    """A dict that cannot change, so that a rule cannot edit what is about to be committed."""
+
+    __slots__ = ()
+    __setitem__ = __delitem__ = __ior__ = _refuse
+    clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FrozenDict, (dict(self),)
+
+
+class FrozenList(list[Any]):
+    """The list to go with `FrozenDict`. Unlike a tuple, it equals the list that it came from."""
+
+    __slots__ = ()
+    __setitem__ = __delitem__ = __iadd__ = __imul__ = _refuse
+    append = clear = extend = insert = pop = remove = reverse = sort = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FrozenList, (list(self),)
+
+
+NO_DATA: Data = FrozenDict()
+
+
+def no_data() -> Data:
+    return NO_DATA
+
+
+def freeze(value: object, name: str) -> Any:
+    """Return a read-only, storable copy of `value`, or raise `Malformed` with the bad part's path.
+
+    The walk stops at the first limit that it passes, so a cycle or a huge input costs little.
+    """
+    try:
+        return _Freezer().walk(value, 0)
+    except _Unstorable as problem:
+        path = ".".join([name, *(part[:40] for part in problem.path[::-1][:8])])
+        raise Malformed(f"{path} {problem}") from None
+
+
+def fields_of(value: object) -> dict[str, Any] | None:
+    """The fields of a pydantic model or a dataclass, without copying or converting them."""
+    if isinstance(value, BaseModel):
+        return dict(value)
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    return None
+
+
+def sketch(value: object) -> Any:
+    """Return a small storable likeness of anything, for input that `freeze` refuses."""
+    left = 2000
+
+    def walk(item: object, depth: int) -> Any:
+        nonlocal left
+        left -= 1
+        item = fields_of(item) or item
+        if isinstance(item, str):
+            left -= min(len(item), 2000) // 50
+            return printable(item[:2000]) + ("..." if len(item) > 2000 else "")
+        if not isinstance(item, Mapping | list | tuple | set | frozenset):
+            try:
+                return freeze(item, "") if not isinstance(item, bytes) else "<bytes>"
+            except Malformed:
+                return str(item) if isinstance(item, float) else f"<{type(item).__name__}>"
+        if depth > 12 or left < 0:
+            return "..."
+        if isinstance(item, Mapping):
+            pairs = ((key, item[key]) for key in budgeted(item))
+            return FrozenDict({str(walk(k, depth + 1)): walk(v, depth + 1) for k, v in pairs})
+        return FrozenList(walk(part, depth + 1) for part in budgeted(item))
+
+    def budgeted(items: Any) -> Iterator[Any]:
+        for item in items:
+            if left < 0:
+                return
+            yield item
+
+    return walk(value, 0)
+
+
+def printable(text: str) -> str:
+    """Escape the characters that a database or an encoder would refuse."""
+    return _BAD_TEXT.sub(lambda found: f"\\u{ord(found[0]):04x}", text)
+
+
+class _Unstorable(Exception):
+    def __init__(self, problem: str) -> None:
+        super().__init__(problem)
+        self.path: list[str] = []
+
+
+class _Freezer:
+    def __init__(self) -> None:
+        self.left = MAX_SIZE
+
+    def walk(self, value: object, depth: int) -> Any:
+        self.left -= _VALUE_SIZE + (len(value) if isinstance(value, str | bytes) else 0)
+        if self.left < 0:
+            raise _Unstorable(f"is past the size limit of {MAX_SIZE >> 20} MiB. Send less at once.")
+        if depth > MAX_DEPTH:
+            raise _Unstorable(f"is nested past the limit of {MAX_DEPTH} levels. Flatten it.")
+        if value is None or isinstance(value, bool):
+            return value
+        if isinstance(value, Enum):
+            return self.walk(value.value, depth)
+        if isinstance(value, str):
+            return _text(value)
+        if isinstance(value, int | float | Decimal):
+            return self.number(value)
+        if isinstance(value, Mapping):
+            return self.mapping(value, depth)
+        if isinstance(value, list | tuple):
+            return FrozenList(self.part(i, item, depth) for i, item in enumerate(value))
+        if isinstance(value, date | time | timedelta | UUID | bytes):
+            return value
+        return self.walk(_simplified(value), depth + 1)
+
+    def number(self, value: float | Decimal) -> float | Decimal:
+        if isinstance(value, int):
+            if value.bit_length() > MAX_INTEGER_BITS:
+                raise _Unstorable(f"is an integer of more than {MAX_INTEGER_BITS} bits.")
+            self.left -= value.bit_length() // 8
+            return int(value)
+        if isinstance(value, Decimal) and value.is_finite():
+            self.left -= len(str(value))
+            return value
+        if isinstance(value, float) and math.isfinite(value):
+            return float(value)
+        raise _Unstorable(f"is {value}, which is not a finite number. Send a number or null.")
+
+    def mapping(self, value: Mapping[Any, Any], depth: int) -> FrozenDict:
+        frozen = {}
+        for raw_key, item in value.items():
+            key = self.walk(raw_key, depth)
+            if not isinstance(key, str | int | UUID | date):
+                raise _Unstorable(f"has a key of type {type(raw_key).__name__}. Use text keys.")
+            if str(key) in frozen:
+                raise _Unstorable("has two keys that are the same as text. Use text keys.")
+            frozen[str(key)] = self.part(key, item, depth)
+        return FrozenDict(frozen)
+
+    def part(self, key: object, item: object, depth: int) -> Any:
+        try:
+            return self.walk(item, depth + 1)
+        except _Unstorable as problem:
+            problem.path.append(str(key))
+            raise
+
+
+def _text(value: str) -> str:
+    if found := _BAD_TEXT.search(value):
+        what = "a NUL character" if found[0] == "\x00" else "a lone surrogate"
+        raise _Unstorable(f"holds {what} at offset {found.start()}. Send valid text without it.")
+    return str.__str__(value)
+
+
+def _simplified(value: object) -> object:
+    if isinstance(value, SecretStr | SecretBytes):
+        return SECRET
+    if (fields := fields_of(value)) is not None:
+        return fields
+    if isinstance(value, set | frozenset):
+        return sorted(value, key=repr)
+    # Reading an iterator would leave nothing in it for the tool.
+    if not isinstance(value, Iterator):
+        try:
+            return to_jsonable_python(value)
+        except (ValueError, TypeError):
+            pass
+    raise _Unstorable(f"is a {type(value).__name__}, which the log cannot hold. Send plain data.")

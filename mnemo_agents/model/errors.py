@@ -1,0 +1,17 @@
+"""The exceptions that reach a developer. A proposer's mistakes are verdicts, not exceptions."""
+
+
+class MnemoError(Exception):
+    """Base of every error that this library raises. The message names the cause and the fix."""
+
+
+class PolicyError(MnemoError, ValueError):
+    """A policy is declared wrongly, or does not fit the tools that it is used with."""
+
+
+class StoreError(MnemoError):
+    """The store could not be opened, read or written."""
+
+
+class Malformed(MnemoError, ValueError):
+    """Input that cannot be judged. The gate turns it into a `malformed` verdict."""

@@ -1,0 +1,119 @@
+"""What anyone may ask of the gate."""
+
+from typing import Annotated, Any, Self, TypeVar
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    StrictInt,
+    StrictStr,
+    ValidationError,
+    model_validator,
+)
+
+from mnemo_agents.model.codec import clip
+from mnemo_agents.model.data import FrozenDict, freeze
+from mnemo_agents.model.errors import Malformed
+from mnemo_agents.model.names import DEFAULT_TENANT, check_entity, check_name, check_scope
+
+MAX_STEPS = 10_000
+
+# The action under which rules see a compensation or a supersession.
+COMPENSATE = "compensate"
+
+Name = Annotated[StrictStr, AfterValidator(check_name)]
+EntityName = Annotated[StrictStr, AfterValidator(check_entity)]
+Fields = Annotated[dict[str, Any], AfterValidator(FrozenDict)]
+
+_V = TypeVar("_V", bound="Value")
+
+
+def _listed(value: object) -> object:
+    return () if value is None else (value,) if isinstance(value, str | int) else value
+
+
+class Value(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+
+class Step(Value):
+    """One transition of one entity, or the compensation of an earlier record.
+
+    `depends_on` holds record ids, or the indexes of earlier steps of the same proposal.
+    """
+
+    entity: EntityName = ""
+    action: Name = ""
+    data: Fields = Field(default_factory=FrozenDict)
+    depends_on: Annotated[tuple[StrictInt | Name, ...], BeforeValidator(_listed)] = ()
+    supersedes: Annotated[tuple[Name, ...], BeforeValidator(_listed)] = ()
+    compensates: Name | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _blank_means_unset(cls, given: Any) -> Any:
+        # A compensation that was dumped to a dict carries the blank defaults.
+        if isinstance(given, dict) and given.get("compensates"):
+            return {key: v for key, v in given.items() if v or key not in ("entity", "action")}
+        return given
+
+    @model_validator(mode="after")
+    def _is_one_kind_of_step(self) -> Self:
+        if self.compensates is None and not (self.entity and self.action):
+            raise ValueError("needs an entity and an action, or else compensates")
+        others = (self.entity, self.action, self.data, self.depends_on, self.supersedes)
+        if self.compensates is not None and any(others):
+            raise ValueError("compensates a record, so it takes no other field")
+        return self
+
+
+class Proposal(Value):
+    """Steps that commit together or not at all. `key` makes a resubmission harmless."""
+
+    key: Name
+    steps: Annotated[tuple[Step, ...], Field(min_length=1, max_length=MAX_STEPS)]
+    tenant: Name = DEFAULT_TENANT
+    assumes: dict[EntityName, Fields] = Field(default_factory=dict)
+    scopes: tuple[Annotated[StrictStr, AfterValidator(check_scope)], ...] = ()
+    evidence: tuple[Name, ...] = ()
+    group: Name | None = None
+    proposer: Name | None = None
+
+    @model_validator(mode="after")
+    def _steps_depend_on_earlier_steps(self) -> Self:
+        for index, step in enumerate(self.steps):
+            for target in step.depends_on:
+                if isinstance(target, int) and not (
+                    0 <= target < index and self.steps[target].compensates is None
+                ):
+                    raise ValueError(
+                        f"step {index} depends on step {target}, which is not an earlier "
+                        "transition (steps count from 0)"
+                    )
+        return self
+
+
+def parse(kind: type[_V], raw: object, name: str) -> _V:
+    """Check untrusted input against the limits and against `kind`, or raise `Malformed`."""
+    steps = raw.get("steps") if isinstance(raw, dict) else None
+    if isinstance(steps, list | tuple) and len(steps) > MAX_STEPS:
+        raise Malformed(f"{name} has {len(steps):,} steps; the limit is {MAX_STEPS:,}. Split it.")
+    try:
+        return kind.model_validate(freeze(raw, name))
+    except ValidationError as error:
+        raise Malformed(explain(error, name)) from None
+
+
+def explain(error: ValidationError, name: str) -> str:
+    """Pydantic's complaints in one line. The inputs are left out, since they may be secret."""
+    problems = error.errors(include_url=False, include_input=False, include_context=False)
+    lines = [
+        ".".join([name, *(clip(str(part), 40) for part in problem["loc"])])
+        + ": "
+        + clip(problem["msg"].removeprefix("Value error, "), 300)
+        for problem in problems[:10]
+    ]
+    return "; ".join(lines) + (f"; and {len(problems) - 10} more." if problems[10:] else ".")

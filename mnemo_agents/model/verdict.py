@@ -1,0 +1,88 @@
+"""What the gate decided, and why."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any, Literal
+
+from mnemo_agents.model.codec import plain
+from mnemo_agents.model.record import Record
+
+Outcome = Literal["admitted", "rejected", "escalated"]
+Door = Literal["proposal", "call", "observation", "outcome", "approval", "governance"]
+Code = Literal[
+    "already_settled",
+    "approval_denied",
+    "approval_required",
+    "breaks_chain",
+    "dependency_not_effective",
+    "duplicate",
+    "evidence_destroyed",
+    "evidence_missing",
+    "illegal_transition",
+    "incomplete_message",
+    "key_reused",
+    "loader_failed",
+    "malformed",
+    "orphans_dependent",
+    "rule_violated",
+    "scope_conflict",
+    "stale_world",
+    "unknown_tool",
+]
+
+
+@dataclass(frozen=True, slots=True)
+class Reason:
+    """One objection. `rule` names the policy's rule, or the built-in check, that raised it."""
+
+    code: Code
+    rule: str
+    message: str
+    expected: Any = None
+    actual: Any = None
+    entity: str | None = None
+    step: int | None = None
+    # The record that stands in the way, where there is one.
+    record: str | None = None
+    # A reason in shadow is recorded, and blocks nothing.
+    shadow: bool = False
+
+    @property
+    def escalates(self) -> bool:
+        return self.code == "approval_required"
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Verdict:
+    """The stored decision on one proposal, tool call, observation, outcome or approval."""
+
+    id: str
+    outcome: Outcome
+    reasons: tuple[Reason, ...]
+    records: tuple[Record, ...]
+    kind: Door
+    tenant: str
+    key: str | None
+    # What was asked, without its secrets.
+    proposal: Any
+    policy: str
+    time: datetime
+    thread: str | None = None
+    tool: str | None = None
+
+    @property
+    def if_enforced(self) -> Outcome:
+        """The outcome had nothing been in shadow."""
+        return outcome_of(self.reasons)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The verdict in JSON's own types."""
+        return {**plain(self), "if_enforced": self.if_enforced}
+
+
+def outcome_of(reasons: Iterable[Reason]) -> Outcome:
+    escalations = [reason.escalates for reason in reasons]
+    if not escalations:
+        return "admitted"
+    return "escalated" if all(escalations) else "rejected"
