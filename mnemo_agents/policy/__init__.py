@@ -1,0 +1,1 @@
+"""The constraint set: machines, requirements, rules and tool bindings."""

@@ -1,0 +1,73 @@
+"""How a tool's call becomes a step, and its result becomes facts."""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from mnemo_agents.model.codec import digest
+from mnemo_agents.model.data import Data, fields_of
+from mnemo_agents.model.errors import Malformed
+from mnemo_agents.policy.templates import CALL, Template
+
+# Called with a call's arguments and its result. Returns facts by entity.
+Observer = Callable[[Data, Any], Mapping[str, Data] | None]
+
+# An exception type, the start of a text result, or a test of the result.
+Failure = type[Exception] | str | Callable[[Any], bool]
+Failures = Failure | Sequence[Failure]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Binding:
+    tool: str
+    entity: Template | None = None
+    # None for a tool that only reads.
+    action: str | None = None
+    observes: Observer | bool = False
+    fails: tuple[Failure, ...] = ()
+    secret: frozenset[str] = frozenset()
+    once: Template | None = None
+    idempotent: bool | str = False
+    retries: int = 0
+    timeout: float | None = None
+
+    def entity_of(self, arguments: Data, call_key: str) -> str | None:
+        if self.entity is None:
+            return None
+        return self.entity.fill({**arguments, CALL: digest(call_key)[:20]}, entity=True)
+
+    def facts(self, arguments: Data, call_key: str, result: object) -> Mapping[Any, object]:
+        """What the result says of the world, by entity."""
+        if self.observes is False:
+            return {}
+        result = _parsed(result)
+        if self.observes is True:
+            facts = fields_of(result) or result
+            return {} if facts is None else {self.entity_of(arguments, call_key): facts}
+        facts = self.observes(arguments, result)
+        if facts is not None and not isinstance(facts, Mapping):
+            raise Malformed("observes must return a dict such as {'order:17': {'state': 'paid'}}.")
+        return facts or {}
+
+    def names_exception(self, error: BaseException) -> bool:
+        return any(isinstance(kind, type) and isinstance(error, kind) for kind in self.fails)
+
+    def names_result(self, result: object) -> bool:
+        return any(
+            isinstance(result, str) and result.startswith(test)
+            if isinstance(test, str)
+            else test(_parsed(result))
+            for test in self.fails
+            if not isinstance(test, type)
+        )
+
+
+def _parsed(result: object) -> object:
+    """JSON text as data, so that one function reads a live result and a recorded one alike."""
+    if isinstance(result, str) and result.lstrip().startswith(("{", "[")):
+        try:
+            return json.loads(result)
+        except (ValueError, RecursionError):
+            return result
+    return result

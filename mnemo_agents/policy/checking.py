@@ -1,0 +1,100 @@
+"""Checks on a policy's declarations, which fail at the line that made the mistake."""
+
+import difflib
+import inspect
+import math
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from datetime import timedelta
+from typing import Any
+
+from mnemo_agents.model.errors import PolicyError
+from mnemo_agents.model.proposal import COMPENSATE
+from mnemo_agents.policy.bindings import Failure, Failures
+from mnemo_agents.policy.templates import Template
+
+
+def word(text: object, what: str) -> str:
+    if not isinstance(text, str) or not re.fullmatch(r"\w[\w -]{0,99}", text):
+        raise PolicyError(
+            f"{what} must be up to 100 letters, digits, spaces, '_' and '-', not {text!r}."
+        )
+    return text
+
+
+def one_of(name: object, known: Collection[str], problem: str) -> None:
+    """Raise `problem` with the choices, unless `name` is among them."""
+    if not isinstance(name, str) or name not in known:
+        raise PolicyError(f"{problem} {choices(str(name), known)}")
+
+
+def choices(name: str, known: Collection[str]) -> str:
+    if not known:
+        return "There are none yet: declare it first."
+    close = difflib.get_close_matches(name, known, n=1)
+    hint = f"Did you mean {close[0]!r}? " if close else ""
+    return f"{hint}Use one of: {', '.join(sorted(known))}."
+
+
+def listed(value: object) -> tuple[Any, ...]:
+    if isinstance(value, list | tuple | set | frozenset):
+        return tuple(value)
+    return (value,)
+
+
+def edges(machine: str, actions: object) -> dict[str, dict[str, str]]:
+    example = "as in {'ship': {'pending': 'shipped'}}"
+    if not isinstance(actions, Mapping):
+        raise PolicyError(f"Machine {machine!r}: actions must be a dict, {example}.")
+    for action, table in actions.items():
+        if word(action, "An action's name") == COMPENSATE:
+            raise PolicyError(f"Machine {machine!r}: {COMPENSATE!r} is reserved. Rename it.")
+        if not isinstance(table, Mapping) or not table:
+            raise PolicyError(
+                f"Machine {machine!r}: action {action!r} must map states to states, {example}."
+            )
+    return {
+        action: {word(old, "A state"): word(new, "A state") for old, new in table.items()}
+        for action, table in actions.items()
+    }
+
+
+def span(value: float | timedelta, what: str) -> timedelta:
+    seconds = value.total_seconds() if isinstance(value, timedelta) else value
+    if not isinstance(seconds, int | float) or not math.isfinite(seconds) or seconds <= 0:
+        raise PolicyError(f"{what} must be a positive timedelta or number of seconds.")
+    return timedelta(seconds=seconds)
+
+
+def function(value: object, what: str, parameters: Sequence[str]) -> None:
+    signature = f"def f({', '.join(parameters)})"
+    if not callable(value) or inspect.iscoroutinefunction(value):
+        raise PolicyError(f"{what} must be a plain function, not async: {signature}.")
+    try:
+        inspect.signature(value).bind(*parameters)
+    except TypeError:
+        raise PolicyError(f"{what} takes the wrong arguments. Write it as {signature}.") from None
+    except ValueError:  # a builtin that does not tell its signature
+        return
+
+
+def failures(value: Failures, where: str) -> tuple[Failure, ...]:
+    tests: tuple[Failure, ...] = listed(value)
+    for test in tests:
+        if test == "" or (isinstance(test, type) and not issubclass(test, Exception)):
+            raise PolicyError(
+                f"{where}: fails takes exception types, the start of a text result, or a "
+                f"function of the result, not {test!r}."
+            )
+        if not isinstance(test, type | str):
+            function(test, f"{where}: fails", ["result"])
+    return tests
+
+
+def no_secret_in(templates: Iterable[Template], secret: Collection[str], where: str) -> None:
+    for template in templates:
+        for name in template.fields & set(secret):
+            raise PolicyError(
+                f"{where}: {template.text!r} would store the secret argument {name!r}. "
+                "Build the name from another argument."
+            )

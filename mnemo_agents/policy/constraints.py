@@ -1,0 +1,125 @@
+"""A policy's declarations as admission reads them, and their fingerprint."""
+
+import inspect
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from pydantic import BaseModel, PydanticUserError
+
+from mnemo_agents.model.codec import digest
+from mnemo_agents.model.data import Data, freeze, sketch
+from mnemo_agents.model.errors import PolicyError
+from mnemo_agents.policy.bindings import Binding
+from mnemo_agents.policy.checking import choices
+from mnemo_agents.policy.machine import Machine, Requirements
+from mnemo_agents.policy.rules import Rule
+from mnemo_agents.policy.templates import Template
+
+_NO_REQUIREMENTS = Requirements()
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """Immutable, so that one admission never sees half of a change to the policy."""
+
+    name: str
+    version: str | None = None
+    machines: Mapping[str, Machine] = field(default_factory=dict)
+    requirements: Mapping[tuple[str, str], Requirements] = field(default_factory=dict)
+    rules: tuple[Rule, ...] = ()
+    bindings: Mapping[str, Binding] = field(default_factory=dict)
+    # The fingerprint of a policy whose code is not at hand, for which these are a blank stand-in.
+    stands_for: str | None = None
+
+    def required(self, machine: str, action: str) -> Requirements:
+        return self.requirements.get((machine, action), _NO_REQUIREMENTS)
+
+    def bindings_of(self, machine: str, action: str) -> list[Binding]:
+        return [
+            binding
+            for binding in self.bindings.values()
+            if binding.action == action and binding.entity and binding.entity.machine == machine
+        ]
+
+    def templates_of(self, binding: Binding) -> list[Template]:
+        """Every template that is filled from the tool's arguments."""
+        templates = [template for template in (binding.entity, binding.once) if template]
+        if binding.entity and binding.action:
+            templates += self.required(binding.entity.machine, binding.action).templates
+        return templates
+
+    def check_fit(self, binding: Binding, arguments: Collection[str]) -> None:
+        """Raise unless every argument that the binding names is one that the tool has."""
+        uses = {n: f"the template {t.text!r}" for t in self.templates_of(binding) for n in t.fields}
+        uses |= dict.fromkeys(binding.secret, "secret")
+        if isinstance(binding.idempotent, str):
+            uses[binding.idempotent] = "idempotent"
+        for name, use in uses.items():
+            if name not in arguments:
+                fix = choices(name, arguments) if arguments else "It has no arguments."
+                raise PolicyError(
+                    f"Tool {binding.tool!r} has no argument {name!r}, which {use} names. {fix}"
+                )
+
+    @cached_property
+    def secret_names(self) -> frozenset[str]:
+        return frozenset(name for binding in self.bindings.values() for name in binding.secret)
+
+    @cached_property
+    def description(self) -> Data:
+        """The policy as data, for the governance record. Code appears as a hash of its source."""
+        machines = {name: _describe(machine) for name, machine in self.machines.items()}
+        requirements = {".".join(key): _describe(r) for key, r in self.requirements.items()}
+        described: Data = freeze(
+            {
+                "version": self.version,
+                "machines": machines,
+                "requirements": requirements,
+                "rules": [_describe(rule) for rule in self.rules],
+                "bindings": {name: _describe(b) for name, b in self.bindings.items()},
+            },
+            "policy",
+        )
+        return described
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return self.stands_for or digest([self.name, self.description])[:16]
+
+
+def _describe(value: Any) -> Any:
+    if isinstance(value, Template):
+        return value.text
+    if isinstance(value, Machine | Requirements | Rule | Binding):
+        return {name: _describe(getattr(value, name)) for name in value.__slots__}
+    if isinstance(value, Mapping):
+        return {_describe(key): _describe(item) for key, item in value.items()}
+    if isinstance(value, tuple):
+        return [_describe(item) for item in value]
+    if isinstance(value, type) and issubclass(value, BaseModel):
+        try:
+            return _code_hash(value, value.model_json_schema())
+        except PydanticUserError:  # a field of a type that has no JSON schema
+            return _code_hash(value, list(value.model_fields))
+    if isinstance(value, type):
+        return value.__qualname__
+    if callable(value):
+        # A rule that is built by a function differs by the plain values that it closes over.
+        closure = inspect.getclosurevars(value).nonlocals if inspect.isfunction(value) else {}
+        return _code_hash(value, [v for v in closure.values() if isinstance(v, str | int | float)])
+    return value
+
+
+def _code_hash(code: Any, settings: object) -> str:
+    code = inspect.unwrap(code)
+    try:
+        source = inspect.getsource(code)
+    except (OSError, TypeError):  # typed at a prompt, or not a function
+        compiled = getattr(code, "__code__", None)
+        source = getattr(code, "__qualname__", type(code).__qualname__)
+        if compiled is not None:
+            constants = [c for c in compiled.co_consts if isinstance(c, str | int | float)]
+            source += f"{compiled.co_code.hex()}{compiled.co_names}{constants}"
+    return digest([source, sketch(settings)])[:16]

@@ -1,0 +1,280 @@
+"""The builder that users write their policy with."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from datetime import timedelta
+from functools import wraps
+from typing import Any, TypeVar
+
+from pydantic import BaseModel
+
+from mnemo_agents.model.data import Data, freeze
+from mnemo_agents.model.errors import PolicyError
+from mnemo_agents.model.names import name_or_none
+from mnemo_agents.model.proposal import COMPENSATE
+from mnemo_agents.policy import checking
+from mnemo_agents.policy.bindings import Binding, Failures, Observer
+from mnemo_agents.policy.constraints import Constraints
+from mnemo_agents.policy.machine import Machine, Requirements
+from mnemo_agents.policy.rules import Rule, RuleFunction
+from mnemo_agents.policy.templates import CALL, ID, Template
+
+_Rule = TypeVar("_Rule", bound=RuleFunction)
+_Loader = TypeVar("_Loader", bound=Callable[..., Data | None])
+
+_DEFAULT_RETRIES = 2
+
+
+class Policy:
+    """What the gate admits. Declare a machine before anything that names it.
+
+    `fails` applies to every tool, as it does in `writes`. Change `version` to mark a change
+    that the fingerprint cannot see, such as one in a helper that a rule calls.
+    """
+
+    def __init__(self, name: str, *, fails: Failures = (), version: str | None = None) -> None:
+        self._constraints = Constraints(checking.word(name, "A policy's name"), version)
+        self._fails = checking.failures(fails, f"Policy {name!r}")
+
+    @property
+    def name(self) -> str:
+        return self._constraints.name
+
+    @property
+    def fingerprint(self) -> str:
+        """A hash of the declarations and of the rules' source. Each verdict stores it."""
+        return self._constraints.fingerprint
+
+    def machine(
+        self,
+        name: str,
+        *,
+        initial: str,
+        actions: Mapping[str, Mapping[str, str]] | None = None,
+        states: Sequence[str] = (),
+    ) -> None:
+        """Declare a kind of entity. `states` adds those that only an observation reaches."""
+        if checking.word(name, "A machine's name") in self._constraints.machines:
+            raise PolicyError(f"Machine {name!r} is declared twice. Merge the two.")
+        edges = checking.edges(name, {} if actions is None else actions)
+        known = {state for table in edges.values() for edge in table.items() for state in edge}
+        known |= {checking.word(state, "A state") for state in checking.listed(states)}
+        if edges and not states:
+            problem = f"Machine {name!r}: no action mentions the initial state {initial!r}."
+            checking.one_of(initial, known, problem)
+        known.add(checking.word(initial, "A state"))
+        self._add("machines", name, Machine(name, initial, edges, frozenset(known)))
+
+    def requires(
+        self,
+        machine: str,
+        action: str,
+        *,
+        schema: type[BaseModel] | None = None,
+        depends_on: Mapping[str, Data] | None = None,
+        evidence: str | Sequence[str] = (),
+        fresh: Mapping[str, float | timedelta] | None = None,
+        scopes: str | Sequence[str] = (),
+        once: str | None = None,
+    ) -> None:
+        """Declare what an action needs, whoever proposes it. Names are templates over its data.
+
+        `schema` validates the data. `depends_on` maps entities to facts that must hold, and makes
+        the step their dependent. `evidence` names entities that must have been observed, and
+        `fresh` those that must have been observed lately. `scopes` are held while the effect is
+        in flight. `once` is a business key, which only one effective record can hold.
+        """
+        where = f"Action {action!r} of {machine!r}"
+        self._check_action(machine, action)
+        if (machine, action) in self._constraints.requirements:
+            raise PolicyError(f"{where} has requirements already. Declare them in one call.")
+        if schema is not None and not (isinstance(schema, type) and issubclass(schema, BaseModel)):
+            raise PolicyError(f"{where}: schema must be a pydantic model class.")
+        if not all(isinstance(given or {}, Mapping) for given in (depends_on, fresh)):
+            raise PolicyError(f"{where}: depends_on and fresh must be dicts, keyed by entity.")
+
+        required = Requirements(
+            schema=schema,
+            depends_on={
+                self._entity(text, where, ID): self._facts(text, facts, where)
+                for text, facts in (depends_on or {}).items()
+            },
+            evidence=tuple(self._entity(text, where, ID) for text in checking.listed(evidence)),
+            fresh={
+                self._entity(text, where, ID): checking.span(age, f"{where}: an age in fresh")
+                for text, age in (fresh or {}).items()
+            },
+            scopes=tuple(Template.parse(t, where, builtins=(ID,)) for t in checking.listed(scopes)),
+            once=None if once is None else Template.parse(once, where, builtins=(ID,)),
+        )
+        if schema is not None and schema.model_config.get("extra") != "allow":
+            for template in required.templates:
+                for name in template.fields:
+                    problem = f"{where}: {template.text!r} names no field of {schema.__name__}."
+                    checking.one_of(name, schema.model_fields, problem)
+        for binding in self._constraints.bindings_of(machine, action):
+            checking.no_secret_in(required.templates, binding.secret, where)
+        self._add("requirements", (machine, action), required)
+
+    def rule(
+        self, machine: str, *actions: str, name: str | None = None, shadow: bool = False
+    ) -> Callable[[_Rule], _Rule]:
+        """Decorate `check(step, view)`, which judges these actions, or all if none is named.
+
+        It passes on `None` or `True`. It rejects on `False`, a message, a `Reject` or an
+        exception, and asks for a person on an `Escalate`. It may run more than once for one
+        proposal, so it must have no side effects. The action `"compensate"` stands for the
+        compensation or supersession of one of the machine's records.
+        """
+        if callable(machine):
+            raise PolicyError("Say what the rule judges, as in @policy.rule('order', 'place').")
+        self._machine(machine)
+        for action in set(actions) - {COMPENSATE}:
+            self._check_action(machine, action)
+
+        def register(check: _Rule) -> _Rule:
+            called = name or getattr(check, "__name__", type(check).__name__)
+            checking.function(check, f"Rule {called!r}", ["step", "view"])
+            rules = (*self._constraints.rules, Rule(called, machine, actions, check, shadow))
+            self._constraints = replace(self._constraints, rules=rules)
+            return check
+
+        return register
+
+    def loader(
+        self, machine: str, *, max_age: float | timedelta | None = None
+    ) -> Callable[[_Loader], _Loader]:
+        """Decorate `load(id)`, which fetches an entity that is unknown or older than `max_age`.
+
+        It returns facts (`{"state": ..., other fields}`), or `None` if there is no such thing.
+        It runs outside the transaction, and gets `tenant` too if it has such a parameter.
+        """
+        declared = self._machine(machine)
+        if declared.loader is not None:
+            raise PolicyError(f"Machine {machine!r} has a loader already. Keep one.")
+        age = None if max_age is None else checking.span(max_age, "max_age")
+
+        def register(load: _Loader) -> _Loader:
+            by_tenant = inspect.isroutine(load) and "tenant" in inspect.signature(load).parameters
+            if not by_tenant or inspect.iscoroutinefunction(load):
+                checking.function(load, f"The loader of {machine!r}", ["id"])
+
+            @wraps(load)
+            def fetch(tenant: str, identifier: str) -> Data | None:
+                return load(identifier, tenant=tenant) if by_tenant else load(identifier)
+
+            self._add("machines", machine, replace(declared, loader=fetch, max_age=age))
+            return load
+
+        return register
+
+    def reads(
+        self,
+        *tools: str,
+        entity: str | None = None,
+        observes: Observer | bool = False,
+        fails: Failures = (),
+        secret: str | Sequence[str] = (),
+    ) -> None:
+        """Name tools that change nothing. `entity` is what the call shows the model.
+
+        `observes` turns the result into observations: `True` takes it as facts about `entity`,
+        and a function `(arguments, result)` returns facts by entity.
+        """
+        for tool in tools:
+            template = None if entity is None else self._entity(entity, f"Tool {tool!r}")
+            self._bind(Binding(tool=tool, entity=template, observes=observes), fails, secret)
+
+    def writes(
+        self,
+        tool: str,
+        *,
+        entity: str,
+        action: str,
+        once: str | None = None,
+        observes: Observer | bool = False,
+        fails: Failures = (),
+        secret: str | Sequence[str] = (),
+        idempotent: bool | str = False,
+        retries: int | None = None,
+        timeout: float | timedelta | None = None,
+    ) -> None:
+        """Bind a tool to an action: its call is a step, with its arguments as the data.
+
+        `once` is a business key. `fails` says what shows that nothing happened: exception types,
+        the start of a text result, or a function of the result. `secret` arguments are never
+        stored. An `idempotent` tool is tried again, `retries` times, under one idempotency key;
+        give an argument's name to have the key passed in it. Past `timeout`, the effect is in
+        doubt until the tool returns.
+        """
+        where = f"Tool {tool!r}"
+        template = self._entity(entity, where, CALL)
+        self._check_action(template.machine, action)
+        if retries is not None and not (idempotent and isinstance(retries, int) and retries >= 0):
+            raise PolicyError(f"{where}: retries needs idempotent=True, and a count from 0.")
+        binding = Binding(
+            tool=tool,
+            entity=template,
+            action=action,
+            observes=observes,
+            once=None if once is None else Template.parse(once, where, builtins=(ID,)),
+            idempotent=idempotent,
+            retries=_DEFAULT_RETRIES if idempotent and retries is None else retries or 0,
+            timeout=None if timeout is None else checking.span(timeout, "timeout").total_seconds(),
+        )
+        self._bind(binding, fails, secret)
+
+    def _bind(self, binding: Binding, fails: Failures, secret: str | Sequence[str]) -> None:
+        if name_or_none(binding.tool) is None:
+            raise PolicyError(f"Name a tool by its name, as text, not by {binding.tool!r:.60}.")
+        where = f"Tool {binding.tool!r}"
+        if binding.tool in self._constraints.bindings:
+            raise PolicyError(f"{where} is bound twice. Keep one of reads() and writes().")
+        if binding.observes is True and binding.entity is None:
+            raise PolicyError(f"{where}: observes=True needs the entity that the result is about.")
+        if not isinstance(binding.observes, bool):
+            checking.function(binding.observes, f"{where}: observes", ["arguments", "result"])
+        binding = replace(
+            binding,
+            fails=(*checking.failures(fails, where), *self._fails),
+            secret=frozenset(checking.listed(secret)),
+        )
+        checking.no_secret_in(self._constraints.templates_of(binding), binding.secret, where)
+        self._add("bindings", binding.tool, binding)
+
+    def _add(self, table: str, key: object, value: object) -> None:
+        grown: dict[str, Any] = {table: {**getattr(self._constraints, table), key: value}}
+        self._constraints = replace(self._constraints, **grown)
+
+    def _machine(self, name: str) -> Machine:
+        machines = self._constraints.machines
+        checking.one_of(name, machines, f"Policy {self.name!r} has no machine {name!r}.")
+        return machines[name]
+
+    def _check_action(self, machine: str, action: str) -> None:
+        problem = f"Machine {machine!r} has no action {action!r}."
+        checking.one_of(action, self._machine(machine).actions, problem)
+
+    def _entity(self, text: str, where: str, *builtins: str) -> Template:
+        template = Template.parse(text, where, builtins=builtins)
+        if not text.partition(":")[2]:
+            raise PolicyError(f"{where}: write {text!r} as machine:id, as in 'order:{{order_id}}'.")
+        self._machine(template.machine)
+        return template
+
+    def _facts(self, entity: str, facts: Data, where: str) -> Data:
+        if not isinstance(facts, Mapping):
+            raise PolicyError(
+                f"{where}: give {entity!r} facts, as in {{'state': 'paid'}}, or {{}}."
+            )
+        if "state" in facts:
+            machine = self._machine(Template(entity).machine)
+            problem = f"{where}: machine {machine.name!r} has no state {facts['state']!r}."
+            checking.one_of(facts["state"], machine.states, problem)
+        frozen: Data = freeze(facts, where)
+        return frozen
+
+
+def constraints_of(policy: Policy) -> Constraints:
+    return policy._constraints
