@@ -1,0 +1,177 @@
+"""One small function for each hazard. Each yields its objections and changes nothing."""
+
+from collections.abc import Iterable, Iterator
+from datetime import timedelta
+
+from mnemo_agents.admission.draft import Draft
+from mnemo_agents.admission.request import malformed
+from mnemo_agents.model.codec import show
+from mnemo_agents.model.data import Data
+from mnemo_agents.model.entity import Entity
+from mnemo_agents.model.names import machine_of
+from mnemo_agents.model.projection import STATE
+from mnemo_agents.model.record import Record
+from mnemo_agents.model.sighting import Snapshot
+from mnemo_agents.model.verdict import Reason, Verdict
+from mnemo_agents.policy.machine import Machine
+
+Reasons = Iterator[Reason]
+
+
+def reused_key(key: str | None, first: Verdict) -> Reason:
+    message = f"{key!r} was admitted before with other content. Use a new key for a new request."
+    record = first.records[0].id if first.records else None
+    return Reason("key_reused", "idempotency", message, actual=first.id, record=record)
+
+
+def unknown_machine(entity: str, draft: Draft) -> Reasons:
+    if (name := machine_of(entity)) not in draft.constraints.machines:
+        known = sorted(draft.constraints.machines)
+        message = f"{entity}: there is no machine {name!r}. The machines are: {', '.join(known)}."
+        yield malformed(message, entity=entity, expected=known, actual=name)
+
+
+def illegal_transition(entity: Entity, action: str, machine: Machine, draft: Draft) -> Reasons:
+    edges = machine.actions.get(action)
+    if edges is None:
+        message = f"{machine.name} has no action {action!r}."
+    elif entity.state not in edges:
+        message = f"{entity.name} is {entity.state}; {action} needs it to be {' or '.join(edges)}."
+    else:
+        return
+    yield Reason(
+        "illegal_transition",
+        "state_machine",
+        message,
+        expected=list(edges or ()),
+        actual=entity.state,
+        entity=entity.name,
+        record=_earlier_attempt(entity.name, action, draft),
+    )
+
+
+def false_assumption(name: str, facts: Data, draft: Draft, rule: str) -> Reasons:
+    entity = draft.read(name)
+    present = {key: entity.state if key == "state" else entity.data.get(key) for key in facts}
+    if wrong := [key for key in facts if present[key] != facts[key]]:
+        details = "; ".join(f"{k} is {show(present[k])}, not {show(facts[k])}" for k in wrong[:10])
+        expected, actual = ({key: side[key] for key in wrong} for side in (facts, present))
+        yield Reason("stale_world", rule, f"{name}: {details}.", expected, actual, name)
+
+
+def unseen_change(name: str, draft: Draft) -> Reasons:
+    call, last = draft.request.call, draft.last_sighting(name)
+    seen = last.known_in(call.turn) if call and last else None
+    now = Snapshot.of(draft.committed(name).entity)
+    if seen is None or seen == now:
+        return
+    fields = seen.differences(now)
+    then, present = (
+        {key: side.data.get(key) for key in fields}
+        | ({} if seen.state == now.state else {"state": side.state})
+        for side in (seen, now)
+    )
+    changes = [f"{key} was {show(then[key])} and is now {show(present[key])}" for key in then]
+    message = f"{name} has changed since you last saw it: {'; '.join(changes[-20:])}."
+    yield Reason("stale_world", "unchanged_since_seen", message, then, present, name)
+
+
+def old_knowledge(name: str, max_age: timedelta, draft: Draft) -> Reasons:
+    entity = draft.read(name, max_age)
+    if not draft.is_fresh(entity, max_age):
+        limit = max_age.total_seconds()
+        age = entity.observed_at and (draft.now - entity.observed_at).total_seconds()
+        message = f"{name} has not been observed in the last {limit:g} seconds. Look it up first."
+        yield Reason("stale_world", "fresh", message, limit, age, name)
+
+
+def missing_evidence(name: str, draft: Draft) -> Reasons:
+    if draft.read(name).observed_at is None:
+        message = f"This needs {name} as evidence, and it has not been observed."
+        yield Reason("evidence_missing", "evidence", message, expected=name, entity=name)
+
+
+def missing_entity(name: str, draft: Draft) -> Reasons:
+    if not draft.read(name).exists:
+        message = f"This depends on {name}, which does not exist."
+        yield Reason("dependency_not_effective", "depends_on", message, name, entity=name)
+
+
+def ineffective_record(record_id: str, draft: Draft, rule: str) -> Reasons:
+    record = draft.record(record_id)
+    if record is not None and draft.is_effective(record_id):
+        draft.entities_read.add(record.entity)
+        return
+    found = "unknown" if record is None else "withdrawn"
+    why = "does not exist" if record is None else "has been compensated or superseded"
+    message = f"Record {record_id} {why}."
+    yield Reason("dependency_not_effective", rule, message, "effective", found)
+
+
+def repeated_business_key(key: str, draft: Draft) -> Reasons:
+    if holder := draft.key_holder(key):
+        effect = draft.source.effect(holder)
+        if effect is not None and not effect.settled:
+            draft.blockers.append(effect)
+        message = f"{key} may happen only once, and it has been admitted before."
+        yield Reason("duplicate", "once", message, actual=key, record=holder)
+
+
+def withdrawn_evidence(target: Record) -> Reasons:
+    if target.kind in ("compensation", "supersession"):
+        message = f"Record {target.id} is a {target.kind}. Propose the original step again instead."
+        yield Reason("breaks_chain", "effective_chain", message, record=target.id)
+    elif target.kind != "transition":
+        message = f"Record {target.id} is evidence ({target.kind}). No proposal can withdraw it."
+        yield Reason("evidence_destroyed", "evidence_stays", message, record=target.id)
+
+
+def broken_chain(target: Record, draft: Draft) -> Reasons:
+    # A step that left the state alone can go from anywhere: its neighbours still meet.
+    last = draft.projection(target.entity).writers.get(STATE, target.version)
+    if target.state_before != target.state_after and last != target.version:
+        later = draft.record_at(target.entity, last)
+        message = (
+            f"Record {target.id} made {target.entity} {target.state_after}, and the later "
+            f"{later.kind} {later.id} builds on that."
+        )
+        yield Reason(
+            "breaks_chain", "effective_chain", message, target.version, last, target.entity
+        )
+
+
+def orphaned_dependents(target: Record, draft: Draft) -> Reasons:
+    if dependents := draft.dependents(target.id):
+        message = (
+            f"Record {target.id} still has effective dependents: {', '.join(dependents)}. "
+            "Compensate them first."
+        )
+        yield Reason("orphans_dependent", "no_orphans", message, [], dependents, target.entity)
+
+
+def held_scopes(scopes: Iterable[str], draft: Draft) -> Reasons:
+    reported = set()
+    for scope in sorted(scopes):
+        for hold in draft.source.holds_overlapping(scope):
+            effect = hold.effect
+            if effect.id not in reported:
+                reported.add(effect.id)
+                draft.blockers.append(effect)
+                status = effect.status.replace("_", " ")
+                message = f"{hold.scope} is held by an earlier {effect.tool}, which is {status}."
+                yield Reason(
+                    "scope_conflict", "scope_free", message, scope, effect.status, record=effect.id
+                )
+
+
+def _earlier_attempt(entity: str, action: str, draft: Draft) -> str | None:
+    """The record of this same action that led to the present state, if it is a recent one."""
+    version = draft.projection(entity).writers.get(STATE)
+    for _ in range(4):
+        if version is None:
+            break
+        record = draft.record_at(entity, version)
+        if record.action == action and draft.is_effective(record.id):
+            return record.id
+        version = record.overwrites.get(STATE)
+    return None

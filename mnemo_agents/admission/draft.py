@@ -1,0 +1,219 @@
+"""Effective state as a request would leave it, built up one record at a time."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable
+from datetime import datetime, timedelta
+from typing import Any
+
+from mnemo_agents.admission.request import Request
+from mnemo_agents.model import sighting
+from mnemo_agents.model.change import Source
+from mnemo_agents.model.effect import Effect
+from mnemo_agents.model.entity import Entity, View
+from mnemo_agents.model.names import EFFECT, GATE_PREFIX, machine_of, new_id
+from mnemo_agents.model.projection import Projection, slots_written, withdraw, write
+from mnemo_agents.model.record import Record, RecordKind
+from mnemo_agents.model.sighting import Sighting, Snapshot
+from mnemo_agents.policy.checking import one_of
+from mnemo_agents.policy.constraints import Constraints
+
+
+class Draft:
+    """Committed state with the request's records laid over it. Nothing here is stored."""
+
+    def __init__(
+        self,
+        request: Request,
+        source: Source,
+        constraints: Constraints,
+        now: datetime,
+        loaded: Collection[str] = (),
+    ) -> None:
+        self.request = request
+        self.source = source
+        self.constraints = constraints
+        self.now = now
+        self.verdict_id = new_id()
+        self.records: dict[str, Record] = {}
+        self.changed: dict[str, Projection] = {}
+        # Each withdrawn record, with the id of the record that withdraws it.
+        self.withdrawn: dict[str, tuple[Record, str]] = {}
+        self.sightings: dict[str, Sighting] = {}
+        self.scopes: set[str] = set()
+        # What the checks relied on, and the unsettled effects that stood in their way.
+        self.entities_read: set[str] = set()
+        self.machines_read: set[str] = set()
+        self.blockers: list[Effect] = []
+        # Entities that a loader must fetch before the checks mean anything.
+        self.missing: set[str] = set()
+        # Set when the records would not make a consistent log, which shadow cannot excuse.
+        self.unsound = False
+
+        self._loaded = loaded
+        self._committed: dict[str, Projection] = {}
+        self._found: dict[tuple[str, frozenset[str] | None], list[Projection]] = {}
+        self._versions: dict[tuple[str, int], Record] = {}
+        self._dependents: dict[str, list[str]] = defaultdict(list)
+        self._keys: dict[str, str] = {}
+        steps = len(request.proposal.steps) if request.proposal else 0
+        self._next_ordinal = steps
+
+    def blank(self) -> "Draft":
+        """Another draft of the same request, with nothing applied yet."""
+        other = Draft(self.request, self.source, self.constraints, self.now, self._loaded)
+        other.missing, other._committed, other._found = self.missing, self._committed, self._found
+        return other
+
+    def committed(self, entity: str) -> Projection:
+        if entity not in self._committed:
+            found = self.source.projection(entity)
+            self._committed[entity] = found or Projection(Entity(entity, self._initial(entity)))
+        return self._committed[entity]
+
+    def projection(self, entity: str) -> Projection:
+        return self.changed.get(entity) or self.committed(entity)
+
+    def read(self, name: str, max_age: timedelta | None = None) -> Entity:
+        """The entity, for a check to rely on."""
+        self.entities_read.add(name)
+        machine = self.constraints.machines.get(machine_of(name))
+        if machine and machine.loader and name not in self._loaded:
+            known = self.committed(name).entity
+            limits = [age for age in (machine.max_age, max_age) if age]
+            if not known.exists or (limits and not self.is_fresh(known, min(limits))):
+                self.missing.add(name)
+        return self.projection(name).entity
+
+    def search(self, machine: str, states: set[str] | None) -> list[Entity]:
+        self.machines_read.add(machine)
+        query = machine, None if states is None else frozenset(states)
+        if query not in self._found:
+            self._found[query] = self.source.projections(machine, states)
+        found = [p.entity for p in self._found[query] if p.entity.name not in self.changed]
+        return found + [p.entity for p in self.changed.values() if p.entity.machine == machine]
+
+    def is_fresh(self, entity: Entity, max_age: timedelta) -> bool:
+        return entity.observed_at is not None and self.now - entity.observed_at <= max_age
+
+    def record(self, record_id: str) -> Record | None:
+        return self.records.get(record_id) or self.source.record(record_id)
+
+    def record_at(self, entity: str, version: int) -> Record:
+        if (entity, version) not in self._versions:
+            self._versions[entity, version] = self.source.record_at(entity, version)
+        return self._versions[entity, version]
+
+    def is_effective(self, record_id: str) -> bool:
+        if record_id in self.withdrawn:
+            return False
+        return record_id in self.records or self.source.is_effective(record_id)
+
+    def dependents(self, record_id: str) -> list[str]:
+        """Some of the record's effective dependents: enough to name a few, if there are any."""
+        stored = self.source.dependents(record_id, len(self.withdrawn) + 5)
+        return [d for d in [*stored, *self._dependents[record_id]] if d not in self.withdrawn][:5]
+
+    def key_holder(self, business_key: str) -> str | None:
+        holder = self._keys.get(business_key) or self.source.key_holder(business_key)
+        return None if holder in self.withdrawn else holder
+
+    def record_id(self, step: int | None = None) -> str:
+        """Step n's record is number n of its verdict. Any other record comes after the steps."""
+        if step is None:
+            step, self._next_ordinal = self._next_ordinal, self._next_ordinal + 1
+        return f"{self.verdict_id}.{step}"
+
+    def withdraw(self, target: Record, by: str) -> None:
+        self.withdrawn[target.id] = target, by
+        self.changed[target.entity] = withdraw(self.projection(target.entity), target, self)
+
+    def compensate(self, target: Record, kind: RecordKind, record_id: str) -> None:
+        """Withdraw `target` with a record of its own."""
+        before = self.projection(target.entity).entity.state
+        self.withdraw(target, record_id)
+        link: dict[str, Any] = (
+            {"compensates": target.id, "action": "compensate", "group": target.group}
+            if kind == "compensation"
+            else {"supersedes": (target.id,), "action": "supersede"}
+        )
+        self.append(record_id, kind, target.entity, state_before=before, **link)
+
+    def append(self, record_id: str, kind: RecordKind, entity: str, **fields: Any) -> Record:
+        before = self.projection(entity)
+        proposal, call = self.request.proposal, self.request.call
+        defaults: dict[str, Any] = {
+            "state_before": before.entity.state,
+            "state_after": before.entity.state,
+            "group": (proposal and proposal.group) or self.verdict_id,
+            "thread": call and call.turn.thread,
+        }
+        overwrites: dict[str, int] = {}
+        record = Record(
+            id=record_id,
+            tenant=self.request.tenant,
+            entity=entity,
+            version=before.entity.version + 1,
+            kind=kind,
+            time=self.now,
+            verdict_id=self.verdict_id,
+            policy=self.constraints.fingerprint,
+            overwrites=overwrites,
+            **(defaults | fields),
+        )
+        if kind not in ("compensation", "supersession"):
+            writers = before.writers
+            overwrites.update({s: writers[s] for s in slots_written(record) if s in writers})
+        self.records[record_id] = self._versions[entity, record.version] = record
+        self.changed[entity] = write(before, record)
+        self._keys.update(dict.fromkeys(record.once, record_id))
+        for dependency in record.depends_on:
+            self._dependents[dependency].append(record_id)
+        return record
+
+    def last_sighting(self, entity: str) -> Sighting | None:
+        if entity in self.sightings or self.request.call is None:
+            return self.sightings.get(entity)
+        return self.source.sighting(self.request.call.turn.thread, entity)
+
+    def show(self, entity: str, snapshot: Snapshot) -> None:
+        """Note that the answer to this call shows the model the entity."""
+        if call := self.request.call:
+            self.sightings[entity] = sighting.shown(self.last_sighting(entity), call.turn, snapshot)
+
+    def own_changes(self) -> None:
+        """Note that the calling thread made this draft's changes itself."""
+        if call := self.request.call:
+            for name, after in self.changed.items():
+                if not name.startswith(GATE_PREFIX):
+                    change = Snapshot.of(self.committed(name).entity), Snapshot.of(after.entity)
+                    last = self.last_sighting(name)
+                    self.sightings[name] = sighting.caused(last, call.turn, *change)
+
+    def _initial(self, entity: str) -> str:
+        machine = self.constraints.machines.get(machine_of(entity))
+        if machine is not None:
+            return machine.initial
+        return "running" if machine_of(entity) == EFFECT else "new"
+
+
+class RuleView(View):
+    """What a rule gets. Whatever it reads is read inside the admitting transaction."""
+
+    def __init__(self, draft: Draft) -> None:
+        super().__init__(draft.request.tenant, draft.now)
+        self._draft = draft
+
+    def _get(self, entity: str) -> Entity:
+        self._check(machine_of(entity), ())
+        return self._draft.read(entity)
+
+    def _find(self, machine: str, states: set[str] | None) -> Iterable[Entity]:
+        self._check(machine, states or ())
+        return self._draft.search(machine, states)
+
+    def _check(self, machine: str, states: Iterable[str]) -> None:
+        # A misspelt name would find nothing, and a rule that finds nothing tends to pass.
+        machines = self._draft.constraints.machines
+        one_of(machine, machines, f"The policy has no machine {machine!r}.")
+        for state in states:
+            one_of(state, machines[machine].states, f"{machine!r} has no state {state!r}.")

@@ -1,0 +1,42 @@
+"""The doors that no proposal can use: a change of policy, and a person's approval."""
+
+from mnemo_agents.admission.decision import approval_of, decide
+from mnemo_agents.admission.draft import Draft
+from mnemo_agents.admission.request import Request
+from mnemo_agents.model.change import Change
+from mnemo_agents.model.data import FrozenDict, freeze
+from mnemo_agents.model.names import GATE_TENANT, POLICY
+from mnemo_agents.model.verdict import Verdict
+from mnemo_agents.policy.constraints import Constraints
+
+
+def policy_request(constraints: Constraints) -> Request:
+    payload = {"policy": constraints.name, "fingerprint": constraints.fingerprint}
+    return Request(kind="governance", tenant=GATE_TENANT, payload=payload)
+
+
+def judge_policy(draft: Draft) -> Change | None:
+    constraints = draft.constraints
+    entity = f"{POLICY}:{constraints.name}"
+    if draft.committed(entity).entity.data.get("fingerprint") == constraints.fingerprint:
+        return None
+    data = FrozenDict({"fingerprint": constraints.fingerprint, **constraints.description})
+    record_id = draft.record_id()
+    draft.append(record_id, "governance", entity, action="adopt", state_after="adopted", data=data)
+    return decide(draft, [])
+
+
+def approval_request(escalated: Verdict, content: str, by: str | None) -> Request:
+    return Request(
+        kind="approval",
+        tenant=escalated.tenant,
+        key=approval_of(escalated.kind, escalated.key, content, escalated.reasons),
+        payload=freeze({"approves": escalated.id, "by": by}, "approval"),
+    )
+
+
+def judge_approval(draft: Draft) -> Change:
+    entity, data = draft.request.key or "", draft.request.payload
+    record_id = draft.record_id()
+    draft.append(record_id, "approval", entity, action="approve", state_after="approved", data=data)
+    return decide(draft, [])

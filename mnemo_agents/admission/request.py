@@ -1,0 +1,178 @@
+"""Step 1 of admission: turns untrusted input into something that can be judged and stored."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any
+
+from mnemo_agents.model.call import Call
+from mnemo_agents.model.codec import clip, digest
+from mnemo_agents.model.data import fields_of, freeze, printable, sketch
+from mnemo_agents.model.effect import Effect, Report
+from mnemo_agents.model.errors import Malformed
+from mnemo_agents.model.names import DEFAULT_TENANT, machine_of, name_or_none
+from mnemo_agents.model.observation import Observation, from_facts
+from mnemo_agents.model.proposal import Proposal, parse
+from mnemo_agents.model.secrets import Redactor
+from mnemo_agents.model.verdict import Door, Reason
+from mnemo_agents.policy.bindings import Binding
+from mnemo_agents.policy.constraints import Constraints
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Request:
+    kind: Door
+    tenant: str
+    # What is stored with the verdict. It holds no secret.
+    payload: Any
+    key: str | None = None
+    digest: str = ""
+    proposal: Proposal | None = None
+    observations: tuple[Observation, ...] = ()
+    problems: tuple[Reason, ...] = ()
+    redactor: Redactor = field(default_factory=Redactor)
+    call: Call | None = None
+    binding: Binding | None = None
+
+
+def malformed(problem: object, **where: Any) -> Reason:
+    return Reason("malformed", "well_formed", printable(clip(str(problem), 2000)), **where)
+
+
+def for_proposal(raw: object, constraints: Constraints) -> Request:
+    try:
+        proposal = parse(Proposal, raw, "proposal")
+    except Malformed as problem:
+        return _unreadable("proposal", raw, problem, Redactor(constraints.secret_names, raw))
+    redactor = Redactor()
+    if constraints.secret_names:
+        actions = {(machine_of(step.entity), step.action) for step in proposal.steps}
+        # A step that matches no binding may be a misspelling of one that has secrets.
+        names = {
+            name
+            for action in actions
+            for binding in constraints.bindings_of(*action) or constraints.bindings.values()
+            for name in binding.secret
+        }
+        redactor = Redactor(names, [step.data for step in proposal.steps])
+    payload = _stored(proposal, redactor)
+    return Request(
+        kind="proposal",
+        tenant=proposal.tenant,
+        key=proposal.key,
+        payload=payload,
+        digest=digest({name: value for name, value in payload.items() if name != "proposer"}),
+        proposal=proposal,
+        redactor=redactor,
+    )
+
+
+def for_call(call: Call, constraints: Constraints) -> Request:
+    binding = constraints.bindings.get(call.tool)
+    problems, proposal = list(call.problems), None
+    if binding is None:
+        problems = [p for p in problems if p.code != "unknown_tool"]
+        problems.insert(0, unknown_tool(call.tool, constraints))
+    elif not any(problem.code in ("malformed", "unknown_tool") for problem in problems):
+        try:
+            proposal = _proposal_of(call, binding)
+        except Malformed as problem:
+            problems.append(malformed(problem))
+    payload = {"tool": call.tool, "arguments": call.redactor.arguments(call.arguments)}
+    return Request(
+        kind="call",
+        tenant=call.turn.tenant,
+        key=call.key,
+        payload=payload,
+        digest=digest(payload),
+        proposal=proposal,
+        problems=tuple(problems),
+        redactor=call.redactor,
+        call=call,
+        binding=binding,
+    )
+
+
+def for_observation(raw: Mapping[str, object], constraints: Constraints) -> Request:
+    try:
+        observation = parse(Observation, raw, "observation")
+    except Malformed as problem:
+        return _unreadable("observation", raw, problem, Redactor(constraints.secret_names, raw))
+    return for_observations(observation.tenant, [observation])
+
+
+def for_observations(
+    tenant: str, observations: list[Observation], call: Call | None = None
+) -> Request:
+    facts = [{name: v for name, v in dict(o).items() if v is not None} for o in observations]
+    return Request(
+        kind="observation",
+        tenant=tenant,
+        payload=facts,
+        # A sender may stamp each delivery of one event with a new time.
+        digest=digest([(o.entity, o.state, o.data) for o in observations]),
+        observations=tuple(observations),
+        call=call,
+    )
+
+
+def for_outcome(effect: Effect, report: Report, call: Call | None) -> Request:
+    told = {"effect": effect.id, "ending": report.ending, "error": report.error, "by": report.by}
+    payload = {name: value for name, value in told.items() if value}
+    return Request(kind="outcome", tenant=effect.tenant, payload=payload, call=call)
+
+
+def for_result(asked: Request, result: object, at: datetime) -> Request | None:
+    """What a tool's result says of the world, if its binding declares that it says anything."""
+    call, binding, tenant = asked.call, asked.binding, asked.tenant
+    if call is None or binding is None:
+        return None
+    try:
+        facts = binding.facts(call.arguments, call.key, result)
+        found = [from_facts(entity, about, tenant, at) for entity, about in facts.items()]
+    except Exception as error:
+        problem = f"The result of {call.tool} gave no facts: {type(error).__name__}: {error}"
+        problems = (malformed(call.redactor.text(problem)),)
+        return Request(kind="observation", tenant=tenant, payload=[], problems=problems, call=call)
+    found = [o.model_copy(update={"data": call.redactor.arguments(o.data)}) for o in found]
+    return for_observations(tenant, found, call) if found else None
+
+
+def unknown_tool(tool: str, constraints: Constraints) -> Reason:
+    known = sorted(set(constraints.bindings) - {tool})
+    message = f"There is no tool {tool!r} that you may call. The tools are: {', '.join(known)}."
+    return Reason("unknown_tool", "known_tool", message, expected=known, actual=tool)
+
+
+def _proposal_of(call: Call, binding: Binding) -> Proposal | None:
+    entity = binding.entity_of(call.arguments, call.key)
+    if binding.action is None:
+        return None
+    step = {"entity": entity, "action": binding.action, "data": call.arguments}
+    return parse(Proposal, {"key": call.key, "tenant": call.turn.tenant, "steps": [step]}, "call")
+
+
+def _stored(proposal: Proposal, redactor: Redactor) -> dict[str, Any]:
+    steps = [
+        {name: v for name, v in (dict(step) | {"data": redactor.arguments(step.data)}).items() if v}
+        for step in proposal.steps
+    ]
+    whole = dict(proposal) | {"steps": steps, "assumes": redactor.data(proposal.assumes)}
+    return {name: value for name, value in whole.items() if value}
+
+
+def _unreadable(kind: Door, raw: object, problem: Malformed, redactor: Redactor) -> Request:
+    given = raw if isinstance(raw, Mapping) else fields_of(raw) or {}
+    try:
+        payload = freeze(raw, kind)
+    except Malformed:
+        payload = sketch(raw)
+    return Request(
+        kind=kind,
+        tenant=name_or_none(given.get("tenant")) or DEFAULT_TENANT,
+        key=name_or_none(given.get("key")),
+        # Where secrets are declared, text that was never parsed may hide one.
+        payload=redactor.data(payload) if given or not redactor else f"<{type(raw).__name__}>",
+        problems=(malformed(problem),),
+        redactor=redactor,
+    )
