@@ -1,0 +1,174 @@
+"""Reads a store. It needs no policy, and has nothing that can write."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from datetime import UTC, datetime
+from typing import Any, Self, TypeVar
+
+from sqlalchemy import Row, Select, Table, select
+
+from mnemo_agents.model.effect import UNSETTLED, Effect, Status
+from mnemo_agents.model.entity import Entity, View
+from mnemo_agents.model.errors import Malformed
+from mnemo_agents.model.names import (
+    DEFAULT_TENANT,
+    GATE_PREFIX,
+    GATE_TENANT,
+    POLICY,
+    machine_of,
+    name_or_none,
+)
+from mnemo_agents.model.record import Record
+from mnemo_agents.model.verdict import Outcome, Verdict
+from mnemo_agents.store import reader, replay, rows
+from mnemo_agents.store.database import Database, Session
+from mnemo_agents.store.engines import DEFAULT_LOCATION, Location
+from mnemo_agents.store.reader import Reader
+from mnemo_agents.store.schema import effects, entities, records, verdicts, withdrawals
+from mnemo_agents.store.verify import Damage, verify
+
+_T = TypeVar("_T")
+
+
+class Log:
+    """`gate.log`, or `Log(url)` for a store that exists. Listings are lazy, and oldest first."""
+
+    def __init__(self, db: Location | Database = DEFAULT_LOCATION) -> None:
+        self._database = db if isinstance(db, Database) else Database(db, create=False)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._database.close()
+
+    def position(self) -> int:
+        """The position of the last record, or 0."""
+        with self._database.reading() as session:
+            return reader.last_position(session)
+
+    def view(self, *, tenant: str = DEFAULT_TENANT, at: int | None = None) -> View:
+        """A tenant's effective state: live, or as it was once the record at `at` was written."""
+        with self._database.reading() as session:
+            policies = Reader(session, GATE_TENANT).projections(POLICY, None)
+        initial = {
+            name: machine["initial"]
+            for policy in policies
+            for name, machine in policy.entity.data["machines"].items()
+        }
+        return StoredView(self._database, tenant, at, initial, datetime.now(UTC))
+
+    def records(
+        self, *, tenant: str | None = None, entity: str | None = None, after: int = 0
+    ) -> Iterator[Record]:
+        query = _filtered(records, tenant=tenant, entity=entity).where(records.c.position > after)
+        return self._each(query, [records.c.position], lambda _, row: rows.to_record(row))
+
+    def record(self, record_id: str) -> Record | None:
+        with self._database.reading() as session:
+            return reader.record_by_id(session, name_or_none(record_id) or "")
+
+    def withdrawn_by(self, record_id: str) -> str | None:
+        """The id of the record that compensated or superseded this one. None while it stands."""
+        query = select(withdrawals.c.by_id).filter_by(record_id=name_or_none(record_id))
+        with self._database.reading() as session:
+            found: str | None = session.scalar(query)
+        return found
+
+    def verdicts(
+        self, *, tenant: str | None = None, outcome: Outcome | None = None, key: str | None = None
+    ) -> Iterator[Verdict]:
+        query = _filtered(verdicts, tenant=tenant, outcome=outcome, key=key)
+        return self._each(query, [verdicts.c.position], reader.verdict_of)
+
+    def verdict(self, verdict_id: str) -> Verdict | None:
+        with self._database.reading() as session:
+            found = reader.verdict_by_id(session, name_or_none(verdict_id) or "")
+        return found[0] if found else None
+
+    def entities(self, *, tenant: str | None = None) -> Iterator[tuple[str, Entity]]:
+        """Each entity that the policy's machines have records for, with its tenant."""
+        query = _filtered(entities, tenant=tenant)
+        return self._each(
+            query.where(~entities.c.machine.startswith(GATE_PREFIX)),
+            [entities.c.tenant, entities.c.entity],
+            lambda _, row: (row.tenant, rows.to_projection(row).entity),
+        )
+
+    def effects(self, *statuses: Status, tenant: str | None = None) -> Iterator[Effect]:
+        query = _filtered(effects, tenant=tenant).with_only_columns(*reader.EFFECT_COLUMNS)
+        if statuses and set(statuses) <= set(UNSETTLED):
+            query = query.where(effects.c.settled_at.is_(None))
+        found = self._each(query, [effects.c.id], lambda _, row: rows.to_effect(row))
+        return (effect for effect in found if not statuses or effect.status in statuses)
+
+    def effect(self, effect_id: str) -> Effect | None:
+        with self._database.reading() as session:
+            return reader.effect_by_id(session, name_or_none(effect_id) or "")
+
+    def verify(self) -> list[Damage]:
+        """Check the hash chains, and rebuild every cache. Empty if the store is whole."""
+        with self._database.reading() as session:
+            return list(verify(session))
+
+    def _each(
+        self, query: Select[Any], order: list[Any], convert: Callable[[Session, Row[Any]], _T]
+    ) -> Iterator[_T]:
+        # No transaction stays open while the caller has control.
+        last = None
+        while True:
+            with self._database.reading() as session:
+                found = replay.page(session, query, order, last)
+                values = [convert(session, row) for row in found]
+            yield from values
+            if len(found) < replay.PAGE:
+                return
+            last = found[-1]
+
+
+class StoredView(View):
+    def __init__(
+        self,
+        database: Database,
+        tenant: str,
+        at: int | None,
+        initial: Mapping[str, str],
+        now: datetime,
+    ) -> None:
+        if name_or_none(tenant) is None:
+            raise Malformed(f"{tenant!r:.60} is not a tenant's name. Pass it as plain text.")
+        if at is not None and not (isinstance(at, int) and 0 <= at < 2**63):
+            raise Malformed(f"at={at!r:.60} is not a log position. Pass a record's position.")
+        super().__init__(tenant, now)
+        self._database = database
+        self._at = at
+        self._initial = initial
+
+    def _get(self, entity: str) -> Entity:
+        with self._database.reading() as session:
+            if self._at is not None:
+                found = replay.entity_at(session, self.tenant, entity, self._at)
+            else:
+                projection = Reader(session, self.tenant).projection(entity)
+                found = projection.entity if projection else None
+        if found is None and (machine := machine_of(entity)) not in self._initial:
+            known = ", ".join(sorted(self._initial)) or "none"
+            raise Malformed(f"There is no machine {machine!r}. The machines are: {known}.")
+        return found or Entity(entity, self._initial[machine_of(entity)])
+
+    def _find(self, machine: str, states: set[str] | None) -> Iterable[Entity]:
+        with self._database.reading() as session:
+            if self._at is None:
+                return [p.entity for p in Reader(session, self.tenant).projections(machine, states)]
+            query = select(entities.c.entity).filter_by(tenant=self.tenant, machine=machine)
+            then = (
+                replay.entity_at(session, self.tenant, row.entity, self._at)
+                for row in session.all(query)
+            )
+            return [entity for entity in then if entity]
+
+
+def _filtered(table: Table, **values: str | None) -> Select[Any]:
+    return select(table).filter_by(**{name: v for name, v in values.items() if v is not None})

@@ -1,0 +1,32 @@
+"""Brings a database to the present format when it is opened."""
+
+import threading
+from pathlib import Path
+
+from sqlalchemy import Connection, inspect, text
+
+VERSION_TABLE = "mnemo_version"
+
+# Every format, oldest first. Knowing them here spares most starts the import of Alembic.
+FORMATS = ("1",)
+
+# Alembic keeps its context in module globals.
+_lock = threading.Lock()
+
+
+def format_of(connection: Connection) -> str | None:
+    if not inspect(connection).has_table(VERSION_TABLE):
+        return None
+    found: str | None = connection.scalar(text(f"SELECT version_num FROM {VERSION_TABLE}"))
+    return found
+
+
+def upgrade(connection: Connection) -> None:
+    """Run the migrations inside the caller's transaction."""
+    with _lock:
+        from alembic import command
+        from alembic.config import Config
+
+        config = Config(attributes={"connection": connection})
+        config.set_main_option("script_location", str(Path(__file__).parent).replace("%", "%%"))
+        command.upgrade(config, "head")

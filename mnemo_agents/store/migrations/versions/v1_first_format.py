@@ -1,0 +1,195 @@
+"""Format 1: the log, its verdicts, the projection and the outbox."""
+
+from typing import Any
+
+import sqlalchemy as sa
+from alembic import op
+
+revision = "1"
+down_revision = None
+
+_TYPES: dict[str, Any] = {
+    "text": sa.Text(),
+    "name": sa.Text().with_variant(sa.Text(collation="C"), "postgresql"),
+    "int": sa.Integer(),
+    "bigint": sa.BigInteger(),
+    "serial": sa.BigInteger().with_variant(sa.Integer(), "sqlite"),
+    "double": sa.Double(),
+}
+
+
+def upgrade() -> None:
+    _table(
+        "mnemo_records",
+        ["position"],
+        position="serial",
+        id="name",
+        tenant="name",
+        entity="name",
+        version="bigint",
+        kind="text",
+        action="text",
+        state_before="text",
+        state_after="text",
+        data="text",
+        details="text",
+        time="text",
+        verdict_id="name",
+        policy="text",
+        group_id="name",
+        thread="text?",
+        event_id="name?",
+        previous_hash="text",
+        hash="text",
+    )
+    _index("mnemo_records", "chain", ["tenant", "entity", "version"], unique=True)
+    _index("mnemo_records", "group", ["tenant", "group_id"])
+    _index("mnemo_records", "id", ["id"], unique=True)
+    _index(
+        "mnemo_records",
+        "inbox",
+        ["tenant", "event_id", "entity"],
+        unique=True,
+        where="event_id IS NOT NULL",
+    )
+    _table(
+        "mnemo_verdicts",
+        ["position"],
+        position="serial",
+        id="name",
+        tenant="name",
+        kind="text",
+        key="name?",
+        outcome="text",
+        digest="text",
+        proposal="text",
+        reasons="text",
+        record_count="int",
+        policy="text",
+        time="text",
+        thread="text?",
+        tool="text?",
+        hash="text",
+    )
+    _index(
+        "mnemo_verdicts",
+        "admitted",
+        ["tenant", "kind", "key"],
+        unique=True,
+        where="outcome = 'admitted' AND key IS NOT NULL",
+    )
+    _index("mnemo_verdicts", "id", ["id"], unique=True)
+    _table(
+        "mnemo_entities",
+        ["tenant", "entity"],
+        tenant="name",
+        entity="name",
+        machine="name",
+        state="name",
+        data="text",
+        version="bigint",
+        effective="bigint",
+        writers="text",
+        observed_at="text?",
+        hash="text",
+    )
+    _index("mnemo_entities", "state", ["tenant", "machine", "state"], where="effective > 0")
+    _table("mnemo_withdrawals", ["record_id"], record_id="name", by_id="name")
+    _table(
+        "mnemo_dependencies", ["record_id", "dependent_id"], record_id="name", dependent_id="name"
+    )
+    _table("mnemo_business_keys", ["tenant", "key"], tenant="name", key="name", record_id="name")
+    _table(
+        "mnemo_effects",
+        ["id"],
+        id="name",
+        tenant="name",
+        entity="name",
+        tool="text",
+        arguments="text",
+        idempotency_key="text",
+        thread="text?",
+        status="text",
+        attempts="int",
+        owner="text?",
+        lease_until="double?",
+        staged_at="bigint",
+        settled_at="bigint?",
+        result="text?",
+        output="text?",
+        error="text?",
+    )
+    _index("mnemo_effects", "entity", ["tenant", "entity", "settled_at"])
+    _index("mnemo_effects", "unsettled", ["id"], where="settled_at IS NULL")
+    _table(
+        "mnemo_holds",
+        ["tenant", "scope", "effect_id"],
+        tenant="name",
+        scope="name",
+        effect_id="name",
+    )
+    _index("mnemo_holds", "effect", ["effect_id"])
+    _table(
+        "mnemo_sightings",
+        ["tenant", "thread", "entity"],
+        tenant="name",
+        thread="name",
+        entity="name",
+        turn="text",
+        before="text?",
+        after="text",
+    )
+    _table(
+        "mnemo_questions",
+        ["position"],
+        position="serial",
+        slot="name",
+        task="text",
+        number="int",
+        asker="text",
+        verdict_id="text?",
+    )
+    _index("mnemo_questions", "slot", ["slot"])
+    _forbid_changes("mnemo_records", "mnemo_verdicts")
+
+
+def _table(name: str, key: list[str], /, **columns: str) -> None:
+    """A type that ends in `?` allows NULL."""
+    op.create_table(
+        name,
+        *(
+            sa.Column(column, _TYPES[kind.rstrip("?")], nullable=kind.endswith("?"))
+            for column, kind in columns.items()
+        ),
+        sa.PrimaryKeyConstraint(*key),
+        sqlite_autoincrement=name in ("mnemo_records", "mnemo_verdicts"),
+    )
+
+
+def _index(
+    table: str, suffix: str, columns: list[str], unique: bool = False, where: str = ""
+) -> None:
+    condition = sa.text(where) if where else None
+    op.create_index(
+        f"{table}_{suffix}",
+        table,
+        columns,
+        unique=unique,
+        sqlite_where=condition,
+        postgresql_where=condition,
+    )
+
+
+def _forbid_changes(*tables: str) -> None:
+    refusal = "The mnemo log is append-only. Propose a compensation instead."
+    if op.get_bind().dialect.name == "sqlite":
+        events, body = ["update", "delete"], f"BEGIN SELECT RAISE(ABORT, '{refusal}'); END"
+    else:
+        events, body = ["update", "delete", "truncate"], "EXECUTE FUNCTION mnemo_refuse()"
+        op.execute(
+            "CREATE OR REPLACE FUNCTION mnemo_refuse() RETURNS trigger LANGUAGE plpgsql "
+            f"AS $$ BEGIN RAISE EXCEPTION '{refusal}'; END $$"
+        )
+    for table in tables:
+        for event in events:
+            op.execute(f"CREATE TRIGGER {table}_no_{event} BEFORE {event} ON {table} {body}")

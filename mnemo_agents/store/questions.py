@@ -1,0 +1,39 @@
+"""Remembers whose question an interrupt was, so that its answer reaches nobody else."""
+
+from dataclasses import dataclass
+
+from sqlalchemy import insert, select
+
+from mnemo_agents.store.database import Session
+from mnemo_agents.store.reader import matching
+from mnemo_agents.store.schema import questions
+
+_ASKED = select(questions).where(*matching(questions, "slot")).order_by(questions.c.position)
+_INSERT = insert(questions)
+
+
+@dataclass(frozen=True, slots=True)
+class Question:
+    """The task's interrupt of this `number`, counted from 0."""
+
+    task: str
+    number: int
+    asker: str
+    verdict_id: str | None = None
+
+
+def asked(session: Session, slot: str) -> list[Question]:
+    """Oldest first. A later question with the same task and number replaced the earlier one."""
+    found = session.all(_ASKED, slot=slot)
+    return [Question(row.task, row.number, row.asker, row.verdict_id) for row in found]
+
+
+def add(session: Session, slot: str, question: Question) -> None:
+    session.run(
+        _INSERT,
+        slot=slot,
+        task=question.task,
+        number=question.number,
+        asker=question.asker,
+        verdict_id=question.verdict_id,
+    )

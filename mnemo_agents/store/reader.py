@@ -1,0 +1,207 @@
+"""The reads that admission makes. Each is an index look-up, whatever the size of the log."""
+
+from collections.abc import Collection
+from typing import Any
+
+from sqlalchemy import Row, bindparam, exists, func, literal_column, select
+
+from mnemo_agents.model.codec import loads
+from mnemo_agents.model.effect import Effect, Hold
+from mnemo_agents.model.errors import StoreError
+from mnemo_agents.model.names import enclosing_scopes, scopes_overlap
+from mnemo_agents.model.projection import Projection
+from mnemo_agents.model.record import Record
+from mnemo_agents.model.sighting import Sighting
+from mnemo_agents.model.verdict import Door, Verdict
+from mnemo_agents.store import rows
+from mnemo_agents.store.database import Session
+from mnemo_agents.store.schema import (
+    business_keys,
+    dependencies,
+    effects,
+    entities,
+    holds,
+    records,
+    sightings,
+    verdicts,
+    withdrawals,
+)
+
+
+def matching(table: Any, *names: str) -> list[Any]:
+    """Conditions that these columns equal the parameters of the same names."""
+    return [table.c[name] == bindparam(name) for name in names]
+
+
+def _from(column: Any) -> Any:
+    return (column >= bindparam("low")) & (column < bindparam("high"))
+
+
+# A partial index is used only where the query repeats its condition as a literal.
+EXISTING = entities.c.effective > literal_column("0")
+_ADMITTED = verdicts.c.outcome == literal_column("'admitted'")
+
+EFFECT_COLUMNS = [column for column in effects.c if column.name != "output"]
+
+_ENTITY = select(entities).where(*matching(entities, "tenant", "entity"))
+_MACHINE = select(entities).where(*matching(entities, "tenant", "machine"), EXISTING)
+_MACHINE_IN = _MACHINE.where(*matching(entities, "state"))
+_RECORD = select(records).where(*matching(records, "id"))
+_RECORD_AT = select(records).where(*matching(records, "tenant", "entity", "version"))
+_RECORDS_FROM = select(records).where(_from(records.c.id))
+_EFFECTIVE = select(records.c.tenant).where(
+    *matching(records, "id"), ~exists().where(withdrawals.c.record_id == records.c.id)
+)
+_EVENT = select(records.c.verdict_id).where(*matching(records, "tenant", "event_id", "entity"))
+_EVENT_RECORDS = select(records.c.id).where(*matching(records, "tenant", "event_id"))
+_VERDICT = select(verdicts).where(*matching(verdicts, "id"))
+_ADMISSION = select(verdicts).where(*matching(verdicts, "tenant", "kind", "key"), _ADMITTED)
+_CALLS_FROM = (
+    select(verdicts)
+    .where(*matching(verdicts, "tenant", "kind"), _from(verdicts.c.key), _ADMITTED)
+    .order_by(verdicts.c.key)
+)
+_DEPENDENTS = (
+    select(dependencies.c.dependent_id)
+    .where(*matching(dependencies, "record_id"))
+    .order_by(dependencies.c.dependent_id)
+    .limit(bindparam("most"))
+)
+_KEY = select(business_keys.c.record_id).where(*matching(business_keys, "tenant", "key"))
+_HOLDS = select(holds.c.scope, holds.c.effect_id).where(*matching(holds, "tenant"))
+_HOLDS_FROM = _HOLDS.where(_from(holds.c.scope))
+_HOLDS_ON = _HOLDS.where(*matching(holds, "scope"))
+_EFFECT = select(*EFFECT_COLUMNS).where(*matching(effects, "id"))
+_OUTPUT = select(effects.c.output).where(*matching(effects, "id"))
+_ENTITY_EFFECTS = exists().where(*matching(effects, "tenant", "entity"))
+_EFFECT_SINCE = select(
+    _ENTITY_EFFECTS.where(effects.c.settled_at.is_(None))
+    | _ENTITY_EFFECTS.where(effects.c.settled_at > bindparam("position"))
+)
+_SIGHTING = select(sightings).where(*matching(sightings, "tenant", "thread", "entity"))
+_POSITION = select(func.max(records.c.position))
+
+
+def last_position(session: Session) -> int:
+    return int(session.scalar(_POSITION) or 0)
+
+
+def record_by_id(session: Session, record_id: str) -> Record | None:
+    row = session.one(_RECORD, id=record_id)
+    return rows.to_record(row) if row else None
+
+
+def effect_by_id(session: Session, effect_id: str) -> Effect | None:
+    row = session.one(_EFFECT, id=effect_id)
+    return rows.to_effect(row) if row else None
+
+
+def effect_output(session: Session, effect_id: str) -> Any:
+    text = session.scalar(_OUTPUT, id=effect_id)
+    return text and loads(text)
+
+
+def verdict_by_id(session: Session, verdict_id: str) -> tuple[Verdict, str] | None:
+    """The verdict, and the digest of what it judged."""
+    row = session.one(_VERDICT, id=verdict_id)
+    return (verdict_of(session, row), row.digest) if row else None
+
+
+def verdict_of(session: Session, row: Row[Any]) -> Verdict:
+    # A record's id is its verdict's, a dot and a number, and "/" is the character after the dot.
+    span = {"low": row.id + ".", "high": row.id + "/"}
+    found = session.all(_RECORDS_FROM, **span) if row.record_count else ()
+    return rows.to_verdict(row._mapping, [rows.to_record(record) for record in found])
+
+
+class Reader:
+    """One tenant's committed state, inside one transaction."""
+
+    def __init__(self, session: Session, tenant: str) -> None:
+        self.session = session
+        self.tenant = tenant
+        # The hash at the end of each chain that was read, for the next record to link to.
+        self.heads: dict[str, str] = {}
+
+    def projection(self, entity: str) -> Projection | None:
+        row = self.session.one(_ENTITY, tenant=self.tenant, entity=entity)
+        self.heads[entity] = row.hash if row else ""
+        return rows.to_projection(row) if row else None
+
+    def projections(self, machine: str, states: Collection[str] | None) -> list[Projection]:
+        scope = {"tenant": self.tenant, "machine": machine}
+        if states is None:
+            found = list(self.session.all(_MACHINE, **scope))
+        else:
+            found = [row for s in states for row in self.session.all(_MACHINE_IN, **scope, state=s)]
+        return [rows.to_projection(row) for row in found]
+
+    def record(self, record_id: str) -> Record | None:
+        record = record_by_id(self.session, record_id)
+        return record if record and record.tenant == self.tenant else None
+
+    def record_at(self, entity: str, version: int) -> Record:
+        row = self.session.one(_RECORD_AT, tenant=self.tenant, entity=entity, version=version)
+        if row is None:
+            raise StoreError(f"Version {version} of {entity} is missing. Run `mnemo verify`.")
+        return rows.to_record(row)
+
+    def is_effective(self, record_id: str) -> bool:
+        return bool(self.session.scalar(_EFFECTIVE, id=record_id) == self.tenant)
+
+    def admission(self, kind: Door, key: str) -> tuple[Verdict, str] | None:
+        row = self.session.one(_ADMISSION, tenant=self.tenant, kind=kind, key=key)
+        return (verdict_of(self.session, row), row.digest) if row else None
+
+    def admitted_calls(self, slot: str) -> list[Verdict]:
+        """Oldest first. A call's key is its slot, a dash and its content."""
+        span = {"low": slot + "-", "high": slot + "."}
+        found = self.session.all(_CALLS_FROM, tenant=self.tenant, kind="call", **span)
+        return [verdict_of(self.session, row) for row in sorted(found, key=lambda r: r.position)]
+
+    def event(self, event_id: str, entity: str) -> tuple[Verdict, str] | None:
+        found = self.session.scalar(_EVENT, tenant=self.tenant, event_id=event_id, entity=entity)
+        return verdict_by_id(self.session, found) if found else None
+
+    def event_records(self, event_id: str) -> list[str]:
+        found = self.session.all(_EVENT_RECORDS, tenant=self.tenant, event_id=event_id)
+        return [row.id for row in found]
+
+    def dependents(self, record_id: str, limit: int) -> list[str]:
+        found = self.session.all(_DEPENDENTS, record_id=record_id, most=limit)
+        return [row.dependent_id for row in found]
+
+    def key_holder(self, business_key: str) -> str | None:
+        holder: str | None = self.session.scalar(_KEY, tenant=self.tenant, key=business_key)
+        return holder
+
+    def holds_overlapping(self, scope: str) -> list[Hold]:
+        # "0" is the character after "/", so the range has the scope and all that is below it.
+        found = list(self.session.all(_HOLDS_FROM, tenant=self.tenant, low=scope, high=scope + "0"))
+        for above in enclosing_scopes(scope):
+            found += self.session.all(_HOLDS_ON, tenant=self.tenant, scope=above)
+        return self._holds([row for row in found if scopes_overlap(row.scope, scope)])
+
+    def holds_in(self, machine: str) -> list[Hold]:
+        span = {"low": machine + ":", "high": machine + ";"}
+        return self._holds(self.session.all(_HOLDS_FROM, tenant=self.tenant, **span))
+
+    def effect(self, effect_id: str) -> Effect | None:
+        return effect_by_id(self.session, effect_id)
+
+    def effect_owner(self, effect_id: str) -> str | None:
+        row = self.session.one(_EFFECT, id=effect_id)
+        return row.owner if row else None
+
+    def effect_since(self, entity: str, position: int) -> bool:
+        """Whether an effect on the entity has been unsettled at any time since `position`."""
+        where = {"tenant": self.tenant, "entity": entity, "position": position}
+        return bool(self.session.scalar(_EFFECT_SINCE, **where))
+
+    def sighting(self, thread: str, entity: str) -> Sighting | None:
+        row = self.session.one(_SIGHTING, tenant=self.tenant, thread=thread, entity=entity)
+        return rows.to_sighting(row) if row else None
+
+    def _holds(self, found: Collection[Row[Any]]) -> list[Hold]:
+        pairs = ((row.scope, self.effect(row.effect_id)) for row in found)
+        return [Hold(scope, effect) for scope, effect in pairs if effect]

@@ -1,0 +1,182 @@
+"""Between values and rows. With `schema`, this is the format of a store."""
+
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from typing import Any
+
+from sqlalchemy import Row, Table
+
+from mnemo_agents.model.codec import dumps, loads
+from mnemo_agents.model.data import fields_of
+from mnemo_agents.model.effect import Effect
+from mnemo_agents.model.entity import Entity
+from mnemo_agents.model.projection import Projection
+from mnemo_agents.model.record import Record
+from mnemo_agents.model.sighting import Sighting, Snapshot
+from mnemo_agents.model.verdict import Reason, Verdict
+from mnemo_agents.store import schema
+from mnemo_agents.store.leases import is_abandoned
+
+Values = dict[str, Any]
+
+_SEQUENCES = ("depends_on", "evidence", "supersedes", "once", "outdated")
+_DETAILS = (*_SEQUENCES, "compensates", "overwrites", "observed_at", "reports_state")
+
+# A row's hash covers every column but these. The database gives the position after the insert.
+_HASHED = {
+    table.name: [name for name in table.columns.keys() if name not in ("position", "hash")]  # noqa: SIM118
+    for table in schema.APPEND_ONLY
+}
+
+
+def hash_of(table: Table, row: Mapping[Any, Any]) -> str:
+    text = json.dumps([row[name] for name in _HASHED[table.name]], default=repr)
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def from_record(record: Record, previous_hash: str) -> Values:
+    details = {name: value for name in _DETAILS if (value := getattr(record, name))}
+    if record.as_of is not None:
+        details["as_of"] = record.as_of
+    row = {
+        "id": record.id,
+        "tenant": record.tenant,
+        "entity": record.entity,
+        "version": record.version,
+        "kind": record.kind,
+        "action": record.action,
+        "state_before": record.state_before,
+        "state_after": record.state_after,
+        "data": dumps(record.data),
+        "details": dumps(details),
+        "time": _time(record.time),
+        "verdict_id": record.verdict_id,
+        "policy": record.policy,
+        "group_id": record.group,
+        "thread": record.thread,
+        "event_id": record.event_id,
+        "previous_hash": previous_hash,
+    }
+    return row | {"hash": hash_of(schema.records, row)}
+
+
+def to_record(row: Row[Any]) -> Record:
+    details: Values = {k: tuple(v) if k in _SEQUENCES else v for k, v in loads(row.details).items()}
+    return Record(
+        id=row.id,
+        position=row.position,
+        tenant=row.tenant,
+        entity=row.entity,
+        version=row.version,
+        kind=row.kind,
+        action=row.action,
+        state_before=row.state_before,
+        state_after=row.state_after,
+        data=loads(row.data),
+        time=datetime.fromisoformat(row.time),
+        verdict_id=row.verdict_id,
+        policy=row.policy,
+        group=row.group_id,
+        thread=row.thread,
+        event_id=row.event_id,
+        **details,
+    )
+
+
+def from_verdict(verdict: Verdict, digest: str) -> Values:
+    reasons = [
+        {name: value for name, value in (fields_of(reason) or {}).items() if value is not None}
+        for reason in verdict.reasons
+    ]
+    row = {
+        "id": verdict.id,
+        "tenant": verdict.tenant,
+        "kind": verdict.kind,
+        "key": verdict.key,
+        "outcome": verdict.outcome,
+        "digest": digest,
+        "proposal": dumps(verdict.proposal),
+        "reasons": dumps(reasons),
+        "record_count": len(verdict.records),
+        "policy": verdict.policy,
+        "time": _time(verdict.time),
+        "thread": verdict.thread,
+        "tool": verdict.tool,
+    }
+    return row | {"hash": hash_of(schema.verdicts, row)}
+
+
+def to_verdict(row: Mapping[Any, Any], records: Sequence[Record]) -> Verdict:
+    return Verdict(
+        id=row["id"],
+        outcome=row["outcome"],
+        reasons=tuple(Reason(**reason) for reason in loads(row["reasons"])),
+        records=tuple(sorted(records, key=lambda record: int(record.id.rpartition(".")[2]))),
+        kind=row["kind"],
+        tenant=row["tenant"],
+        key=row["key"],
+        proposal=loads(row["proposal"]),
+        policy=row["policy"],
+        time=datetime.fromisoformat(row["time"]),
+        thread=row["thread"],
+        tool=row["tool"],
+    )
+
+
+def from_projection(projection: Projection, tenant: str, head: str) -> Values:
+    entity = projection.entity
+    return {
+        "tenant": tenant,
+        "entity": entity.name,
+        "machine": entity.machine,
+        "state": entity.state,
+        "data": dumps(entity.data),
+        "version": entity.version,
+        "effective": projection.effective,
+        "writers": json.dumps([projection.writers, projection.touches], sort_keys=True),
+        "observed_at": entity.observed_at and _time(entity.observed_at),
+        "hash": head,
+    }
+
+
+def to_projection(row: Row[Any]) -> Projection:
+    observed_at = row.observed_at and datetime.fromisoformat(row.observed_at)
+    entity = Entity(
+        row.entity, row.state, loads(row.data), row.version, row.effective > 0, observed_at
+    )
+    return Projection(entity, row.effective, *json.loads(row.writers))
+
+
+def to_effect(row: Row[Any]) -> Effect:
+    abandoned = row.status == "running" and is_abandoned(row.owner, row.lease_until)
+    return Effect(
+        id=row.id,
+        tenant=row.tenant,
+        entity=row.entity,
+        tool=row.tool,
+        arguments=loads(row.arguments),
+        status="in_doubt" if abandoned else row.status,
+        idempotency_key=row.idempotency_key,
+        thread=row.thread,
+        attempts=row.attempts,
+        result=row.result,
+        error="The process that ran the tool stopped before it reported."
+        if abandoned
+        else row.error,
+    )
+
+
+def from_sighting(sighting: Sighting) -> Values:
+    before = sighting.before and dumps(sighting.before)
+    return {"turn": sighting.turn, "before": before, "after": dumps(sighting.after)}
+
+
+def to_sighting(row: Row[Any]) -> Sighting:
+    before = Snapshot(**loads(row.before)) if row.before else None
+    return Sighting(row.turn, before, Snapshot(**loads(row.after)))
+
+
+def _time(moment: datetime) -> str:
+    return moment.astimezone(UTC).isoformat(timespec="microseconds")

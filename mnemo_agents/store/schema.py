@@ -1,0 +1,175 @@
+"""The tables as they are today. `migrations/` is how a database gets there."""
+
+from typing import Any
+
+from sqlalchemy import BigInteger, Column, Double, Index, Integer, MetaData, Table, Text, text
+
+metadata = MetaData()
+
+# Prefix searches are range scans, which need names to sort by their bytes.
+NAME = Text().with_variant(Text(collation="C"), "postgresql")
+SERIAL = BigInteger().with_variant(Integer(), "sqlite")
+
+
+def _required(name: str, kind: Any = Text) -> Column[Any]:
+    return Column(name, kind, nullable=False)
+
+
+def _key(name: str, kind: Any = NAME) -> Column[Any]:
+    return Column(name, kind, primary_key=True)
+
+
+def _where(condition: str) -> dict[str, Any]:
+    return {"sqlite_where": text(condition), "postgresql_where": text(condition)}
+
+
+# The log. Triggers refuse UPDATE and DELETE here and on the verdicts.
+records = Table(
+    "mnemo_records",
+    metadata,
+    _key("position", SERIAL),
+    _required("id", NAME),
+    _required("tenant", NAME),
+    _required("entity", NAME),
+    _required("version", BigInteger),
+    _required("kind"),
+    _required("action"),
+    _required("state_before"),
+    _required("state_after"),
+    _required("data"),
+    _required("details"),
+    _required("time"),
+    _required("verdict_id", NAME),
+    _required("policy"),
+    _required("group_id", NAME),
+    Column("thread", Text),
+    Column("event_id", NAME),
+    _required("previous_hash"),
+    _required("hash"),
+    Index("mnemo_records_id", "id", unique=True),
+    Index("mnemo_records_chain", "tenant", "entity", "version", unique=True),
+    Index("mnemo_records_group", "tenant", "group_id"),
+    # The inbox: an event is taken once for each entity that it is about.
+    Index(
+        "mnemo_records_inbox",
+        *("tenant", "event_id", "entity"),
+        unique=True,
+        **_where("event_id IS NOT NULL"),
+    ),
+    sqlite_autoincrement=True,
+)
+
+verdicts = Table(
+    "mnemo_verdicts",
+    metadata,
+    _key("position", SERIAL),
+    _required("id", NAME),
+    _required("tenant", NAME),
+    _required("kind"),
+    Column("key", NAME),
+    _required("outcome"),
+    _required("digest"),
+    _required("proposal"),
+    _required("reasons"),
+    _required("record_count", Integer),
+    _required("policy"),
+    _required("time"),
+    Column("thread", Text),
+    Column("tool", Text),
+    _required("hash"),
+    Index("mnemo_verdicts_id", "id", unique=True),
+    # A key is admitted once. A rejection does not use it up.
+    Index(
+        "mnemo_verdicts_admitted",
+        *("tenant", "kind", "key"),
+        unique=True,
+        **_where("outcome = 'admitted' AND key IS NOT NULL"),
+    ),
+    sqlite_autoincrement=True,
+)
+
+# The next four are caches of the log, which `verify` rebuilds and compares.
+entities = Table(
+    "mnemo_entities",
+    metadata,
+    _key("tenant"),
+    _key("entity"),
+    _required("machine", NAME),
+    _required("state", NAME),
+    _required("data"),
+    _required("version", BigInteger),
+    _required("effective", BigInteger),
+    _required("writers"),
+    Column("observed_at", Text),
+    _required("hash"),
+    Index("mnemo_entities_state", "tenant", "machine", "state", **_where("effective > 0")),
+)
+
+withdrawals = Table("mnemo_withdrawals", metadata, _key("record_id"), _required("by_id", NAME))
+
+# An edge is here for as long as its dependent is effective.
+dependencies = Table("mnemo_dependencies", metadata, _key("record_id"), _key("dependent_id"))
+
+business_keys = Table(
+    "mnemo_business_keys", metadata, _key("tenant"), _key("key"), _required("record_id", NAME)
+)
+
+# The outbox.
+effects = Table(
+    "mnemo_effects",
+    metadata,
+    _key("id"),
+    _required("tenant", NAME),
+    _required("entity", NAME),
+    _required("tool"),
+    _required("arguments"),
+    _required("idempotency_key"),
+    Column("thread", Text),
+    _required("status"),
+    _required("attempts", Integer),
+    Column("owner", Text),
+    Column("lease_until", Double),
+    _required("staged_at", BigInteger),
+    Column("settled_at", BigInteger),
+    Column("result", Text),
+    Column("output", Text),
+    Column("error", Text),
+    Index("mnemo_effects_entity", "tenant", "entity", "settled_at"),
+    Index("mnemo_effects_unsettled", "id", **_where("settled_at IS NULL")),
+)
+
+holds = Table(
+    "mnemo_holds",
+    metadata,
+    _key("tenant"),
+    _key("scope"),
+    _key("effect_id"),
+    Index("mnemo_holds_effect", "effect_id"),
+)
+
+# What each thread last saw of each entity.
+sightings = Table(
+    "mnemo_sightings",
+    metadata,
+    _key("tenant"),
+    _key("thread"),
+    _key("entity"),
+    _required("turn"),
+    Column("before", Text),
+    _required("after"),
+)
+
+# Whose question each of a graph task's interrupts was.
+questions = Table(
+    "mnemo_questions",
+    metadata,
+    _key("position", SERIAL),
+    _required("slot", NAME),
+    _required("task"),
+    _required("number", Integer),
+    _required("asker"),
+    Column("verdict_id", Text),
+    Index("mnemo_questions_slot", "slot"),
+)
+
+APPEND_ONLY = (records, verdicts)

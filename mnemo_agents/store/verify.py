@@ -1,0 +1,160 @@
+"""Checks the log against itself, and every cache against the log."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any
+
+from sqlalchemy import Row, Table, exists, func, select, text
+
+from mnemo_agents.model.errors import StoreError
+from mnemo_agents.model.record import Record
+from mnemo_agents.store import rows, schema
+from mnemo_agents.store.database import Session
+from mnemo_agents.store.reader import Reader
+from mnemo_agents.store.replay import Replay, scan
+from mnemo_agents.store.schema import effects, entities, holds, records, verdicts
+
+# What reading a row that someone has tampered with can raise.
+_UNREADABLE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, StoreError)
+
+_TRIGGERS = {
+    "sqlite": "SELECT name FROM sqlite_master WHERE type = 'trigger'",
+    "postgresql": (
+        "SELECT tgname FROM pg_trigger WHERE tgenabled <> 'D' "
+        "AND tgrelid IN ('mnemo_records'::regclass, 'mnemo_verdicts'::regclass)"
+    ),
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Damage:
+    problem: str
+    tenant: str | None = None
+    entity: str | None = None
+    position: int | None = None
+
+
+def verify(session: Session) -> Iterator[Damage]:
+    indexed: Counter[Table] = Counter()
+    chains = scan(session, select(records), [records.c.tenant, records.c.entity, records.c.version])
+    for _, chain in groupby(chains, key=lambda row: (row.tenant, row.entity)):
+        yield from _chain(session, chain, indexed)
+    for table in (schema.withdrawals, schema.dependencies, schema.business_keys):
+        if (stored := _count(session, table)) != indexed[table]:
+            yield Damage(f"{table.name} has {stored} rows, and the log gives {indexed[table]}.")
+    yield from _verdicts(session)
+    yield from _strays(session)
+    yield from _guards(session)
+
+
+def _chain(
+    session: Session, chain: Iterator[Row[Any]], indexed: Counter[Table]
+) -> Iterator[Damage]:
+    replay, previous, whole = None, None, True
+    for row in chain:
+        problems = list(_link(row, previous))
+        previous = row
+        try:
+            record = rows.to_record(row)
+            replay = replay or Replay(session, record)
+            replay.add(record)
+            problems += _indexes(session, record, indexed)
+        except _UNREADABLE:
+            problems.append("cannot be replayed")
+        whole = whole and not problems
+        for problem in problems:
+            yield Damage(f"Record {row.id} {problem}.", row.tenant, row.entity, row.position)
+
+    if whole and replay is not None and previous is not None:
+        rebuilt = rows.from_projection(replay.projection, previous.tenant, previous.hash)
+        stored = session.one(_lookup(entities, tenant=previous.tenant, entity=previous.entity))
+        if wrong := [n for n, v in rebuilt.items() if stored is None or stored._mapping[n] != v]:
+            problem = f"The projection and a replay of the log differ in {', '.join(wrong)}."
+            yield Damage(problem, previous.tenant, previous.entity)
+
+
+def _link(row: Row[Any], previous: Row[Any] | None) -> Iterator[str]:
+    if rows.hash_of(records, row._mapping) != row.hash:
+        yield "was edited: it does not match its hash"
+    expected = previous.version + 1 if previous else 1
+    if row.version != expected:
+        yield f"is version {row.version}, so version {expected} was removed"
+    elif row.previous_hash != (previous.hash if previous else ""):
+        yield "does not link to the record before it"
+    elif previous and row.position <= previous.position:
+        yield "stands before its predecessor in the log"
+
+
+def _indexes(session: Session, record: Record, indexed: Counter[Table]) -> Iterator[str]:
+    reader = Reader(session, record.tenant)
+    wanted: list[tuple[Table, dict[str, str]]] = [
+        (schema.withdrawals, {"record_id": target.id, "by_id": record.id})
+        for target in map(reader.record, record.withdraws)
+        if target and target.entity == record.entity
+    ]
+    if (record.depends_on or record.once) and reader.is_effective(record.id):
+        wanted += [
+            (schema.dependencies, {"record_id": on, "dependent_id": record.id})
+            for on in record.depends_on
+        ]
+        wanted += [
+            (schema.business_keys, {"tenant": record.tenant, "key": key, "record_id": record.id})
+            for key in record.once
+        ]
+    for table, values in wanted:
+        indexed[table] += 1
+        if session.one(_lookup(table, **values)) is None:
+            yield f"is missing from {table.name}"
+
+
+def _verdicts(session: Session) -> Iterator[Damage]:
+    own = (records.c.id >= verdicts.c.id + ".") & (records.c.id < verdicts.c.id + "/")
+    present = select(func.count()).where(own).scalar_subquery().label("present")
+    for row in scan(session, select(verdicts, present), [verdicts.c.position]):
+        if rows.hash_of(verdicts, row._mapping) != row.hash:
+            yield Damage(f"Verdict {row.id} was edited: it does not match its hash.", row.tenant)
+        elif row.present != row.record_count:
+            problem = (
+                f"Verdict {row.id} wrote {row.record_count} records, and {row.present} remain."
+            )
+            yield Damage(problem, row.tenant)
+
+
+def _strays(session: Session) -> Iterator[Damage]:
+    has_records = exists().where(
+        records.c.tenant == entities.c.tenant, records.c.entity == entities.c.entity
+    )
+    has_verdict = exists().where(verdicts.c.id == records.c.verdict_id)
+    was_admitted = exists().where(records.c.id == effects.c.id)
+    is_holding = exists().where(holds.c.effect_id == effects.c.id)
+    for table, condition, problem in (
+        (entities, ~has_records, "The entity has a projection, and no records."),
+        (records, ~has_verdict, "A record's verdict was removed."),
+        (effects, ~was_admitted, "An effect has no record that admitted it."),
+        (effects, effects.c.settled_at.is_(None) != is_holding, "An effect's holds are wrong."),
+    ):
+        for row in session.all(select(table.c.tenant, table.c.entity).where(condition).limit(1000)):
+            yield Damage(problem, row.tenant, row.entity)
+
+
+def _guards(session: Session) -> Iterator[Damage]:
+    triggers = {row[0] for row in session.all(text(_TRIGGERS[session.dialect]))}
+    for table in schema.APPEND_ONLY:
+        if not {f"{table.name}_no_update", f"{table.name}_no_delete"} <= triggers:
+            yield Damage(f"{table.name} has lost a trigger that keeps it append-only.")
+        # PostgreSQL skips the numbers that a rolled-back transaction took. SQLite skips none.
+        if session.dialect == "sqlite":
+            query = text("SELECT seq FROM sqlite_sequence WHERE name = :name")
+            issued, kept = session.scalar(query, name=table.name) or 0, _count(session, table)
+            if not issued == kept == (session.scalar(select(func.max(table.c.position))) or 0):
+                yield Damage(f"{table.name} was given {issued} rows, and {kept} are in place.")
+
+
+def _lookup(table: Table, **values: str) -> Any:
+    return select(table).filter_by(**values)
+
+
+def _count(session: Session, table: Table) -> int:
+    return int(session.scalar(select(func.count()).select_from(table)))
