@@ -1,0 +1,1 @@
+"""Runs the tools that admission allows, and reports how they ended."""

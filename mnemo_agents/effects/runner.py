@@ -1,0 +1,163 @@
+"""Runs a claimed effect, and reports its outcome through the inbox."""
+
+import contextvars
+import logging
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+from mnemo_agents.admission.request import for_result
+from mnemo_agents.effects.heartbeat import kept_alive
+from mnemo_agents.effects.tickets import Ticket
+from mnemo_agents.gate import Committer, Transaction
+from mnemo_agents.model.effect import Effect, Ending, Report
+from mnemo_agents.model.errors import MnemoError, StoreError
+from mnemo_agents.store import claims, reader
+
+logger = logging.getLogger("mnemo_agents")
+
+_FIRST_BACKOFF_SECONDS = 0.1
+_MAX_BACKOFF_SECONDS = 5.0
+
+_key: contextvars.ContextVar[str] = contextvars.ContextVar("mnemo_idempotency_key")
+
+
+def idempotency_key() -> str:
+    """Inside a gated write tool: a key that is the same for every attempt at this call."""
+    try:
+        return _key.get()
+    except LookupError:
+        raise MnemoError("idempotency_key() works only inside a gated write tool.") from None
+
+
+@dataclass(frozen=True, slots=True)
+class Attempt:
+    """How one run of a tool ended. `result`, `output` and `error` hold no secret."""
+
+    ending: Ending | Literal["paused"]
+    result: str | None = None
+    output: Any = None
+    error: str | None = None
+    # What the tool returned, for its binding to read, and for the caller to pass on.
+    value: Any = None
+    response: Any = None
+    # Something that is not the tool's failure, and must go on up once the outcome is stored.
+    raised: BaseException | None = None
+
+
+def run_effect(committer: Committer, ticket: Ticket, attempt: Callable[[], Attempt]) -> Attempt:
+    run = _Run(committer, ticket, attempt)
+    context = contextvars.copy_context()
+    timeout = ticket.asked.binding.timeout if ticket.asked.binding else None
+    if timeout is None:
+        return context.run(run.to_its_end)
+
+    ended: Future[Attempt] = Future()
+
+    def in_background() -> None:
+        try:
+            ended.set_result(context.run(run.to_its_end))
+        except BaseException as error:
+            ended.set_exception(error)
+
+    # A tool cannot be stopped safely. It runs on, and its outcome is the late acknowledgement.
+    threading.Thread(target=in_background, name="mnemo-tool", daemon=True).start()
+    try:
+        return ended.result(timeout)
+    except TimeoutError:
+        run.overdue = True
+        late = Attempt("in_doubt", error=f"It gave no answer within {timeout:g} seconds.")
+        return late if run.report(late) else ended.result()
+
+
+def finish_read(committer: Committer, ticket: Ticket, value: object) -> None:
+    """Admit what a read's result says, and note what it has shown the model."""
+    if ticket.began is None:
+        return
+    facts = for_result(ticket.asked, value, ticket.began.time)
+
+    def work(door: Transaction) -> None:
+        if ticket.subject:
+            door.show(ticket.asked, *ticket.subject)
+        if facts and (refusals := door.observe(facts, ticket.began).reasons):
+            logger.warning("%s", refusals[0].message)
+
+    if facts or ticket.subject:
+        committer.write(work)
+
+
+class _Run:
+    def __init__(self, committer: Committer, ticket: Ticket, attempt: Callable[[], Attempt]):
+        if ticket.effect is None or ticket.owner is None:
+            raise MnemoError("An effect must be claimed before it runs.")
+        self._committer = committer
+        self._ticket = ticket
+        self._effect: Effect = ticket.effect
+        self._owner = ticket.owner
+        self._attempt = attempt
+        self._attempts = ticket.effect.attempts
+        self._reporting = threading.Lock()
+        self._ended = False
+        self.overdue = False
+
+    def to_its_end(self) -> Attempt:
+        _key.set(self._effect.idempotency_key)
+        binding = self._ticket.asked.binding
+        with kept_alive(self._committer.database, self._effect.id, self._owner):
+            ended = self._attempt()
+            for retry in range(binding.retries if binding else 0):
+                if ended.ending != "in_doubt" or ended.raised or self.overdue:
+                    break
+                time.sleep(min(_FIRST_BACKOFF_SECONDS * 2**retry, _MAX_BACKOFF_SECONDS))
+                self._attempts += 1
+                ended = self._attempt()
+            if ended.ending == "failed" and self._attempts > 1:
+                error = f"A retry failed, which says nothing of the first try: {ended.error}"
+                ended = Attempt("in_doubt", error=error, raised=ended.raised)
+            self.report(ended, final=True)
+        return ended
+
+    def report(self, ended: Attempt, *, final: bool = False) -> bool:
+        """Store the outcome. False if the run has stored its final one already."""
+        with self._reporting:
+            if self._ended:
+                return False
+            self._ended = final
+            try:
+                self._commit(ended)
+            except StoreError as error:
+                # The model must still hear what happened. The lease will end, and show the doubt.
+                logger.error("The outcome of effect %s was not stored. %s", self._effect.id, error)
+        if ended.ending == "in_doubt":
+            name = f"{self._effect.id} ({self._effect.tool} of {self._effect.entity})"
+            logger.warning("Effect %s is in doubt: %s See `mnemo effects`.", name, ended.error)
+        return True
+
+    def _commit(self, ended: Attempt) -> None:
+        effect_id, ticket = self._effect.id, self._ticket
+        if ended.ending == "paused":
+            self._committer.database.write(
+                lambda session: claims.pause(session, effect_id, self._owner, self._attempts)
+            )
+            return
+        report = Report(ending=ended.ending, result=ended.result, output=ended.output)
+        report = replace(report, error=ended.error, owner=self._owner, attempts=self._attempts)
+        succeeded = report.ending == "done" and ended.raised is None
+        facts = for_result(ticket.asked, ended.value, self._committer.now()) if succeeded else None
+
+        def work(door: Transaction) -> None:
+            effect = reader.effect_by_id(door.session, effect_id) or self._effect
+            if effect.settled and report.ending == "in_doubt":
+                return
+            if effect.settled and effect.status == report.ending:
+                door.keep_output(effect, report)
+            elif refusals := door.report(effect, report, ticket.asked.call).reasons:
+                logger.error("%s", refusals[0].message)
+                return
+            if facts and (refusals := door.observe(facts, ticket.began, own=True).reasons):
+                logger.warning("%s", refusals[0].message)
+
+        self._committer.write(work)
