@@ -70,10 +70,9 @@ def for_proposal(raw: object, constraints: Constraints) -> Request:
 def for_call(call: Call, constraints: Constraints) -> Request:
     binding = constraints.bindings.get(call.tool)
     problems, proposal = list(call.problems), None
-    if binding is None:
-        problems = [p for p in problems if p.code != "unknown_tool"]
+    if binding is None and not any(problem.code == "unknown_tool" for problem in problems):
         problems.insert(0, unknown_tool(call.tool, constraints))
-    elif not any(problem.code in ("malformed", "unknown_tool") for problem in problems):
+    elif binding and not any(problem.code in ("malformed", "unknown_tool") for problem in problems):
         try:
             proposal = _proposal_of(call, binding)
         except Malformed as problem:

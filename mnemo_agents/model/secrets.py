@@ -37,6 +37,9 @@ class Redactor:
     def __bool__(self) -> bool:
         return bool(self._names or self._pattern)
 
+    def hides(self, name: object) -> bool:
+        return isinstance(name, str) and name in self._names
+
     def text(self, text: str) -> str:
         return self._pattern.sub(SECRET, text) if self._pattern else text
 

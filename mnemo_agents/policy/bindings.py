@@ -5,6 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from pydantic import ValidationError
+
 from mnemo_agents.model.codec import digest
 from mnemo_agents.model.data import Data, fields_of
 from mnemo_agents.model.errors import Malformed
@@ -51,7 +53,11 @@ class Binding:
         return facts or {}
 
     def names_exception(self, error: BaseException) -> bool:
-        return any(isinstance(kind, type) and isinstance(error, kind) for kind in self.fails)
+        kinds = [kind for kind in self.fails if isinstance(kind, type)]
+        if isinstance(error, ValidationError):
+            # It is a ValueError, but mostly comes from reading the reply to a finished effect.
+            return ValidationError in kinds
+        return isinstance(error, tuple(kinds))
 
     def names_result(self, result: object) -> bool:
         return any(

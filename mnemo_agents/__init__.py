@@ -1,0 +1,67 @@
+"""The transaction layer for LangGraph agents. What this module exports is the whole public API."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from mnemo_agents.application import Application as Application
+    from mnemo_agents.effects.runner import idempotency_key as idempotency_key
+    from mnemo_agents.gate import Gate as Gate
+    from mnemo_agents.model.effect import Effect as Effect
+    from mnemo_agents.model.entity import Entity as Entity
+    from mnemo_agents.model.entity import View as View
+    from mnemo_agents.model.errors import MnemoError as MnemoError
+    from mnemo_agents.model.errors import PolicyError as PolicyError
+    from mnemo_agents.model.errors import StoreError as StoreError
+    from mnemo_agents.model.proposal import Proposal as Proposal
+    from mnemo_agents.model.proposal import Step as Step
+    from mnemo_agents.model.record import Record as Record
+    from mnemo_agents.model.verdict import Reason as Reason
+    from mnemo_agents.model.verdict import Verdict as Verdict
+    from mnemo_agents.nodes.gate_node import GateNode as GateNode
+    from mnemo_agents.nodes.middleware import GateMiddleware as GateMiddleware
+    from mnemo_agents.nodes.routing import route_tools as route_tools
+    from mnemo_agents.nodes.unanswered import answer_open_calls as answer_open_calls
+    from mnemo_agents.policy.policy import Policy as Policy
+    from mnemo_agents.policy.rules import Escalate as Escalate
+    from mnemo_agents.policy.rules import Reject as Reject
+    from mnemo_agents.store.log import Log as Log
+
+# Each name is imported on first use, so that a program which uses only the gate never loads
+# LangGraph.
+_HOMES = {
+    "Application": "application",
+    "Effect": "model.effect",
+    "Entity": "model.entity",
+    "Escalate": "policy.rules",
+    "Gate": "gate",
+    "GateMiddleware": "nodes.middleware",
+    "GateNode": "nodes.gate_node",
+    "Log": "store.log",
+    "MnemoError": "model.errors",
+    "Policy": "policy.policy",
+    "PolicyError": "model.errors",
+    "Proposal": "model.proposal",
+    "Reason": "model.verdict",
+    "Record": "model.record",
+    "Reject": "policy.rules",
+    "Step": "model.proposal",
+    "StoreError": "model.errors",
+    "Verdict": "model.verdict",
+    "View": "model.entity",
+    "answer_open_calls": "nodes.unanswered",
+    "idempotency_key": "effects.runner",
+    "route_tools": "nodes.routing",
+}
+
+if not TYPE_CHECKING:
+    __all__ = sorted(_HOMES)
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *_HOMES})

@@ -1,0 +1,1 @@
+"""The gate inside LangGraph: the node, the middleware, and the one path that they share."""

@@ -1,0 +1,124 @@
+"""Asks a person about an escalated call, in the format of `HumanInTheLoopMiddleware`.
+
+LangGraph hands a task its answers by order alone. So each question is stored with the verdict
+that it was about, and an answer counts only for that verdict.
+"""
+
+import logging
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn
+
+from langgraph.errors import GraphInterrupt
+
+from mnemo_agents.model.codec import plain
+from mnemo_agents.model.verdict import Verdict
+from mnemo_agents.nodes import host
+from mnemo_agents.nodes.turns import Site
+from mnemo_agents.store import questions, reader
+from mnemo_agents.store.database import Database
+from mnemo_agents.store.questions import Question
+
+logger = logging.getLogger("mnemo_agents")
+
+_DECISIONS = ("approve", "edit", "reject", "respond")
+
+
+@dataclass(frozen=True, slots=True)
+class Decision:
+    type: str
+    verdict: Verdict
+    message: str = ""
+    arguments: Mapping[str, Any] | None = None
+    by: str | None = None
+
+
+def questions_of(database: Database, slot: str, task: str) -> dict[int, Question]:
+    """The task's questions, by number. A new task takes over the one that was left open."""
+    with database.reading() as session:
+        stored = questions.asked(session, slot)
+    own = {question.number: question for question in stored if question.task == task}
+    if stored and not own:
+        own[0] = replace(stored[-1], task=task, number=0)
+        note(database, slot, own[0])
+    return own
+
+
+def note(database: Database, slot: str, question: Question) -> None:
+    database.write(lambda session: questions.add(session, slot, question))
+
+
+class Approvals:
+    """One call's questions to a person."""
+
+    def __init__(self, database: Database, site: Site) -> None:
+        self._database = database
+        self._site = site
+        self._task = host.task_id(site.config)
+        self._number = 0
+
+    def decisions(self) -> Iterator[Decision]:
+        """The answers given so far. All are taken, so that the tool's own questions get none."""
+        if not host.has_answers(self._site.config):
+            return
+        asked = questions_of(self._database, self._site.slot, self._task)
+        while (question := asked.get(self._number)) and question.asker == "gate":
+            try:
+                answer = host.ask(self._site.config, None)
+            except GraphInterrupt:
+                return
+            self._number += 1
+            with self._database.reading() as session:
+                found = reader.verdict_by_id(session, question.verdict_id or "")
+            if found and (decision := _read(answer, found[0])):
+                yield decision
+
+    def ask(self, verdict: Verdict) -> NoReturn:
+        while True:
+            try:
+                host.ask(self._site.config, _request(verdict))
+            except GraphInterrupt:
+                self._note("gate", verdict.id)
+                host.forget_spent_answer(self._site.config)
+                raise
+            # Nobody has seen this question yet, so that answer was meant for another.
+            self._note("gate", None)
+            self._number += 1
+
+    def hand_over(self) -> None:
+        """Note that the open question is now the tool's own."""
+        if self._number:
+            self._note("tool", None)
+            host.forget_spent_answer(self._site.config)
+
+    def _note(self, asker: str, verdict_id: str | None) -> None:
+        note(self._database, self._site.slot, Question(self._task, self._number, asker, verdict_id))
+
+
+def _request(verdict: Verdict) -> dict[str, Any]:
+    why = "\n".join(r.message for r in verdict.reasons if r.escalates and not r.shadow)
+    action = {"name": verdict.tool, "args": plain(verdict.proposal["arguments"])}
+    return {
+        "action_requests": [{**action, "description": why}],
+        "review_configs": [{"action_name": verdict.tool, "allowed_decisions": list(_DECISIONS)}],
+    }
+
+
+def _read(answer: object, verdict: Verdict) -> Decision | None:
+    match answer:
+        case {"decisions": [{"type": str(kind)} as given]} if kind in _DECISIONS:
+            by = given.get("by")
+            message = str(given.get("message") or "")
+            decision = Decision(kind, verdict, message, by=None if by is None else str(by))
+            match given.get("edited_action"):
+                case _ if kind != "edit":
+                    return decision
+                case {"args": {**arguments}} as edit if edit.get("name") in (None, verdict.tool):
+                    return replace(decision, arguments={str(n): v for n, v in arguments.items()})
+    # To raise would not help: LangGraph keeps the answer, and would give it again on every resume.
+    logger.warning(
+        "The answer about %s cannot be read, so it is asked for again. Resume with one decision, "
+        "as in {'decisions': [{'type': 'approve'}]}. An edit may change arguments, not the tool.",
+        verdict.tool,
+    )
+    return None

@@ -1,0 +1,63 @@
+"""Orders the calls of one message: those on one scope in turn, and the others side by side."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import product
+
+from langchain_core.messages import ToolCall
+
+from mnemo_agents.admission.steps import needs_of
+from mnemo_agents.model.errors import Malformed
+from mnemo_agents.model.names import scopes_overlap
+from mnemo_agents.model.proposal import Step
+from mnemo_agents.policy.constraints import Constraints
+from mnemo_agents.policy.templates import ID
+
+_ANYTHING = "*"
+
+
+@dataclass(frozen=True, slots=True)
+class _Footprint:
+    writes: tuple[str, ...] = ()
+    reads: tuple[str, ...] = ()
+
+
+def predecessors(calls: Sequence[ToolCall], constraints: Constraints) -> list[list[int]]:
+    """For each call, the earlier ones that must end first.
+
+    This goes by the raw arguments, so it decides order only. Exclusion is the gate's own.
+    """
+    if len(calls) < 2:
+        return [[] for _ in calls]
+    prints = [_footprint(call, constraints) for call in calls]
+    return [
+        [i for i, earlier in enumerate(prints[:index]) if _collide(earlier, later)]
+        for index, later in enumerate(prints)
+    ]
+
+
+def _collide(one: _Footprint, other: _Footprint) -> bool:
+    return _meet(one.writes, other.writes + other.reads) or _meet(one.reads, other.writes)
+
+
+def _meet(some: Iterable[str], others: Iterable[str]) -> bool:
+    return any(_ANYTHING in pair or scopes_overlap(*pair) for pair in product(some, others))
+
+
+def _footprint(call: ToolCall, constraints: Constraints) -> _Footprint:
+    binding, arguments = constraints.bindings.get(call["name"]), call["args"]
+    if binding is None:
+        return _Footprint()
+    try:
+        entity = binding.entity_of(arguments, ascii(call["id"]))
+        if entity is None or binding.action is None:
+            return _Footprint(reads=(entity,) if entity else ())
+        step = Step.model_construct(entity=entity, action=binding.action, data=arguments)
+        needs = needs_of(step, constraints)
+        data = {**arguments, ID: entity.partition(":")[2]}
+        once = [binding.once.fill(data)] if binding.once else []
+    except (Malformed, ValueError):
+        # The name may come from a default, or from the graph's state.
+        return _Footprint(writes=(_ANYTHING,)) if binding.action else _Footprint(reads=(_ANYTHING,))
+    read = (name for name, _ in (*needs.depends_on, *needs.fresh))
+    return _Footprint((entity, *needs.scopes, *needs.once, *once), (*read, *needs.evidence))
