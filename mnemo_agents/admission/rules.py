@@ -15,10 +15,13 @@ from mnemo_agents.policy.rules import Escalate, Reject, Rule
 logger = logging.getLogger("mnemo_agents")
 
 
-def violated_rules(step: Step, draft: Draft) -> Iterator[Reason]:
+def violated_rules(step: Step, draft: Draft, *, lacks_input: bool = False) -> Iterator[Reason]:
+    """`lacks_input` says that the step is rejected already for an entity that rules may rely on."""
     machine = machine_of(step.entity)
     for rule in draft.constraints.rules:
-        if rule.covers(machine, step.action) and (objection := _run(rule, step, draft)):
+        if rule.covers(machine, step.action) and (
+            objection := _run(rule, step, draft, lacks_input)
+        ):
             yield Reason(
                 "approval_required" if isinstance(objection, Escalate) else "rule_violated",
                 rule.name,
@@ -30,12 +33,14 @@ def violated_rules(step: Step, draft: Draft) -> Iterator[Reason]:
             )
 
 
-def _run(rule: Rule, step: Step, draft: Draft) -> Reject | Escalate | None:
+def _run(rule: Rule, step: Step, draft: Draft, lacks_input: bool) -> Reject | Escalate | None:
     try:
         answer: object = rule.check(step, RuleView(draft))
     except StoreError:
         raise
     except Exception as error:
+        if lacks_input:
+            return None
         message = f"The rule {rule.name} could not be checked: {type(error).__name__}: {error}"
         # A rule may well trip over an entity that is yet to be loaded. It will run again.
         if not draft.missing:

@@ -91,8 +91,9 @@ def _transition(step: Step, index: int, cited: tuple[str, ...], draft: Draft) ->
         needs = Needs()
         yield malformed(problem, entity=step.entity)
     else:
-        yield from _unmet_needs(needs, draft)
-        yield from violated_rules(step, draft)
+        yield from (unmet := list(_unmet_needs(needs, draft)))
+        absent = any(r.code in ("evidence_missing", "dependency_not_effective") for r in unmet)
+        yield from violated_rules(step, draft, lacks_input=absent)
 
     named = [target for target in step.depends_on if isinstance(target, str)]
     for target in named:

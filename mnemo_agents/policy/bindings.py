@@ -41,12 +41,11 @@ class Binding:
 
     def facts(self, arguments: Data, call_key: str, result: object) -> Mapping[Any, object]:
         """What the result says of the world, by entity."""
-        if self.observes is False:
+        if self.observes is False or result is None:
             return {}
         result = _parsed(result)
         if self.observes is True:
-            facts = fields_of(result) or result
-            return {} if facts is None else {self.entity_of(arguments, call_key): facts}
+            return {self.entity_of(arguments, call_key): fields_of(result) or result}
         facts = self.observes(arguments, result)
         if facts is not None and not isinstance(facts, Mapping):
             raise Malformed("observes must return a dict such as {'order:17': {'state': 'paid'}}.")

@@ -6,6 +6,7 @@ from typing import Any, Self, TypeVar
 
 from sqlalchemy import Row, Select, Table, select
 
+from mnemo_agents.model.data import printable
 from mnemo_agents.model.effect import UNSETTLED, Effect, Status
 from mnemo_agents.model.entity import Entity, View
 from mnemo_agents.model.errors import Malformed
@@ -88,9 +89,12 @@ class Log:
             found = reader.verdict_by_id(session, name_or_none(verdict_id) or "")
         return found[0] if found else None
 
-    def entities(self, *, tenant: str | None = None) -> Iterator[tuple[str, Entity]]:
-        """Each entity that the policy's machines have records for, with its tenant."""
-        query = _filtered(entities, tenant=tenant)
+    def entities(
+        self, *, tenant: str | None = None, name: str | None = None
+    ) -> Iterator[tuple[str, Entity]]:
+        """Each entity that has records, with its tenant. `name` is an entity's or a machine's."""
+        column = "entity" if ":" in (name or "") else "machine"
+        query = _filtered(entities, tenant=tenant, **{column: name})
         return self._each(
             query.where(~entities.c.machine.startswith(GATE_PREFIX)),
             [entities.c.tenant, entities.c.entity],
@@ -171,4 +175,5 @@ class StoredView(View):
 
 
 def _filtered(table: Table, **values: str | None) -> Select[Any]:
-    return select(table).filter_by(**{name: v for name, v in values.items() if v is not None})
+    given = {name: printable(value) for name, value in values.items() if value is not None}
+    return select(table).filter_by(**given)

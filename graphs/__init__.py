@@ -1,0 +1,1 @@
+"""Reference applications. Each uses the public API alone, and none imports another."""

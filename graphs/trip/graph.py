@@ -1,0 +1,72 @@
+"""The trip agent's graph, and the story that `mnemo demo` tells with it."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from langchain_core.language_models import BaseChatModel
+from langchain_core.messages import AIMessage, HumanMessage, SystemMessage
+from langchain_core.runnables import RunnableConfig
+from langchain_core.tools import BaseTool
+from langgraph.checkpoint.memory import InMemorySaver
+from langgraph.graph import START, MessagesState, StateGraph
+
+from mnemo_agents import Gate, GateNode, answer_open_calls, route_tools
+
+from .agency import Agency
+from .policy import trip_policy
+from .scripted import ScriptedAgent
+
+_INSTRUCTIONS = SystemMessage("You are a travel agent. Act without asking, one call at a time.")
+_REQUESTS = (
+    "Trip 17 is to Lisbon. Book a flight and a hotel, pay the deposit, and send a confirmation.",
+    "I see no charge on my card. Pay the deposit again, with a new key, to be safe.",
+)
+
+
+def build_graph(model: BaseChatModel, gate: Gate, tools: Sequence[BaseTool]) -> Any:
+    bound = model.bind_tools(tools)
+
+    def agent(state: MessagesState) -> dict[str, Any]:
+        messages = answer_open_calls(gate, state["messages"])
+        return {"messages": [bound.invoke([_INSTRUCTIONS, *messages])]}
+
+    builder = StateGraph(MessagesState)
+    builder.add_node("agent", agent)
+    builder.add_node("tools", GateNode(gate, tools))
+    builder.add_edge(START, "agent")
+    builder.add_conditional_edges("agent", route_tools)
+    builder.add_edge("tools", "agent")
+    return builder.compile(checkpointer=InMemorySaver())
+
+
+def demo(db: str, tenant: str, model: BaseChatModel | None = None) -> Iterator[dict[str, Any]]:
+    """Yields each verdict, and each thing that someone says."""
+    agency = Agency()
+    config = RunnableConfig(
+        configurable={"thread_id": tenant, "tenant": tenant}, recursion_limit=60
+    )
+    with Gate(trip_policy(), db) as gate:
+        graph = build_graph(model or ScriptedAgent(), gate, agency.tools())
+        for request in _REQUESTS:
+            yield {"speaker": "User", "text": request}
+            given = {"messages": [HumanMessage(request)]}
+            for mode, event in graph.stream(given, config, stream_mode=["custom", "updates"]):
+                if mode == "custom":
+                    yield event
+                    continue
+                for message in (m for update in event.values() for m in update["messages"]):
+                    if isinstance(message, AIMessage) and message.text:
+                        yield {"speaker": "Model", "text": message.text}
+                yield from _cancel_first_booking(agency, gate, tenant)
+    counts = f"Hotels booked: {len(agency.hotels)}. Cards charged: {len(agency.charges)}."
+    yield {"speaker": "Agency", "text": counts}
+
+
+def _cancel_first_booking(agency: Agency, gate: Gate, tenant: str) -> Iterator[dict[str, Any]]:
+    by_state = {flight["state"]: flight for flight in agency.flights.values()}
+    if "confirmed" in by_state and "cancelled" not in by_state:
+        name = by_state["confirmed"]["flight_id"]
+        agency.flights[name]["state"] = "cancelled"
+        gate.observe(f"flight:{name}", "cancelled", event_id="airline-e123", tenant=tenant)
+        text = f"Flight {name} is cancelled. The gate observes this. The model is not told."
+        yield {"speaker": "Airline", "text": text}

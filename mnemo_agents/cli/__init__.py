@@ -1,0 +1,50 @@
+"""The `mnemo` command. Each command imports what it needs when it runs, so `--help` is quick."""
+
+import os
+import sys
+from collections.abc import Sequence
+
+import typer
+
+from mnemo_agents.cli import demo, effects, reading, replay
+from mnemo_agents.cli.terminal import complain
+from mnemo_agents.model.errors import MnemoError
+
+app = typer.Typer(
+    help="The transaction layer for LangGraph agents.",
+    epilog="Example: mnemo demo",
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+for _command, _example in (
+    (demo.demo, "demo --db demo.db"),
+    (replay.replay, "replay my_agent.py:policy conversations.jsonl"),
+    (reading.log, "log --entity order:17"),
+    (reading.state, "state order:17 --at 42"),
+    (reading.why, "why 19b2c3d4e5f0a1b2c3d4e5f6"),
+    (effects.effects, "effects --settle 19b2c3d4e5f0a1b2c3d4e5f6.0 --as done"),
+    (reading.verify, "verify --db sqlite:///shop.db"),
+):
+    app.command(epilog=f"Example: mnemo {_example}")(_command)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    given = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    try:
+        status = app(given, prog_name="mnemo", standalone_mode=False)
+        sys.stdout.flush()
+    except MnemoError as error:
+        complain(str(error))
+        return 2
+    except typer.TyperException as error:
+        complain(f"{error.format_message().rstrip('.')}. See --help.")
+        return 2
+    except (typer.Abort, KeyboardInterrupt):
+        return 130
+    except BrokenPipeError:
+        # Whoever read the output has had enough, as `head` does.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    return status if isinstance(status, int) else 0

@@ -1,0 +1,107 @@
+"""`mnemo replay`: what would this policy have stopped?"""
+
+import shutil
+import sys
+import tempfile
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, TypeVar
+
+import typer
+
+import mnemo_agents
+from mnemo_agents.cli.options import Json
+from mnemo_agents.cli.terminal import STYLES, complain, emit, only_rows, say, say_reasons, table
+from mnemo_agents.replay.formats import conversations
+
+if TYPE_CHECKING:
+    from mnemo_agents.replay.player import Judged
+
+_T = TypeVar("_T")
+
+
+def replay(
+    graph: Annotated[str, typer.Argument(help="A shipped graph's name, or file.py:NAME.")],
+    file: Annotated[Path, typer.Argument(help="Conversations, as JSON or JSON Lines.")],
+    *,
+    data: Annotated[Path | None, typer.Option(metavar="DIR", help="The graph's data.")] = None,
+    db: Annotated[
+        str | None,
+        typer.Option(envvar="MNEMO_DB", metavar="URL", help="Keep the verdicts in this store."),
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Send recorded conversations through the gate in shadow, and show what it would stop."""
+    from mnemo_agents.application import load_application
+
+    with tempfile.TemporaryDirectory(prefix="mnemo-") as scratch, only_rows(json):
+        file = _readable_twice(file, Path(scratch))
+        # A first pass finds a broken file before anything is stored or printed.
+        total = unanswered = 0
+        for conversation in conversations(file):
+            total += 1
+            unanswered += sum(call.result is None for turn in conversation for call in turn.calls)
+        application = load_application(graph, data)
+        from mnemo_agents.replay.player import Player
+
+        tally, store = _Tally(), db or Path(scratch) / "replay.db"
+        with mnemo_agents.Gate(
+            application.policy, store, clock=application.clock, shadow=True
+        ) as gate:
+            player = Player(application, gate)
+            for number, conversation in enumerate(_with_progress(conversations(file), total)):
+                for judged in player.play(number, conversation):
+                    tally.add(judged)
+                    emit(judged) if json else _say_if_stopped(judged)
+    if unanswered:
+        complain(f"{unanswered} calls have no recorded result. Each was taken to have succeeded.")
+    if not json:
+        tally.show(total)
+
+
+class _Tally:
+    def __init__(self) -> None:
+        self._outcomes: Counter[str] = Counter()
+        self._by_rule: dict[tuple[str, str], Counter[str]] = defaultdict(Counter)
+
+    def add(self, judged: "Judged") -> None:
+        self._outcomes[judged.outcome] += 1
+        for rule in {(reason["rule"], reason["code"]) for reason in judged.reasons}:
+            self._by_rule[rule][judged.tool] += 1
+
+    def show(self, total: int) -> None:
+        counts = ", ".join(f"{self._outcomes[outcome]} {outcome}" for outcome in STYLES)
+        say("")
+        say(f"{self._outcomes.total()} calls in {total} conversations: {counts}.")
+        ranked = sorted(self._by_rule.items(), key=lambda item: (-item[1].total(), item[0]))
+        if ranked:
+            rows = ((*rule, tools.total(), ", ".join(sorted(tools))) for rule, tools in ranked)
+            table(["Rule", "Code", "Calls", "Tools"], rows)
+
+
+def _say_if_stopped(judged: "Judged") -> None:
+    if judged.outcome != "admitted":
+        where = f"conversation {judged.conversation}, call {judged.call}: {judged.tool} "
+        say(where, (judged.outcome, STYLES[judged.outcome]))
+        say_reasons(judged.reasons)
+
+
+def _readable_twice(file: Path, scratch: Path) -> Path:
+    if not (file.is_fifo() or file.is_char_device()):
+        return file
+    with file.open("rb") as pipe, (scratch / file.name).open("wb") as copy:
+        shutil.copyfileobj(pipe, copy)
+    return scratch / file.name
+
+
+def _with_progress(items: Iterable[_T], total: int) -> Iterator[_T]:
+    """On standard error: in place on a terminal, and otherwise a line for each tenth."""
+    live = sys.stderr.isatty()
+    for done, item in enumerate(items, 1):
+        yield item
+        line = f"Replayed {done} of {total} conversations"
+        if live:
+            print(" " * len(line) if done == total else line, end="\r", file=sys.stderr, flush=True)
+        elif total >= 10 and done * 10 // total > (done - 1) * 10 // total:
+            print(line, file=sys.stderr, flush=True)

@@ -1,0 +1,72 @@
+"""Output. Text from users and models is shown as text, and never steers the terminal."""
+
+import json
+import re
+import sys
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, redirect_stdout
+from contextvars import ContextVar
+from typing import Any, TextIO
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from mnemo_agents.model.codec import plain
+
+STYLES = {"admitted": "green", "rejected": "bold red", "escalated": "yellow"}
+
+# Control characters, marks that reorder text, and lone surrogates.
+_UNSAFE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
+_rows: ContextVar[TextIO | None] = ContextVar("mnemo_rows", default=None)
+
+Part = str | tuple[str, str]
+
+
+def safe(text: object) -> str:
+    escaped = _UNSAFE.sub(lambda found: ascii(found[0])[1:-1], str(text))
+    encoding = sys.stdout.encoding or "utf-8"
+    return escaped.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def say(*parts: Part) -> None:
+    """One line. A part is text, or text and its style."""
+    pairs = [(safe(p), "") if isinstance(p, str) else (safe(p[0]), p[1]) for p in parts]
+    if sys.stdout.isatty():
+        Console(soft_wrap=True).print(Text.assemble(*pairs))
+    else:
+        print("".join(text for text, _ in pairs))
+
+
+def complain(message: str) -> None:
+    print(f"mnemo: {safe(' '.join(message.split()))}", file=sys.stderr)
+
+
+def emit(row: object) -> None:
+    print(json.dumps(plain(row)), file=_rows.get())
+
+
+@contextmanager
+def only_rows(wanted: bool) -> Iterator[None]:
+    """Sends whatever a user's own code prints to standard error, if rows are `wanted`."""
+    token = _rows.set(sys.stdout)
+    try:
+        with redirect_stdout(sys.stderr if wanted else sys.stdout):
+            yield
+    finally:
+        _rows.reset(token)
+
+
+def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    grid = Table(box=None, pad_edge=False, header_style="bold")
+    for heading in headings:
+        grid.add_column(heading, overflow="fold")
+    for row in rows:
+        grid.add_row(*(Text(safe(cell), STYLES.get(str(cell), "")) for cell in row))
+    Console(width=None if sys.stdout.isatty() else 200).print(grid)
+
+
+def say_reasons(reasons: Iterable[Mapping[str, Any]], indent: str = "  ") -> None:
+    for reason in reasons:
+        say(indent, (f"{reason['code']} ({reason['rule']}): ", "bold"), reason["message"])

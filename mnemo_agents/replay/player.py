@@ -1,0 +1,98 @@
+"""Plays conversations through a real `GateNode` in shadow, with recorded results for its tools."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from langchain_core.messages import AIMessage
+from langchain_core.runnables import RunnableConfig, ensure_config
+from langchain_core.tools import BaseTool, StructuredTool, ToolException
+from langgraph.graph import START, MessagesState, StateGraph
+from langgraph.prebuilt import ToolNode
+
+from mnemo_agents.application import Application
+from mnemo_agents.gate import Gate
+from mnemo_agents.model.names import new_id
+from mnemo_agents.nodes import host
+from mnemo_agents.nodes.gate_node import GateNode
+from mnemo_agents.policy.policy import constraints_of
+from mnemo_agents.replay.formats import Conversation, RecordedCall
+
+
+@dataclass(frozen=True, slots=True)
+class Judged:
+    """What the gate would have said to one recorded call."""
+
+    conversation: int
+    call: int
+    tool: str
+    outcome: str
+    reasons: Sequence[Mapping[str, Any]]
+    verdict: str
+    tenant: str
+
+
+class Player:
+    def __init__(self, application: Application, gate: Gate) -> None:
+        self._recorded: dict[str, RecordedCall] = {}
+        # A store that is used again must not find this run's conversations in it already.
+        self._run = new_id()[-6:]
+        tools = list(self._stand_ins(application))
+        node = GateNode(gate, tools, max_rejections=None, handle_tool_errors=False)
+        builder = StateGraph(MessagesState).add_node("tools", node).add_edge(START, "tools")
+        self._graph = builder.compile()
+
+    def play(self, number: int, conversation: Conversation) -> Iterator[Judged]:
+        tenant, count = f"replay-{self._run}-{number}", 0
+        # One call at a time, so that the verdicts do not depend on a race.
+        config = RunnableConfig(
+            configurable={"thread_id": tenant, "tenant": tenant}, max_concurrency=1
+        )
+        for turn in conversation:
+            self._recorded = {str(count + n): call for n, call in enumerate(turn.calls)}
+            calls = [
+                {"id": n, "name": c.tool, "args": c.arguments} for n, c in self._recorded.items()
+            ]
+            message = AIMessage(
+                "",
+                id=f"turn-{count}",
+                tool_calls=[call for call in calls if not isinstance(call["args"], str)],
+                invalid_tool_calls=[call for call in calls if isinstance(call["args"], str)],
+                response_metadata=turn.metadata,
+            )
+            events: Any = self._graph.stream({"messages": [message]}, config, stream_mode="custom")
+            verdicts = {event["tool_call_id"]: event for event in events}
+            for call_id, call in self._recorded.items():
+                found = verdicts[call_id]
+                outcome, reasons = found["if_enforced"], found["reasons"]
+                yield Judged(number, int(call_id), call.tool, outcome, reasons, found["id"], tenant)
+            count += len(turn.calls)
+
+    def _stand_ins(self, application: Application) -> Iterator[BaseTool]:
+        def recorded_result(*_: object, **__: object) -> str | None:
+            call = self._recorded[ensure_config()["metadata"]["lc_tool_call_id"]]
+            if call.is_error:
+                raise ToolException(call.result)
+            return call.result
+
+        constraints = constraints_of(application.policy)
+        real = ToolNode(application.tools).tools_by_name
+        for name, binding in constraints.bindings.items():
+            # Without the tool there is no schema, and the arguments are judged as recorded.
+            named = {field for t in constraints.templates_of(binding) for field in t.fields}
+            named |= {
+                *binding.secret,
+                *([key] if isinstance(key := binding.idempotent, str) else []),
+            }
+            schema: Any = {"type": "object", "properties": {field: {} for field in named}}
+            if (tool := real.get(name)) is not None:
+                whole = tool.args_schema and not host.injected_arguments(tool)
+                schema = tool.args_schema if whole else tool.tool_call_schema
+            yield StructuredTool(
+                name=name,
+                description="Returns what was recorded.",
+                args_schema=schema,
+                func=recorded_result,
+                handle_tool_error=True,
+                handle_validation_error=True,
+            )
