@@ -1,6 +1,7 @@
 import itertools
 import os
 import shutil
+import sys
 import tempfile
 from pathlib import Path
 
@@ -9,7 +10,9 @@ import sqlalchemy
 from hypothesis import HealthCheck, settings
 
 from mnemo_agents import Gate, Log
+from mnemo_agents.cli import main
 from tests.support.agents import Host
+from tests.support.commands import Ran
 from tests.support.shop import Shop
 
 settings.register_profile(
@@ -121,3 +124,17 @@ def outside_data():
     if not folder.is_dir():
         pytest.skip("The outside data is absent. Set MNEMO_TEST_DATA to its folder.")
     return folder
+
+
+@pytest.fixture
+def mnemo(capsys, tmp_path, monkeypatch):
+    """Runs the command in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [*sys.path])
+
+    def run(*arguments):
+        capsys.readouterr()
+        status = main([str(argument) for argument in arguments])
+        return Ran(status, *capsys.readouterr())
+
+    return run

@@ -9,7 +9,7 @@ from mnemo_agents.model.call import Call
 from mnemo_agents.model.codec import clip, digest
 from mnemo_agents.model.data import fields_of, freeze, printable, sketch
 from mnemo_agents.model.effect import Effect, Report
-from mnemo_agents.model.errors import Malformed
+from mnemo_agents.model.errors import Malformed, Unstorable
 from mnemo_agents.model.names import DEFAULT_TENANT, machine_of, name_or_none
 from mnemo_agents.model.observation import Observation, from_facts
 from mnemo_agents.model.proposal import Proposal, parse
@@ -162,10 +162,7 @@ def _stored(proposal: Proposal, redactor: Redactor) -> dict[str, Any]:
 
 def _unreadable(kind: Door, raw: object, problem: Malformed, redactor: Redactor) -> Request:
     given = raw if isinstance(raw, Mapping) else fields_of(raw) or {}
-    try:
-        payload = freeze(raw, kind)
-    except Malformed:
-        payload = sketch(raw)
+    payload = sketch(raw) if isinstance(problem, Unstorable) else freeze(raw, kind)
     return Request(
         kind=kind,
         tenant=name_or_none(given.get("tenant")) or DEFAULT_TENANT,

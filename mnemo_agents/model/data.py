@@ -13,14 +13,16 @@ from uuid import UUID
 from pydantic import BaseModel, SecretBytes, SecretStr
 from pydantic_core import to_jsonable_python
 
-from mnemo_agents.model.errors import Malformed
+from mnemo_agents.model.errors import Malformed, Unstorable
 
 MAX_SIZE = 8 * 1024 * 1024
 MAX_DEPTH = 64
 MAX_INTEGER_BITS = 4096
 SECRET = "[secret]"
 
+# What a value counts for, besides its text. A list or a dict counts for more.
 _VALUE_SIZE = 8
+_CONTAINER_SIZE = 56
 _BAD_TEXT = re.compile("[\x00\ud800-\udfff]")
 
 Data = Mapping[str, Any]
@@ -66,9 +68,9 @@ def freeze(value: object, name: str) -> Any:
     """
     try:
         return _Freezer().walk(value, 0)
-    except _Unstorable as problem:
+    except _BadPart as problem:
         path = ".".join([name, *(part[:40] for part in problem.path[::-1][:8])])
-        raise Malformed(f"{path} {problem}") from None
+        raise Unstorable(f"{path} {problem}") from None
 
 
 def fields_of(value: object) -> dict[str, Any] | None:
@@ -117,7 +119,7 @@ def printable(text: str) -> str:
     return _BAD_TEXT.sub(lambda found: f"\\u{ord(found[0]):04x}", text)
 
 
-class _Unstorable(Exception):
+class _BadPart(Exception):
     def __init__(self, problem: str) -> None:
         super().__init__(problem)
         self.path: list[str] = []
@@ -130,11 +132,19 @@ class _Freezer:
     def walk(self, value: object, depth: int) -> Any:
         self.left -= _VALUE_SIZE + (len(value) if isinstance(value, str | bytes) else 0)
         if self.left < 0:
-            raise _Unstorable(f"is past the size limit of {MAX_SIZE >> 20} MiB. Send less at once.")
+            raise _BadPart(f"is past the size limit of {MAX_SIZE >> 20} MiB. Send less at once.")
         if depth > MAX_DEPTH:
-            raise _Unstorable(f"is nested past the limit of {MAX_DEPTH} levels. Flatten it.")
+            raise _BadPart(f"is nested past the limit of {MAX_DEPTH} levels. Flatten it.")
         if value is None or isinstance(value, bool):
             return value
+        # The usual types come first, since a test against an abstract class is slow.
+        if type(value) is str:
+            return _text(value)
+        if isinstance(value, dict):
+            return self.mapping(value, depth)
+        if isinstance(value, list | tuple):
+            self.left -= _CONTAINER_SIZE
+            return FrozenList([self.part(i, item, depth) for i, item in enumerate(value)])
         if isinstance(value, Enum):
             return self.walk(value.value, depth)
         if isinstance(value, str):
@@ -143,8 +153,6 @@ class _Freezer:
             return self.number(value)
         if isinstance(value, Mapping):
             return self.mapping(value, depth)
-        if isinstance(value, list | tuple):
-            return FrozenList(self.part(i, item, depth) for i, item in enumerate(value))
         if isinstance(value, date | time | timedelta | UUID | bytes):
             return value
         return self.walk(_simplified(value), depth + 1)
@@ -152,7 +160,7 @@ class _Freezer:
     def number(self, value: float | Decimal) -> float | Decimal:
         if isinstance(value, int):
             if value.bit_length() > MAX_INTEGER_BITS:
-                raise _Unstorable(f"is an integer of more than {MAX_INTEGER_BITS} bits.")
+                raise _BadPart(f"is an integer of more than {MAX_INTEGER_BITS} bits.")
             self.left -= value.bit_length() // 8
             return int(value)
         if isinstance(value, Decimal) and value.is_finite():
@@ -160,23 +168,24 @@ class _Freezer:
             return value
         if isinstance(value, float) and math.isfinite(value):
             return float(value)
-        raise _Unstorable(f"is {value}, which is not a finite number. Send a number or null.")
+        raise _BadPart(f"is {value}, which is not a finite number. Send a number or null.")
 
     def mapping(self, value: Mapping[Any, Any], depth: int) -> FrozenDict:
+        self.left -= _CONTAINER_SIZE
         frozen = {}
         for raw_key, item in value.items():
             key = self.walk(raw_key, depth)
             if not isinstance(key, str | int | UUID | date):
-                raise _Unstorable(f"has a key of type {type(raw_key).__name__}. Use text keys.")
+                raise _BadPart(f"has a key of type {type(raw_key).__name__}. Use text keys.")
             if str(key) in frozen:
-                raise _Unstorable("has two keys that are the same as text. Use text keys.")
+                raise _BadPart("has two keys that are the same as text. Use text keys.")
             frozen[str(key)] = self.part(key, item, depth)
         return FrozenDict(frozen)
 
     def part(self, key: object, item: object, depth: int) -> Any:
         try:
             return self.walk(item, depth + 1)
-        except _Unstorable as problem:
+        except _BadPart as problem:
             problem.path.append(str(key))
             raise
 
@@ -184,7 +193,7 @@ class _Freezer:
 def _text(value: str) -> str:
     if found := _BAD_TEXT.search(value):
         what = "a NUL character" if found[0] == "\x00" else "a lone surrogate"
-        raise _Unstorable(f"holds {what} at offset {found.start()}. Send valid text without it.")
+        raise _BadPart(f"holds {what} at offset {found.start()}. Send valid text without it.")
     return str.__str__(value)
 
 
@@ -201,4 +210,4 @@ def _simplified(value: object) -> object:
             return to_jsonable_python(value)
         except (ValueError, TypeError):
             pass
-    raise _Unstorable(f"is a {type(value).__name__}, which the log cannot hold. Send plain data.")
+    raise _BadPart(f"is a {type(value).__name__}, which the log cannot hold. Send plain data.")

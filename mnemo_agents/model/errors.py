@@ -15,3 +15,7 @@ class StoreError(MnemoError):
 
 class Malformed(MnemoError, ValueError):
     """Input that cannot be judged. The gate turns it into a `malformed` verdict."""
+
+
+class Unstorable(Malformed):
+    """Input that is past a limit, or that the log cannot hold as it is."""

@@ -16,7 +16,7 @@ from pydantic import (
 
 from mnemo_agents.model.codec import clip
 from mnemo_agents.model.data import FrozenDict, freeze
-from mnemo_agents.model.errors import Malformed
+from mnemo_agents.model.errors import Malformed, Unstorable
 from mnemo_agents.model.names import DEFAULT_TENANT, check_entity, check_name, check_scope
 
 MAX_STEPS = 10_000
@@ -100,7 +100,7 @@ def parse(kind: type[_V], raw: object, name: str) -> _V:
     """Check untrusted input against the limits and against `kind`, or raise `Malformed`."""
     steps = raw.get("steps") if isinstance(raw, dict) else None
     if isinstance(steps, list | tuple) and len(steps) > MAX_STEPS:
-        raise Malformed(f"{name} has {len(steps):,} steps; the limit is {MAX_STEPS:,}. Split it.")
+        raise Unstorable(f"{name} has {len(steps):,} steps; the limit is {MAX_STEPS:,}. Split it.")
     try:
         return kind.model_validate(freeze(raw, name))
     except ValidationError as error:

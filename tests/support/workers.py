@@ -1,0 +1,43 @@
+"""What tests run in processes of their own."""
+
+import multiprocessing
+import os
+import signal
+
+from mnemo_agents import Gate
+from tests.support.shop import Shop, place, shop_policy
+
+
+def in_processes(work, *arguments, count=1):
+    """Run `work(number, barrier, *arguments)` in each, and return their exit codes."""
+    context = multiprocessing.get_context("spawn")
+    barrier = context.Barrier(count)
+    processes = [context.Process(target=work, args=(n, barrier, *arguments)) for n in range(count)]
+    for process in processes:
+        process.start()
+    for process in processes:
+        process.join(180)
+        process.kill()
+    return [process.exitcode for process in processes]
+
+
+def spend(number, barrier, url, rounds):
+    barrier.wait(120)
+    with Gate(shop_policy(), url) as gate:
+        for tenant in range(rounds):
+            barrier.wait(120)
+            gate.submit(place("shared", 10, tenant=f"t{tenant}"))
+            gate.submit(place(number, 30, tenant=f"t{tenant}"))
+
+
+def die_in_a_tool(number, barrier, url, ledger, idempotent):
+    from tests.support.agents import Host, placing, says
+
+    def die(order):
+        ledger.write_text("charged")
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    shop = Shop()
+    shop.then = die
+    gate = Gate(shop.policy(idempotent=idempotent), url)
+    Host("node", "sync")(gate, shop.tools, [says(placing("1"), id="m1")]).run()
