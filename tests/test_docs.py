@@ -1,0 +1,46 @@
+"""A page's `python` blocks run as one program, which must print its `output` blocks."""
+
+import re
+import subprocess
+import sys
+import typing
+from pathlib import Path
+
+import pytest
+
+import mnemo_agents
+from mnemo_agents.cli import app
+from mnemo_agents.model.verdict import Code
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, kind):
+    return "".join(re.findall(rf"^```{kind}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S))
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_the_examples_run_as_shown(page, tmp_path):
+    (tmp_path / "example.py").write_text(blocks(page, "python"), "utf-8")
+    ran = subprocess.run(
+        [sys.executable, "example.py"], cwd=tmp_path, capture_output=True, text=True
+    )
+
+    assert ran.returncode == 0, ran.stderr
+    assert ran.stdout == blocks(page, "output")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_has_every_public_name_command_and_reason_code():
+    text = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    commands = [f"mnemo {command.callback.__name__}" for command in app.registered_commands]
+    names = [*mnemo_agents.__all__, *commands, *typing.get_args(Code)]
+
+    assert [name for name in names if not re.search(rf"`{name}\b", text)] == []
+    assert all(getattr(mnemo_agents, name) for name in mnemo_agents.__all__)
