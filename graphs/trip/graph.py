@@ -14,7 +14,7 @@ from mnemo_agents import Gate, GateNode, answer_open_calls, route_tools
 
 from .agency import Agency
 from .policy import trip_policy
-from .scripted import ScriptedAgent
+from .scripted import scripted_agent
 
 _INSTRUCTIONS = SystemMessage("You are a travel agent. Act without asking, one call at a time.")
 _REQUESTS = (
@@ -46,7 +46,7 @@ def demo(db: str, tenant: str, model: BaseChatModel | None = None) -> Iterator[d
         configurable={"thread_id": tenant, "tenant": tenant}, recursion_limit=60
     )
     with Gate(trip_policy(), db) as gate:
-        graph = build_graph(model or ScriptedAgent(), gate, agency.tools())
+        graph = build_graph(model or scripted_agent(), gate, agency.tools())
         for request in _REQUESTS:
             yield {"speaker": "User", "text": request}
             given = {"messages": [HumanMessage(request)]}

@@ -1,24 +1,16 @@
 """A stand-in for a live model. It decides from the messages alone, the gate's feedback included."""
 
 import json
-from collections.abc import Sequence
-from typing import Any, Self
 
-from langchain_core.language_models import BaseChatModel
 from langchain_core.messages import AIMessage, BaseMessage, ToolMessage
-from langchain_core.outputs import ChatGeneration, ChatResult
+
+from mnemo_agents.testing import ScriptedModel
+
+_MOST_TURNS = 50
 
 
-class ScriptedAgent(BaseChatModel):
-    @property
-    def _llm_type(self) -> str:
-        return "scripted"
-
-    def bind_tools(self, tools: Sequence[Any], **options: Any) -> Self:
-        return self
-
-    def _generate(self, messages: list[BaseMessage], *_: Any, **__: Any) -> ChatResult:
-        return ChatResult(generations=[ChatGeneration(message=_next_move(messages))])
+def scripted_agent() -> ScriptedModel:
+    return ScriptedModel(*[_next_move] * _MOST_TURNS)
 
 
 def _next_move(messages: list[BaseMessage]) -> AIMessage:
