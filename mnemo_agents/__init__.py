@@ -4,9 +4,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from mnemo_agents.api import Gate as Gate
     from mnemo_agents.application import Application as Application
+    from mnemo_agents.application import Run as Run
     from mnemo_agents.effects.runner import idempotency_key as idempotency_key
-    from mnemo_agents.gate import Gate as Gate
+    from mnemo_agents.model.contract import Contract as Contract
     from mnemo_agents.model.effect import Effect as Effect
     from mnemo_agents.model.entity import Entity as Entity
     from mnemo_agents.model.entity import View as View
@@ -20,37 +22,53 @@ if TYPE_CHECKING:
     from mnemo_agents.model.verdict import Verdict as Verdict
     from mnemo_agents.nodes.gate_node import GateNode as GateNode
     from mnemo_agents.nodes.middleware import GateMiddleware as GateMiddleware
+    from mnemo_agents.nodes.plan_node import PlanNode as PlanNode
+    from mnemo_agents.nodes.recovery import recovery_branch as recovery_branch
     from mnemo_agents.nodes.routing import route_tools as route_tools
     from mnemo_agents.nodes.unanswered import answer_open_calls as answer_open_calls
     from mnemo_agents.policy.policy import Policy as Policy
     from mnemo_agents.policy.rules import Escalate as Escalate
     from mnemo_agents.policy.rules import Reject as Reject
+    from mnemo_agents.policy.triggers import Assumption as Assumption
+    from mnemo_agents.policy.triggers import Contradiction as Contradiction
+    from mnemo_agents.policy.triggers import Deadline as Deadline
+    from mnemo_agents.policy.triggers import ExternalEffect as ExternalEffect
+    from mnemo_agents.recovery.brief import Brief as Brief
     from mnemo_agents.store.log import Log as Log
 
 # Each name is imported on first use, so that a program which uses only the gate never loads
 # LangGraph.
 _HOMES = {
     "Application": "application",
+    "Assumption": "policy.triggers",
+    "Brief": "recovery.brief",
+    "Contract": "model.contract",
+    "Contradiction": "policy.triggers",
+    "Deadline": "policy.triggers",
     "Effect": "model.effect",
     "Entity": "model.entity",
     "Escalate": "policy.rules",
-    "Gate": "gate",
+    "ExternalEffect": "policy.triggers",
+    "Gate": "api",
     "GateMiddleware": "nodes.middleware",
     "GateNode": "nodes.gate_node",
     "Log": "store.log",
     "MnemoError": "model.errors",
+    "PlanNode": "nodes.plan_node",
     "Policy": "policy.policy",
     "PolicyError": "model.errors",
     "Proposal": "model.proposal",
     "Reason": "model.verdict",
     "Record": "model.record",
     "Reject": "policy.rules",
+    "Run": "application",
     "Step": "model.proposal",
     "StoreError": "model.errors",
     "Verdict": "model.verdict",
     "View": "model.entity",
     "answer_open_calls": "nodes.unanswered",
     "idempotency_key": "effects.runner",
+    "recovery_branch": "nodes.recovery",
     "route_tools": "nodes.routing",
 }
 

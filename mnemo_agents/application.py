@@ -5,13 +5,14 @@ import importlib.util
 import inspect
 import pkgutil
 import sys
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from mnemo_agents.gate import Clock, Gate, committer_of
+from mnemo_agents.api import Gate, committer_of
+from mnemo_agents.gate import Clock
 from mnemo_agents.model.errors import MnemoError
 from mnemo_agents.policy.policy import Policy
 
@@ -20,11 +21,24 @@ _SHIPPED = "mnemo_agents.graphs"
 
 @dataclass(frozen=True, slots=True)
 class Application:
-    """A policy, with the tools that it binds and the clock that it goes by."""
+    """A policy, with the tools that it names, its clock, and its contracts' continuations."""
 
     policy: Policy
     tools: Sequence[Any] = ()
     clock: Clock | None = None
+    continuations: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, slots=True)
+class Run:
+    """What `mnemo run` gives a graph's `story`, which yields verdicts and what is said."""
+
+    db: str
+    tenant: str
+    # A live chat model. Without one, the story uses its own script.
+    model: Any = None
+    files: Sequence[Path] = ()
+    out: Path | None = None
 
 
 def load_application(name: str, data: Path | None = None) -> Application:

@@ -1,37 +1,47 @@
-"""Admits and commits. Nothing else appends to the log."""
+"""Admits and commits. Nothing else appends to the log. `api.Gate` is its public face."""
 
-import asyncio
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
+from contextvars import ContextVar
+from dataclasses import replace
 from datetime import UTC, datetime
-from typing import Any, Literal, Self, TypeVar
+from typing import TypeVar
 
-from mnemo_agents.admission import checks, decision, governance, inbox, loading, request
+from mnemo_agents.admission import (
+    checks,
+    decision,
+    evidence,
+    governance,
+    inbox,
+    lifecycle,
+    loading,
+    obligations,
+    remedies,
+    request,
+    steps,
+)
+from mnemo_agents.admission.conditions import contract_in
 from mnemo_agents.admission.draft import Draft
 from mnemo_agents.admission.loading import Loaded, Unloaded
 from mnemo_agents.admission.request import Request
-from mnemo_agents.admission.steps import judge_steps
 from mnemo_agents.admission.unsettled import reliance_on_unsettled
 from mnemo_agents.model.call import Call, Moment
-from mnemo_agents.model.change import Change
-from mnemo_agents.model.data import Data
+from mnemo_agents.model.contract import Agenda, Contract, Mandate, Move
 from mnemo_agents.model.effect import Effect, Report
-from mnemo_agents.model.entity import View
 from mnemo_agents.model.errors import Malformed, PolicyError
-from mnemo_agents.model.names import DEFAULT_TENANT, name_or_none
-from mnemo_agents.model.proposal import Proposal
+from mnemo_agents.model.names import name_or_none
 from mnemo_agents.model.sighting import Snapshot
 from mnemo_agents.model.verdict import Reason, Verdict
 from mnemo_agents.policy.constraints import Constraints
-from mnemo_agents.policy.policy import Policy, constraints_of
-from mnemo_agents.store import reader, writer
+from mnemo_agents.store import agenda, reader, writer
 from mnemo_agents.store.database import Database, Session
-from mnemo_agents.store.engines import DEFAULT_LOCATION, Location
-from mnemo_agents.store.log import Log, StoredView
 from mnemo_agents.store.reader import Reader
 
 _T = TypeVar("_T")
 
 Clock = Callable[[], datetime]
+
+# Set while a continuation runs, so that whatever it proposes is held to its contract.
+acting_for: ContextVar[Mandate | None] = ContextVar("mnemo_mandate", default=None)
 
 
 class Busy(Exception):
@@ -66,8 +76,15 @@ class Transaction:
 
         if proposal := asked.proposal:
             # 3 and 4. Read effective state, and apply the constraints to each step in turn.
-            reasons += judge_steps(proposal, draft)
-            reasons += decision.unseen_changes(proposal, draft)
+            reasons += steps.judge_steps(proposal, draft)
+            reasons += steps.unseen_changes(proposal, draft)
+            # 5. The evidence of an open failure stays.
+            reasons += evidence.destroyed_evidence(draft)
+            # 6. Contracts open by admission and are not dropped. A remedy keeps to its own.
+            obligations.open_contracts(draft)
+            reasons += obligations.dropped_obligations(draft)
+            if asked.mandate:
+                reasons += remedies.beyond_mandate(asked.mandate, draft)
             # 7. Nothing that is written, or relied on, may belong to an unsettled effect.
             reasons += checks.held_scopes(draft.scopes, draft)
             reasons += [*reliance_on_unsettled(proposal, draft, reasons)]
@@ -82,8 +99,46 @@ class Transaction:
         if self._shadow:
             reasons = decision.shadowed(reasons, draft)
 
-        # 8. Append the records and stage the effect, or else store the rejection.
-        return writer.append(source, decision.decide_call(draft, reasons, owner))
+        # 8. Append the records and stage the effects, or else store the rejection.
+        return writer.append(source, decision.decide_steps(draft, reasons, owner))
+
+    def remedy(self, asked: Request, mandate: Mandate, *, patient: bool = False) -> Verdict:
+        """Admit a continuation's remedy, and move its contract on in the same commit."""
+        round_ = request.for_contract(mandate.tenant, mandate.contract)
+        contract = remedies.summoned(mandate, self._draft(round_)[0])
+        verdict = self.admit(replace(asked, kind="remedy", mandate=mandate), patient=patient)
+        if contract is not None:
+            draft, source = self._draft(round_)
+            writer.append(source, lifecycle.judge_round(draft, contract, verdict))
+        return verdict
+
+    def watch(self, tenant: str, name: str) -> Move | Contract:
+        """The move that a watcher should propose. Without one, the contract as it stands."""
+        draft, _ = self._draft(request.for_contract(tenant, name))
+        found = lifecycle.assess(draft, self._contract(draft, name))
+        loading.require(draft, self._loaded)
+        if isinstance(found, Agenda):
+            agenda.reschedule(self.session, found)
+            return found.contract
+        return found
+
+    def advance(self, tenant: str, move: Move) -> Verdict:
+        asked = request.for_contract(tenant, move.contract, state=move.state, covers=move.pending)
+        draft, source = self._draft(asked)
+        change = lifecycle.judge_move(draft, move)
+        loading.require(draft, self._loaded)
+        return writer.append(source, change)
+
+    def decide(self, tenant: str, name: str, word: str, **details: str | None) -> Verdict:
+        draft, source = self._draft(request.for_contract(tenant, name, decision=word, **details))
+        change = lifecycle.judge_decision(draft, self._contract(draft, name), word, **details)
+        return writer.append(source, change)
+
+    def mark(self, tenant: str, name: str) -> Verdict:
+        draft, source = self._draft(
+            Request(kind="restore_point", tenant=tenant, payload={"name": name})
+        )
+        return writer.append(source, governance.judge_restore_point(draft))
 
     def observe(self, asked: Request, began: Moment | None = None, *, own: bool = False) -> Verdict:
         draft, source = self._draft(asked)
@@ -115,8 +170,16 @@ class Transaction:
         if found is None or found[0].outcome != "escalated":
             what = "There is no verdict" if found is None else "Nothing is escalated by verdict"
             raise Malformed(f"{what} {verdict_id!r:.60}. Pass the id of an escalated verdict.")
-        asked = governance.approval_request(*found, by)
-        return self._once(asked, governance.judge_approval)
+        escalated, asked = found[0], governance.approval_request(*found, by)
+        draft, source = self._draft(asked)
+        if first := source.admission(asked.kind, asked.key or ""):
+            return first[0]
+        verdict = writer.append(source, governance.judge_approval(draft))
+        if escalated.kind == "remedy":
+            waiting = source.contract(escalated.proposal["proposer"])
+            if waiting and waiting.verdict == escalated.id:
+                self.decide(waiting.tenant, waiting.name, "approve", by=by)
+        return verdict
 
     def govern(self) -> None:
         """Log the policy, unless it is the one that was logged last under its name."""
@@ -124,10 +187,10 @@ class Transaction:
         if change := governance.judge_policy(draft):
             writer.append(source, change)
 
-    def _once(self, asked: Request, judge: Callable[[Draft], Change]) -> Verdict:
-        draft, source = self._draft(asked)
-        first = source.admission(asked.kind, asked.key or "")
-        return first[0] if first else writer.append(source, judge(draft))
+    def _contract(self, draft: Draft, name: str) -> Contract:
+        if contract := contract_in(draft, name_or_none(name) or ""):
+            return contract
+        raise Malformed(f"There is no contract {name!r:.80}. `mnemo contracts` lists them.")
 
     def _draft(self, asked: Request) -> tuple[Draft, Reader]:
         source = Reader(self.session, asked.tenant)
@@ -182,131 +245,3 @@ class Committer:
         if found:
             verdicts = self.write(lambda door: [door.observe(asked, began) for asked in found])
             loading.note_refusals(found, verdicts, loaded)
-
-
-class Gate:
-    """Judges proposals against a policy, and commits the admitted ones to the store at `db`.
-
-    `db` is a SQLAlchemy URL or Engine, or the path of a SQLite file. A gate in `shadow` records
-    what it would have rejected, and blocks nothing. Threads and processes can share a store.
-    """
-
-    def __init__(
-        self,
-        policy: Policy,
-        db: Location = DEFAULT_LOCATION,
-        *,
-        clock: Clock | None = None,
-        shadow: bool = False,
-    ) -> None:
-        if not isinstance(policy, Policy):
-            raise PolicyError(f"A Gate takes a Policy first, not a {type(policy).__name__}.")
-        database = Database(db, create=True)
-        self.policy = policy
-        self.log = Log(database)
-        self._committer = Committer(database, lambda: constraints_of(policy), clock, shadow=shadow)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
-    def close(self) -> None:
-        self.log.close()
-
-    def submit(self, proposal: Proposal | Mapping[str, Any]) -> Verdict:
-        """Judge a proposal and store the verdict. Bad input is a `malformed` verdict."""
-        asked = request.for_proposal(proposal, self._committer.constraints())
-        return self._committer.write(lambda door: door.admit(asked))
-
-    async def asubmit(self, proposal: Proposal | Mapping[str, Any]) -> Verdict:
-        return await asyncio.to_thread(self.submit, proposal)
-
-    def submit_many(self, proposals: Iterable[Proposal | Mapping[str, Any]]) -> list[Verdict]:
-        """As `submit` for each in turn, in one commit. A loader that must run splits the commit."""
-        if isinstance(proposals, Mapping | Proposal | str):
-            raise Malformed("submit_many takes a list of proposals. Use submit for a single one.")
-        constraints = self._committer.constraints()
-        queue = [request.for_proposal(proposal, constraints) for proposal in proposals]
-        verdicts: list[Verdict] = []
-        loaded: Loaded = {}
-
-        def admit_next(door: Transaction) -> list[Verdict]:
-            done: list[Verdict] = []
-            try:
-                for asked in queue[len(verdicts) :]:
-                    done.append(door.admit(asked))
-            except Unloaded:
-                if not done:
-                    raise
-            return done
-
-        while len(verdicts) < len(queue):
-            verdicts += self._committer.write(admit_next, loaded)
-        return verdicts
-
-    def observe(
-        self,
-        entity: str,
-        state: str | None = None,
-        data: Data | None = None,
-        *,
-        event_id: str | None = None,
-        tenant: str = DEFAULT_TENANT,
-        observed_at: datetime | None = None,
-    ) -> Verdict:
-        """Admit a fact about the world. No rule judges it, and no proposal can withdraw it.
-
-        An `event_id` is taken once. With `observed_at`, a late report overwrites nothing newer.
-        """
-        facts = {"entity": entity, "state": state, "data": {} if data is None else data}
-        origin = {"event_id": event_id, "tenant": tenant, "observed_at": observed_at}
-        asked = request.for_observation(facts | origin, self._committer.constraints())
-        return self._committer.write(lambda door: door.observe(asked))
-
-    def approve(self, verdict_id: str, *, by: str | None = None) -> Verdict:
-        """Record a person's approval of an escalated proposal, which can then be sent again."""
-        return self._committer.write(lambda door: door.approve(verdict_id, by))
-
-    def settle(
-        self,
-        effect_id: str,
-        ending: Literal["done", "failed"],
-        *,
-        result: str | None = None,
-        by: str | None = None,
-    ) -> Verdict:
-        """Say how an effect in doubt ended. That frees its scope, and compensates a failure."""
-        return _settle(self._committer, effect_id, inbox.settlement(ending, result, by))
-
-    def view(self, *, tenant: str = DEFAULT_TENANT, at: int | None = None) -> View:
-        """A tenant's effective state: live, or as it was once the record at `at` was written."""
-        committer = self._committer
-        initial = {name: m.initial for name, m in committer.constraints().machines.items()}
-        return StoredView(committer.database, tenant, at, initial, committer.now())
-
-
-def committer_of(gate: Gate) -> Committer:
-    if not isinstance(gate, Gate):
-        raise PolicyError(f"The first argument must be a Gate, not a {type(gate).__name__}.")
-    return gate._committer
-
-
-def settle_without_policy(db: Location, effect_id: str, report: Report) -> Verdict:
-    """For an operator, who has the store alone. The verdict names the effect's own policy."""
-    database = Database(db, create=False)
-    with Log(database) as log:
-        record = log.record(effect_id)
-        blank = Constraints("", stands_for=record.policy if record else "unknown")
-        return _settle(Committer(database, lambda: blank), effect_id, report)
-
-
-def _settle(committer: Committer, effect_id: str, report: Report) -> Verdict:
-    def work(door: Transaction) -> Verdict:
-        effect = reader.effect_by_id(door.session, name_or_none(effect_id) or "")
-        if effect is None:
-            raise Malformed(f"There is no effect {effect_id!r:.60}. `mnemo effects` lists them.")
-        return door.report(effect, report)
-
-    return committer.write(work)

@@ -3,11 +3,13 @@
 from mnemo_agents import Application
 
 from .agency import Agency
-from .graph import build_graph, demo
+from .graph import CONTINUATIONS, build_graph, story
 from .policy import trip_policy
 
-__all__ = ["Agency", "application", "build_graph", "demo", "trip_policy"]
+__all__ = ["Agency", "application", "build_graph", "story", "trip_policy"]
 
 
 def application() -> Application:
-    return Application(trip_policy(), Agency().tools())
+    agency = Agency()
+    tools = [*agency.tools(), *agency.undo_tools()]
+    return Application(trip_policy(), tools, continuations=CONTINUATIONS)

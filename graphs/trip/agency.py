@@ -46,6 +46,24 @@ class Agency:
         self.notices.append(message)
         return "Sent."
 
+    def notify_user(self, trip_id: str, message: str) -> str:
+        """Send the traveller an urgent message."""
+        return self.send_confirmation(trip_id, message)
+
+    def cancel_hotel(self, trip_id: str) -> str:
+        """Cancel the trip's hotel."""
+        self.hotels = [hotel for hotel in self.hotels if hotel["trip_id"] != trip_id]
+        return "Cancelled."
+
+    def refund_deposit(self, booking_id: str, amount: Decimal) -> str:
+        """Give a deposit back."""
+        self.charges.append((booking_id, -amount))
+        return f"Refunded {amount}."
+
+    def undo_tools(self) -> list[BaseTool]:
+        """Only the outbox runs these, so the model is not given them."""
+        return [tool(self.cancel_hotel), tool(self.refund_deposit)]
+
     def tools(self) -> list[BaseTool]:
         return [
             tool(self.search_flights),
@@ -53,4 +71,5 @@ class Agency:
             tool(self.book_hotel),
             tool(self.pay_deposit),
             tool(self.send_confirmation),
+            tool(self.notify_user),
         ]

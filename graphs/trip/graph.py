@@ -1,20 +1,21 @@
 """The trip agent's graph, and the story that `mnemo demo` tells with it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 from langchain_core.language_models import BaseChatModel
 from langchain_core.messages import AIMessage, HumanMessage, SystemMessage
 from langchain_core.runnables import RunnableConfig
-from langchain_core.tools import BaseTool
 from langgraph.checkpoint.memory import InMemorySaver
 from langgraph.graph import START, MessagesState, StateGraph
 
-from mnemo_agents import Gate, GateNode, answer_open_calls, route_tools
+from mnemo_agents import Gate, GateNode, Run, answer_open_calls, recovery_branch, route_tools
 
 from .agency import Agency
-from .policy import trip_policy
+from .policy import release_the_hotel, trip_policy
 from .scripted import scripted_agent
+
+CONTINUATIONS = {"trip_repair": release_the_hotel}
 
 _INSTRUCTIONS = SystemMessage("You are a travel agent. Act without asking, one call at a time.")
 _REQUESTS = (
@@ -23,7 +24,8 @@ _REQUESTS = (
 )
 
 
-def build_graph(model: BaseChatModel, gate: Gate, tools: Sequence[BaseTool]) -> Any:
+def build_graph(model: BaseChatModel, gate: Gate, agency: Agency) -> Any:
+    tools = agency.tools()
     bound = model.bind_tools(tools)
 
     def agent(state: MessagesState) -> dict[str, Any]:
@@ -33,20 +35,24 @@ def build_graph(model: BaseChatModel, gate: Gate, tools: Sequence[BaseTool]) -> 
     builder = StateGraph(MessagesState)
     builder.add_node("agent", agent)
     builder.add_node("tools", GateNode(gate, tools))
-    builder.add_edge(START, "agent")
+    builder.add_node(
+        "recover", recovery_branch(gate, CONTINUATIONS, [*tools, *agency.undo_tools()])
+    )
+    builder.add_edge(START, "recover")
+    builder.add_edge("recover", "agent")
     builder.add_conditional_edges("agent", route_tools)
     builder.add_edge("tools", "agent")
     return builder.compile(checkpointer=InMemorySaver())
 
 
-def demo(db: str, tenant: str, model: BaseChatModel | None = None) -> Iterator[dict[str, Any]]:
+def story(run: Run) -> Iterator[dict[str, Any]]:
     """Yields each verdict, and each thing that someone says."""
-    agency = Agency()
+    agency, tenant = Agency(), run.tenant
     config = RunnableConfig(
         configurable={"thread_id": tenant, "tenant": tenant}, recursion_limit=60
     )
-    with Gate(trip_policy(), db) as gate:
-        graph = build_graph(model or scripted_agent(), gate, agency.tools())
+    with Gate(trip_policy(), run.db) as gate:
+        graph = build_graph(run.model or scripted_agent(), gate, agency)
         for request in _REQUESTS:
             yield {"speaker": "User", "text": request}
             given = {"messages": [HumanMessage(request)]}
@@ -54,7 +60,7 @@ def demo(db: str, tenant: str, model: BaseChatModel | None = None) -> Iterator[d
                 if mode == "custom":
                     yield event
                     continue
-                for message in (m for update in event.values() for m in update["messages"]):
+                for message in event.get("agent", {}).get("messages", ()):
                     if isinstance(message, AIMessage) and message.text:
                         yield {"speaker": "Model", "text": message.text}
                 yield from _cancel_first_booking(agency, gate, tenant)

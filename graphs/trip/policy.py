@@ -1,8 +1,10 @@
-"""What a travel agent may do."""
+"""What a travel agent may do, and what happens when a flight is lost."""
 
+from datetime import timedelta
 from decimal import Decimal
+from typing import Any
 
-from mnemo_agents import Policy, Reject, Step, View
+from mnemo_agents import Assumption, Brief, Policy, Reject, Step, View
 
 
 def trip_policy() -> Policy:
@@ -16,6 +18,9 @@ def trip_policy() -> Policy:
     policy.machine("hotel", initial="none", actions={"book": {"none": "booked"}})
     policy.machine("deposit", initial="due", actions={"pay": {"due": "paid"}})
     policy.machine("notice", initial="draft", actions={"confirm": {"draft": "sent"}})
+    policy.machine("alert", initial="draft", actions={"send": {"draft": "sent"}})
+    repairing = {"planned": "repair_in_progress", "repair_in_progress": "repair_in_progress"}
+    policy.machine("trip", initial="planned", actions={"repair": repairing})
 
     policy.requires(
         "hotel",
@@ -55,4 +60,31 @@ def trip_policy() -> Policy:
     policy.writes("book_hotel", entity="hotel:{trip_id}", action="book", observes=True)
     policy.writes("pay_deposit", entity="deposit:{provider_key}", action="pay")
     policy.writes("send_confirmation", entity="notice:{trip_id}", action="confirm")
+    policy.writes("notify_user", entity="alert:{@call}", action="send")
+
+    policy.compensable("hotel", "book", undo="cancel_hotel", idempotent=True)
+    policy.compensable("deposit", "pay", undo="refund_deposit", within=timedelta(days=14))
+    # The alert that goes with each repair corrects a confirmation.
+    policy.reversible("notice", "confirm")
+    policy.contract(
+        "trip_repair",
+        Assumption({"flight:{flight_id}": {"state": "confirmed"}}),
+        on=("hotel", "book"),
+        description="The hotel is booked for this flight's arrival.",
+        scope=["hotel:{trip_id}", "notice:{trip_id}", "trip:{trip_id}", "deposit", "alert"],
+        expires=timedelta(days=365),
+        signature="flight_lost",
+    )
     return policy
+
+
+def release_the_hotel(brief: Brief) -> list[dict[str, Any]]:
+    """The continuation of `trip_repair`."""
+    trip, flight = brief.contract.data["trip_id"], brief.contract.data["flight_id"]
+    text = f"Flight {flight} will not fly, so your hotel is cancelled. We are seeking another."
+    alert = {"trip_id": trip, "message": text}
+    return [
+        *brief.unwind(f"hotel:{trip}"),
+        {"entity": f"trip:{trip}", "action": "repair", "data": {"replacing": flight}},
+        {"entity": f"alert:{brief.contract.ticket}", "action": "send", "data": alert},
+    ]

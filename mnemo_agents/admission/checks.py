@@ -1,6 +1,6 @@
 """One small function for each hazard. Each yields its objections and changes nothing."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterator
 from datetime import timedelta
 
 from mnemo_agents.admission.draft import Draft
@@ -149,19 +149,15 @@ def orphaned_dependents(target: Record, draft: Draft) -> Reasons:
         yield Reason("orphans_dependent", "no_orphans", message, [], dependents, target.entity)
 
 
-def held_scopes(scopes: Iterable[str], draft: Draft) -> Reasons:
-    reported = set()
-    for scope in sorted(scopes):
-        for hold in draft.source.holds_overlapping(scope):
-            effect = hold.effect
-            if effect.id not in reported:
-                reported.add(effect.id)
-                draft.blockers.append(effect)
-                status = effect.status.replace("_", " ")
-                message = f"{hold.scope} is held by an earlier {effect.tool}, which is {status}."
-                yield Reason(
-                    "scope_conflict", "scope_free", message, scope, effect.status, record=effect.id
-                )
+def held_scopes(scopes: Collection[str], draft: Draft) -> Reasons:
+    for hold in {hold.effect.id: hold for hold in draft.source.holds_overlapping(scopes)}.values():
+        effect = hold.effect
+        draft.blockers.append(effect)
+        status = effect.status.replace("_", " ")
+        message = f"{hold.scope} is held by an earlier {effect.tool}, which is {status}."
+        yield Reason(
+            "scope_conflict", "scope_free", message, hold.scope, effect.status, record=effect.id
+        )
 
 
 def _earlier_attempt(entity: str, action: str, draft: Draft) -> str | None:

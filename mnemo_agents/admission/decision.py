@@ -1,36 +1,15 @@
 """From objections to a verdict, and to all that commits with it."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 
-from mnemo_agents.admission import checks
 from mnemo_agents.admission.draft import Draft
 from mnemo_agents.admission.request import Request
-from mnemo_agents.admission.steps import needs_of
-from mnemo_agents.model.change import Change, Intent
+from mnemo_agents.admission.staging import intents
+from mnemo_agents.model.change import Change
 from mnemo_agents.model.codec import digest
-from mnemo_agents.model.effect import Effect
-from mnemo_agents.model.errors import Malformed
-from mnemo_agents.model.names import APPROVAL
-from mnemo_agents.model.proposal import Proposal
-from mnemo_agents.model.sighting import Snapshot
+from mnemo_agents.model.names import APPROVAL, EFFECT, GATE_PREFIX, machine_of
 from mnemo_agents.model.verdict import Reason, Verdict, outcome_of
-
-
-def unseen_changes(proposal: Proposal, draft: Draft) -> Iterator[Reason]:
-    """For a tool call: what it writes or depends on must be as its thread last saw it."""
-    if draft.request.call is None:
-        return
-    step = proposal.steps[0]
-    try:
-        needed = [name for name, _ in needs_of(step, draft.constraints).depends_on]
-    except Malformed:  # the step itself is rejected for that
-        needed = []
-    for name in dict.fromkeys([step.entity, *needed]):
-        for reason in checks.unseen_change(name, draft):
-            yield reason
-            # The feedback tells the model what changed, so its next try is not stale for it.
-            draft.show(name, Snapshot.of(draft.committed(name).entity))
 
 
 def subject_of_read(asked: Request) -> str | None:
@@ -61,7 +40,7 @@ def unapproved(reasons: list[Reason], draft: Draft) -> list[Reason]:
 def shadowed(reasons: list[Reason], draft: Draft) -> list[Reason]:
     """The reasons as a gate in shadow keeps them. What the log cannot hold is still refused."""
     unreadable = draft.request.proposal is None and draft.request.call is None
-    if draft.unsound or unreadable:
+    if draft.unsound or unreadable or draft.request.mandate:
         return reasons
     return [replace(reason, shadow=True) for reason in reasons]
 
@@ -85,31 +64,31 @@ def decide(draft: Draft, reasons: Iterable[Reason]) -> Change:
         thread=request.call.turn.thread if request.call else None,
         tool=request.call.tool if request.call else None,
     )
+    if not admitted:
+        return Change(verdict=verdict, digest=request.digest, sightings=draft.sightings)
     return Change(
         verdict=verdict,
         digest=request.digest,
-        projections=tuple(draft.changed.values()) if admitted else (),
-        withdrawn=tuple(draft.withdrawn.values()) if admitted else (),
+        projections=tuple(draft.changed.values()),
+        withdrawn=tuple(draft.withdrawn.values()),
         sightings=draft.sightings,
+        agendas=tuple(draft.agendas.values()),
+        altered=frozenset(name for name in draft.changed if _is_news(name, draft)),
+        quiet=request.mandate.contract if request.mandate else None,
     )
 
 
-def decide_call(draft: Draft, reasons: list[Reason], owner: str) -> Change:
-    """As `decide`, and an admitted write stages its effect, claimed by `owner`."""
-    change, call = decide(draft, reasons), draft.request.call
-    if call is None or not change.verdict.records:
+def decide_steps(draft: Draft, reasons: list[Reason], owner: str) -> Change:
+    """As `decide`, and what is admitted stages its effects. `owner` claims a tool call's."""
+    change = decide(draft, reasons)
+    if not change.verdict.records:
         return change
     draft.own_changes()
-    record = change.verdict.records[0]
-    effect = Effect(
-        id=record.id,
-        tenant=record.tenant,
-        entity=record.entity,
-        tool=call.tool,
-        arguments=record.data,
-        status="running",
-        idempotency_key=call.key,
-        thread=call.turn.thread,
-    )
-    intent = Intent(effect, frozenset(draft.scopes), owner)
-    return replace(change, intent=intent, sightings=draft.sightings)
+    return replace(change, intents=intents(draft, owner)) if draft.errands else change
+
+
+def _is_news(name: str, draft: Draft) -> bool:
+    if name.startswith(GATE_PREFIX):
+        return machine_of(name) == EFFECT
+    old, new = draft.committed(name).entity, draft.changed[name].entity
+    return (old.exists, old.state, old.data) != (new.exists, new.state, new.data)

@@ -2,12 +2,15 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable
+from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Any
 
 from mnemo_agents.admission.request import Request
 from mnemo_agents.model import sighting
 from mnemo_agents.model.change import Source
+from mnemo_agents.model.contract import Agenda
+from mnemo_agents.model.data import Data
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.entity import Entity, View
 from mnemo_agents.model.names import EFFECT, GATE_PREFIX, machine_of, new_id
@@ -16,6 +19,25 @@ from mnemo_agents.model.record import Record, RecordKind
 from mnemo_agents.model.sighting import Sighting, Snapshot
 from mnemo_agents.policy.checking import one_of
 from mnemo_agents.policy.constraints import Constraints
+
+
+@dataclass(frozen=True, slots=True)
+class Errand:
+    """A tool to run for a record."""
+
+    tool: str
+    arguments: Data
+    scopes: tuple[str, ...] = ()
+    undoes: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Opening:
+    """A contract that a record opens."""
+
+    name: str
+    record_id: str
+    terms: Data
 
 
 class Draft:
@@ -40,6 +62,13 @@ class Draft:
         self.withdrawn: dict[str, tuple[Record, str]] = {}
         self.sightings: dict[str, Sighting] = {}
         self.scopes: set[str] = set()
+        self.errands: dict[str, Errand] = {}
+        self.openings: list[Opening] = []
+        self.agendas: dict[str, Agenda] = {}
+        # The last step of the proposal that wrote each entity, for a reason to point at.
+        self.last_step: dict[str, int] = {}
+        proposal = request.proposal
+        self.group = (proposal and (proposal.replaces or proposal.group)) or self.verdict_id
         # What the checks relied on, and the unsettled effects that stood in their way.
         self.entities_read: set[str] = set()
         self.machines_read: set[str] = set()
@@ -54,9 +83,9 @@ class Draft:
         self._found: dict[tuple[str, frozenset[str] | None], list[Projection]] = {}
         self._versions: dict[tuple[str, int], Record] = {}
         self._dependents: dict[str, list[str]] = defaultdict(list)
+        self._changed_in: dict[str, dict[str, None]] = defaultdict(dict)
         self._keys: dict[str, str] = {}
-        steps = len(request.proposal.steps) if request.proposal else 0
-        self._next_ordinal = steps
+        self._next_ordinal = len(proposal.steps) if proposal else 0
 
     def blank(self) -> "Draft":
         """Another draft of the same request, with nothing applied yet."""
@@ -90,7 +119,7 @@ class Draft:
         if query not in self._found:
             self._found[query] = self.source.projections(machine, states)
         found = [p.entity for p in self._found[query] if p.entity.name not in self.changed]
-        return found + [p.entity for p in self.changed.values() if p.entity.machine == machine]
+        return found + [self.changed[name].entity for name in self._changed_in[machine]]
 
     def is_fresh(self, entity: Entity, max_age: timedelta) -> bool:
         return entity.observed_at is not None and self.now - entity.observed_at <= max_age
@@ -125,6 +154,7 @@ class Draft:
 
     def withdraw(self, target: Record, by: str) -> None:
         self.withdrawn[target.id] = target, by
+        self._changed_in[target.machine][target.entity] = None
         self.changed[target.entity] = withdraw(self.projection(target.entity), target, self)
 
     def compensate(self, target: Record, kind: RecordKind, record_id: str) -> None:
@@ -140,11 +170,11 @@ class Draft:
 
     def append(self, record_id: str, kind: RecordKind, entity: str, **fields: Any) -> Record:
         before = self.projection(entity)
-        proposal, call = self.request.proposal, self.request.call
+        call = self.request.call
         defaults: dict[str, Any] = {
             "state_before": before.entity.state,
             "state_after": before.entity.state,
-            "group": (proposal and proposal.group) or self.verdict_id,
+            "group": self.group,
             "thread": call and call.turn.thread,
         }
         overwrites: dict[str, int] = {}
@@ -165,6 +195,7 @@ class Draft:
             overwrites.update({s: writers[s] for s in slots_written(record) if s in writers})
         self.records[record_id] = self._versions[entity, record.version] = record
         self.changed[entity] = write(before, record)
+        self._changed_in[record.machine][entity] = None
         self._keys.update(dict.fromkeys(record.once, record_id))
         for dependency in record.depends_on:
             self._dependents[dependency].append(record_id)

@@ -1,11 +1,12 @@
-"""The doors that no proposal can use: a change of policy, and a person's approval."""
+"""The doors that no proposal can use: a change of policy, an approval, a restore point."""
 
 from mnemo_agents.admission.decision import approval_of, decide
 from mnemo_agents.admission.draft import Draft
 from mnemo_agents.admission.request import Request
 from mnemo_agents.model.change import Change
 from mnemo_agents.model.data import FrozenDict, freeze
-from mnemo_agents.model.names import GATE_TENANT, POLICY
+from mnemo_agents.model.errors import Malformed
+from mnemo_agents.model.names import GATE_TENANT, POLICY, RESTORE_POINT, check_entity, check_name
 from mnemo_agents.model.verdict import Verdict
 from mnemo_agents.policy.constraints import Constraints
 
@@ -39,4 +40,17 @@ def judge_approval(draft: Draft) -> Change:
     entity, data = draft.request.key or "", draft.request.payload
     record_id = draft.record_id()
     draft.append(record_id, "approval", entity, action="approve", state_after="approved", data=data)
+    return decide(draft, [])
+
+
+def restore_point(name: str) -> str:
+    try:
+        return check_entity(f"{RESTORE_POINT}:{check_name(name)}")
+    except (ValueError, AttributeError) as error:
+        raise Malformed(f"A restore point's name must be short text: {error}.") from None
+
+
+def judge_restore_point(draft: Draft) -> Change:
+    entity = restore_point(draft.request.payload["name"])
+    draft.append(draft.record_id(), "restore_point", entity, action="mark", state_after="marked")
     return decide(draft, [])

@@ -30,11 +30,15 @@ class Unloaded(Exception):
         self.entities = sorted(entities)
 
 
+def require(draft: Draft, loaded: Loaded) -> None:
+    if draft.missing and len(loaded.get(draft.request.tenant, ())) < MAX_LOADS:
+        raise Unloaded(draft.request, draft.missing)
+
+
 def failures(draft: Draft, loaded: Loaded) -> Iterator[Reason]:
     """Objects to each entity that was read and could not be loaded. Raises if one is yet to be."""
+    require(draft, loaded)
     tried = loaded.get(draft.request.tenant, {})
-    if draft.missing and len(tried) < MAX_LOADS:
-        raise Unloaded(draft.request, draft.missing)
     problems = dict.fromkeys(draft.missing, f"the limit is {MAX_LOADS:,} loads for one proposal")
     problems |= {name: why for name in draft.entities_read if (why := tried.get(name))}
     for name, problem in sorted(problems.items()):

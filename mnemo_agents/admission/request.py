@@ -1,12 +1,13 @@
 """Step 1 of admission: turns untrusted input into something that can be judged and stored."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Any
 
 from mnemo_agents.model.call import Call
 from mnemo_agents.model.codec import clip, digest
+from mnemo_agents.model.contract import Mandate
 from mnemo_agents.model.data import fields_of, freeze, printable, sketch
 from mnemo_agents.model.effect import Effect, Report
 from mnemo_agents.model.errors import Malformed, Unstorable
@@ -33,6 +34,9 @@ class Request:
     redactor: Redactor = field(default_factory=Redactor)
     call: Call | None = None
     binding: Binding | None = None
+    # Whether steps that have a tool are staged in the outbox.
+    dispatch: bool = False
+    mandate: Mandate | None = None
 
 
 def malformed(problem: object, **where: Any) -> Reason:
@@ -115,6 +119,10 @@ def for_observations(
     )
 
 
+def for_contract(tenant: str, name: str, **asked: object) -> Request:
+    return Request(kind="contract", tenant=tenant, payload=sketch({"contract": name, **asked}))
+
+
 def for_outcome(effect: Effect, report: Report, call: Call | None) -> Request:
     told = {"effect": effect.id, "ending": report.ending, "error": report.error, "by": report.by}
     payload = {name: value for name, value in told.items() if value}
@@ -134,7 +142,7 @@ def for_result(asked: Request, result: object, at: datetime) -> Request | None:
         problems = (malformed(call.redactor.text(problem)),)
         return Request(kind="observation", tenant=tenant, payload=[], problems=problems, call=call)
     found = [o.model_copy(update={"data": call.redactor.arguments(o.data)}) for o in found]
-    return for_observations(tenant, found, call) if found else None
+    return replace(for_observations(tenant, found, call), mandate=asked.mandate) if found else None
 
 
 def unknown_tool(tool: str, constraints: Constraints) -> Reason:

@@ -1,59 +1,84 @@
-"""Runs a policy's rules, and fails closed on whatever they do."""
+"""Runs a policy's own code, and fails closed on whatever it does."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+from types import GeneratorType
 
 from mnemo_agents.admission.draft import Draft, RuleView
 from mnemo_agents.model.codec import clip
 from mnemo_agents.model.data import printable, sketch
 from mnemo_agents.model.errors import StoreError
-from mnemo_agents.model.names import machine_of
+from mnemo_agents.model.names import machine_of, name_or_none
 from mnemo_agents.model.proposal import Step
-from mnemo_agents.model.verdict import Reason
-from mnemo_agents.policy.rules import Escalate, Reject, Rule
+from mnemo_agents.model.verdict import Code, Reason
+from mnemo_agents.policy.rules import Escalate, Reject
 
 logger = logging.getLogger("mnemo_agents")
+
+MAX_OBJECTIONS = 100
+
+Objection = Reject | Escalate
 
 
 def violated_rules(step: Step, draft: Draft, *, lacks_input: bool = False) -> Iterator[Reason]:
     """`lacks_input` says that the step is rejected already for an entity that rules may rely on."""
     machine = machine_of(step.entity)
     for rule in draft.constraints.rules:
-        if rule.covers(machine, step.action) and (
-            objection := _run(rule, step, draft, lacks_input)
-        ):
-            yield Reason(
-                "approval_required" if isinstance(objection, Escalate) else "rule_violated",
-                rule.name,
-                printable(clip(draft.request.redactor.text(str(objection.message)), 4000)),
-                sketch(objection.expected),
-                sketch(objection.actual),
-                step.entity,
-                shadow=rule.shadow,
-            )
+        if rule.covers(machine, step.action):
+            ask = partial(rule.check, step, RuleView(draft))
+            for objection in objections(rule.name, ask, draft, lacks_input=lacks_input):
+                yield as_reason(objection, rule.name, step.entity, shadow=rule.shadow)
 
 
-def _run(rule: Rule, step: Step, draft: Draft, lacks_input: bool) -> Reject | Escalate | None:
+def broken_invariants(draft: Draft, *, lacks_input: bool) -> Iterator[Reason]:
+    """Judges the state that the whole proposal leaves."""
+    for invariant in draft.constraints.invariants:
+        after = (projection.entity for projection in draft.changed.values())
+        if changed := [entity for entity in after if entity.machine in invariant.machines]:
+            ask = partial(invariant.check, changed, RuleView(draft))
+            for objection in objections(invariant.name, ask, draft, lacks_input=lacks_input):
+                reason = as_reason(objection, invariant.name, None, shadow=invariant.shadow)
+                yield replace(reason, step=draft.last_step.get(reason.entity or ""))
+
+
+def as_reason(found: Objection, rule: str, entity: str | None, *, shadow: bool = False) -> Reason:
+    code: Code = "approval_required" if isinstance(found, Escalate) else "rule_violated"
+    compared = sketch(found.expected), sketch(found.actual)
+    about = name_or_none(found.entity) or entity
+    return Reason(code, rule, found.message, *compared, about, shadow=shadow)
+
+
+def objections(
+    name: str, ask: Callable[[], object], draft: Draft, *, lacks_input: bool = False
+) -> list[Objection]:
+    redactor = draft.request.redactor
     try:
-        answer: object = rule.check(step, RuleView(draft))
+        answer = ask()
+        answers = answer if isinstance(answer, GeneratorType) else [answer]
+        found = list(islice(filter(None, (_read(a, name) for a in answers)), MAX_OBJECTIONS))
     except StoreError:
         raise
     except Exception as error:
         if lacks_input:
-            return None
-        message = f"The rule {rule.name} could not be checked: {type(error).__name__}: {error}"
+            return []
+        found = [Reject(f"The rule {name} could not be checked: {type(error).__name__}: {error}")]
         # A rule may well trip over an entity that is yet to be loaded. It will run again.
         if not draft.missing:
-            redactor = draft.request.redactor
-            logger.warning("%s", redactor.text(message), exc_info=not redactor)
-        return Reject(message)
+            logger.warning("%s", redactor.text(found[0].message), exc_info=not redactor)
+    return [replace(o, message=printable(clip(redactor.text(str(o.message)), 4000))) for o in found]
+
+
+def _read(answer: object, name: str) -> Objection | None:
     if answer is None or answer is True:
         return None
     if isinstance(answer, Reject | Escalate):
         return answer
     if answer is False or isinstance(answer, str):
-        return Reject(answer or f"The rule {rule.name} does not allow this.")
+        return Reject(answer or f"The rule {name} does not allow this.")
     return Reject(
-        f"The rule {rule.name} returned a {type(answer).__name__}. A rule must return None, "
+        f"The rule {name} returned a {type(answer).__name__}. A rule must return None, "
         "True, False, a message, Reject or Escalate."
     )

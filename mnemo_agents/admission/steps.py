@@ -10,19 +10,23 @@ from datetime import timedelta
 
 from pydantic import BaseModel, ValidationError
 
-from mnemo_agents.admission import checks
-from mnemo_agents.admission.draft import Draft
+from mnemo_agents.admission import checks, obligations, staging, withdrawals
+from mnemo_agents.admission.draft import Draft, Errand
 from mnemo_agents.admission.request import malformed
-from mnemo_agents.admission.rules import violated_rules
+from mnemo_agents.admission.rules import broken_invariants, violated_rules
 from mnemo_agents.model.data import Data, freeze
 from mnemo_agents.model.errors import Malformed
-from mnemo_agents.model.names import machine_of
+from mnemo_agents.model.names import check_entity, machine_of
 from mnemo_agents.model.projection import STATE
-from mnemo_agents.model.proposal import COMPENSATE, Proposal, Step, explain
-from mnemo_agents.model.record import Record
+from mnemo_agents.model.proposal import Proposal, Step, explain
+from mnemo_agents.model.sighting import Snapshot
 from mnemo_agents.model.verdict import Reason
+from mnemo_agents.policy.bindings import Binding
 from mnemo_agents.policy.constraints import Constraints
+from mnemo_agents.policy.machine import Dependencies
 from mnemo_agents.policy.templates import ID
+
+_ABSENCES = ("evidence_missing", "dependency_not_effective")
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,19 +38,34 @@ class Needs:
     fresh: tuple[tuple[str, timedelta], ...] = ()
     scopes: tuple[str, ...] = ()
     once: tuple[str, ...] = ()
+    group: str | None = None
 
 
-def needs_of(step: Step, constraints: Constraints) -> Needs:
-    action = machine_of(step.entity), step.action
-    required = constraints.required(*action)
+def needs_of(step: Step, constraints: Constraints, binding: Binding | None = None) -> Needs:
+    required = constraints.required(machine_of(step.entity), step.action)
     data = {**step.data, ID: step.entity.partition(":")[2]}
+    depends_on = [(t.fill(data, entity=True), facts) for t, facts in required.depends_on.items()]
+    keys = (
+        template.fill(data) for template in (required.once, binding and binding.once) if template
+    )
     return Needs(
-        tuple((t.fill(data, entity=True), facts) for t, facts in required.depends_on.items()),
+        (*depends_on, *_computed(required.dependencies, step)),
         tuple(t.fill(data, entity=True) for t in required.evidence),
         tuple((t.fill(data, entity=True), age) for t, age in required.fresh.items()),
         tuple(t.fill(data).rstrip("/") for t in required.scopes),
-        (required.once.fill(data),) if required.once else (),
+        tuple(dict.fromkeys(keys)),
+        required.group.fill(data) if required.group else None,
     )
+
+
+def _computed(dependencies: Dependencies | None, step: Step) -> list[tuple[str, Data]]:
+    if dependencies is None:
+        return []
+    try:
+        found = dependencies(step).items()
+        return [(check_entity(name), freeze(dict(facts), name)) for name, facts in found]
+    except Exception as error:
+        raise Malformed(f"What this depends on cannot be told from its data: {error!r}") from None
 
 
 def judge_steps(proposal: Proposal, draft: Draft) -> list[Reason]:
@@ -55,45 +74,64 @@ def judge_steps(proposal: Proposal, draft: Draft) -> list[Reason]:
     for name, facts in proposal.assumes.items():
         unknown = list(checks.unknown_machine(name, draft))
         reasons += unknown or checks.false_assumption(name, facts, draft, "assumes")
+    if proposal.replaces is not None:
+        reasons += withdrawals.replacement(proposal.replaces, draft)
 
     cited = _cited_records(proposal, draft)
     for index, step in enumerate(proposal.steps):
         if step.compensates is not None:
-            found = _compensation(step.compensates, index, draft)
+            found = withdrawals.compensation(step.compensates, draft.record_id(index), draft)
         else:
             found = _transition(step, index, cited, draft)
         reasons += (replace(reason, step=index) for reason in found)
+        if record := draft.records.get(draft.record_id(index)):
+            draft.last_step[record.entity] = index
 
-    # A replacement comes before the replacements of its dependents, so this waits for the end.
-    superseded = {record_id for step in proposal.steps for record_id in step.supersedes}
-    for record_id in sorted(superseded & draft.withdrawn.keys()):
-        reasons += _unsound(checks.orphaned_dependents(draft.withdrawn[record_id][0], draft), draft)
-    return reasons
+    reasons += withdrawals.orphans_of_superseded(draft)
+    unreadable = any(reason.code in (*_ABSENCES, "malformed") for reason in reasons)
+    return [*reasons, *broken_invariants(draft, lacks_input=unreadable)]
+
+
+def unseen_changes(proposal: Proposal, draft: Draft) -> Iterator[Reason]:
+    """For a tool call: what it writes or depends on must be as its thread last saw it."""
+    if draft.request.call is None:
+        return
+    step = proposal.steps[0]
+    try:
+        needed = [name for name, _ in needs_of(step, draft.constraints).depends_on]
+    except Malformed:  # the step itself is rejected for that
+        needed = []
+    for name in dict.fromkeys([step.entity, *needed]):
+        for reason in checks.unseen_change(name, draft):
+            yield reason
+            # The feedback tells the model what changed, so its next try is not stale for it.
+            draft.show(name, Snapshot.of(draft.committed(name).entity))
 
 
 def _transition(step: Step, index: int, cited: tuple[str, ...], draft: Draft) -> Iterator[Reason]:
-    if unknown := _unsound(checks.unknown_machine(step.entity, draft), draft):
+    if unknown := withdrawals.unsound(checks.unknown_machine(step.entity, draft), draft):
         yield from unknown
         return
     machine = draft.constraints.machines[machine_of(step.entity)]
     record_id = draft.record_id(index)
     draft.scopes.add(step.entity)
-    supersedes = _latest_first(step.supersedes, draft)
+    supersedes = withdrawals.latest_first(step.supersedes, draft)
     for target in supersedes:
-        yield from _supersession(target, step.entity, record_id, draft)
+        yield from withdrawals.supersession(target, step.entity, record_id, draft)
 
     entity = draft.read(step.entity)
     yield from checks.illegal_transition(entity, step.action, machine, draft)
+    needs, binding, openings = Needs(), draft.request.binding, []
     try:
         step = _validated(step, draft)
-        needs = _with_binding(needs_of(step, draft.constraints), step, draft)
+        binding = staging.tool_for(step, draft)
+        openings = obligations.openings(step, record_id, binding, draft)
+        needs = needs_of(step, draft.constraints, binding)
     except Malformed as problem:
-        needs = Needs()
         yield malformed(problem, entity=step.entity)
     else:
         yield from (unmet := list(_unmet_needs(needs, draft)))
-        absent = any(r.code in ("evidence_missing", "dependency_not_effective") for r in unmet)
-        yield from violated_rules(step, draft, lacks_input=absent)
+        yield from violated_rules(step, draft, lacks_input=any(r.code in _ABSENCES for r in unmet))
 
     named = [target for target in step.depends_on if isinstance(target, str)]
     for target in named:
@@ -101,20 +139,26 @@ def _transition(step: Step, index: int, cited: tuple[str, ...], draft: Draft) ->
     earlier = [draft.record_id(target) for target in step.depends_on if isinstance(target, int)]
     derived = [_basis(name, draft) for name, _ in needs.depends_on]
     evidence = [_basis(name, draft) for name in needs.evidence]
+    replanning = draft.request.proposal and draft.request.proposal.replaces
 
     draft.scopes.update(needs.scopes)
-    draft.append(
+    draft.openings += openings
+    record = draft.append(
         record_id,
         "transition",
         step.entity,
         action=step.action,
         state_after=machine.state_after(step.action, entity.state),
         data=draft.request.redactor.arguments(step.data),
+        group=replanning or needs.group or draft.group,
         depends_on=_effective([*named, *earlier, *derived], draft),
         evidence=tuple(dict.fromkeys([*cited, *filter(None, evidence)])),
         supersedes=supersedes,
         once=tuple(key for key in needs.once if draft.key_holder(key) is None),
+        opens=tuple(opening.name for opening in openings),
     )
+    if binding is not None:
+        draft.errands[record_id] = Errand(binding.tool, record.data, needs.scopes)
 
 
 def _unmet_needs(needs: Needs, draft: Draft) -> Iterator[Reason]:
@@ -129,51 +173,6 @@ def _unmet_needs(needs: Needs, draft: Draft) -> Iterator[Reason]:
         yield from checks.repeated_business_key(key, draft)
 
 
-def _compensation(target_id: str, index: int, draft: Draft) -> Iterator[Reason]:
-    target, reasons = _withdrawable(target_id, draft, "compensates")
-    yield from reasons
-    if target is not None:
-        yield from _unsound(checks.orphaned_dependents(target, draft), draft)
-        draft.compensate(target, "compensation", draft.record_id(index))
-
-
-def _supersession(target_id: str, entity: str, record_id: str, draft: Draft) -> Iterator[Reason]:
-    target, reasons = _withdrawable(target_id, draft, "supersedes")
-    yield from reasons
-    if target is not None and target.entity == entity:
-        draft.withdraw(target, record_id)
-    elif target is not None:
-        # Each entity's own chain must tell all that happened to it.
-        draft.compensate(target, "supersession", draft.record_id())
-
-
-def _latest_first(record_ids: tuple[str, ...], draft: Draft) -> tuple[str, ...]:
-    versions = {i: record.version if (record := draft.record(i)) else 0 for i in record_ids}
-    return tuple(sorted(versions, key=lambda record_id: -versions[record_id]))
-
-
-def _withdrawable(target_id: str, draft: Draft, rule: str) -> tuple[Record | None, list[Reason]]:
-    """The record, unless there is none that could be withdrawn, and the objections."""
-    target = draft.record(target_id)
-    reasons = _unsound(checks.ineffective_record(target_id, draft, rule), draft)
-    if target is None or reasons:
-        return None, reasons
-    if reasons := _unsound(checks.withdrawn_evidence(target), draft):
-        return None, reasons
-    draft.scopes.add(target.entity)
-    as_step = Step.model_construct(
-        entity=target.entity, action=COMPENSATE, data=target.data, compensates=target.id
-    )
-    reasons = _unsound(checks.broken_chain(target, draft), draft)
-    return target, [*reasons, *violated_rules(as_step, draft)]
-
-
-def _unsound(found: Iterator[Reason], draft: Draft) -> list[Reason]:
-    reasons = list(found)
-    draft.unsound |= bool(reasons)
-    return reasons
-
-
 def _validated(step: Step, draft: Draft) -> Step:
     schema = draft.constraints.required(machine_of(step.entity), step.action).schema
     if schema is None:
@@ -186,14 +185,6 @@ def _validated(step: Step, draft: Draft) -> Step:
         raise Malformed(f"{schema.__name__} failed on the data: {error!r}") from None
     # A tool gets its own arguments and not the schema's, and rules judge what the tool gets.
     return step if draft.request.call else step.model_copy(update={"data": freeze(valid, "data")})
-
-
-def _with_binding(needs: Needs, step: Step, draft: Draft) -> Needs:
-    binding = draft.request.binding
-    if binding is None or binding.once is None:
-        return needs
-    key = binding.once.fill({**step.data, ID: step.entity.partition(":")[2]})
-    return replace(needs, once=tuple(dict.fromkeys([*needs.once, key])))
 
 
 def _basis(entity: str, draft: Draft) -> str | None:

@@ -9,8 +9,10 @@ together, which covers the worst case of any rule that sums or counts.
 from collections import defaultdict
 from collections.abc import Iterator
 from itertools import combinations
+from typing import Any
 
 from mnemo_agents.admission.draft import Draft
+from mnemo_agents.admission.staging import fallout
 from mnemo_agents.admission.steps import judge_steps
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.proposal import Proposal
@@ -40,9 +42,9 @@ def reliance_on_unsettled(
 def _unsettled_effects(draft: Draft) -> list[list[Effect]]:
     holds = [hold for machine in draft.machines_read for hold in draft.source.holds_in(machine)]
     # An entity that the proposal writes has been checked as a scope.
-    for entity in draft.entities_read - draft.scopes:
-        holds += (hold for hold in draft.source.holds_overlapping(entity) if hold.scope == entity)
-    effects = {hold.effect.id: hold.effect for hold in holds if hold.scope == hold.effect.entity}
+    read = draft.entities_read - draft.scopes
+    holds += (hold for hold in draft.source.holds_overlapping(read) if hold.scope in read)
+    effects = {hold.effect.id: hold.effect for hold in holds}
     by_tool = defaultdict(list)
     for _, effect in sorted(effects.items()):
         by_tool[effect.tool].append(effect)
@@ -52,8 +54,22 @@ def _unsettled_effects(draft: Draft) -> list[list[Effect]]:
 def _without(effects: list[Effect], draft: Draft) -> Draft:
     trial = draft.blank()
     for effect in effects:
-        if (record := trial.record(effect.id)) and trial.is_effective(effect.id):
+        for record in fallout(effect, trial):
             trial.withdraw(record, by="")
+        # If an undo tool fails, what it was to undo still stands in the world.
+        if undone := effect.undoes and trial.record(effect.undoes):
+            same: dict[str, Any] = {
+                "action": undone.action,
+                "data": undone.data,
+                "once": undone.once,
+            }
+            trial.append(
+                trial.record_id(),
+                "transition",
+                undone.entity,
+                state_after=undone.state_after,
+                **same,
+            )
     return trial
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import typer
 
-from mnemo_agents.cli import demo, effects, reading, replay
+from mnemo_agents.cli import contracts, demo, effects, reading, replay, worker
 from mnemo_agents.cli.terminal import complain
 from mnemo_agents.model.errors import MnemoError
 
@@ -20,6 +20,9 @@ app = typer.Typer(
 
 for _command, _example in (
     (demo.demo, "demo --db demo.db"),
+    (demo.run, "run jobshop TA01.txt TA01_disrupted.json --out gantt.svg"),
+    (worker.worker, "worker my_agent.py:application --db sqlite:///shop.db"),
+    (contracts.contracts, "contracts --retry trip_repair/17"),
     (replay.replay, "replay my_agent.py:policy conversations.jsonl"),
     (reading.log, "log --entity order:17"),
     (reading.state, "state order:17 --at 42"),

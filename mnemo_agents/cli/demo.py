@@ -1,58 +1,81 @@
-"""`mnemo demo`: an agent behind the gate, with each call's verdict."""
+"""`mnemo demo` and `mnemo run`: an application behind the gate, with each verdict."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 import mnemo_agents
+from mnemo_agents.cli.events import narrate, row_of
 from mnemo_agents.cli.models import chat_model, provider_errors
-from mnemo_agents.cli.options import DEFAULT_DB, Db, Json
+from mnemo_agents.cli.options import DEFAULT_DB, Db, Graph, Json
 from mnemo_agents.cli.reading import say_record
-from mnemo_agents.cli.terminal import STYLES, complain, emit, say, say_reasons
-from mnemo_agents.model.codec import clip, show
+from mnemo_agents.cli.terminal import complain, emit, only_rows, say
 from mnemo_agents.model.names import new_id
 
 _SCRIPTED = "The model is scripted, not live. The graph, the gate and the store are real."
 
+Model = Annotated[
+    str | None, typer.Option(metavar="PROVIDER:NAME", help="A live model: openai or anthropic.")
+]
 
-def demo(
-    *,
-    model: Annotated[
-        str | None, typer.Option(metavar="PROVIDER:NAME", help="A live model: openai or anthropic.")
-    ] = None,
-    db: Db = DEFAULT_DB,
-    json: Json = False,
-) -> None:
+
+def demo(*, model: Model = None, db: Db = DEFAULT_DB, json: Json = False) -> None:
     """Run the trip agent behind the gate, and show each call's verdict."""
-    from mnemo_agents.application import load
-
-    live = chat_model(model) if model is not None else None
-    # Each run has a tenant of its own, so it can share a store with earlier ones.
-    tenant = f"demo-{new_id()[-6:]}"
-    heading = f"The model is {model}, live." if live else _SCRIPTED
-    complain(heading) if json else say((heading, "bold"))
-    with provider_errors():
-        for event in load("trip", "demo")(db, tenant, live):
-            if not json:
-                _narrate(event)
-            elif "outcome" in event:
-                row = {name: event[name] for name in ("tool", "outcome", "reasons", "tenant")}
-                arguments, source = event["proposal"]["arguments"], model or "scripted"
-                emit(row | {"arguments": arguments, "verdict": event["id"], "model": source})
+    tenant = _new_tenant("demo")
+    for event in _story("trip", db, tenant, model, json=json):
+        if not json:
+            narrate(event)
+        elif event.get("kind") == "call":
+            emit(row_of(event) | {"model": model or "scripted"})
     if not json:
         _show_log(db, tenant)
 
 
-def _narrate(event: Mapping[str, Any]) -> None:
-    if "outcome" in event:
-        arguments = ", ".join(f"{n}={show(v)}" for n, v in event["proposal"]["arguments"].items())
-        outcome = event["outcome"]
-        say("  ", (f"{outcome:<10}", STYLES[outcome]), f"{event['tool']}({clip(arguments, 110)})")
-        say_reasons(event["reasons"], " " * 12)
-    else:
-        say("")
-        say((f"{event['speaker']}: ", "bold cyan"), " ".join(event["text"].split()))
+def run(
+    graph: Graph,
+    files: Annotated[list[Path] | None, typer.Argument(help="The graph's input files.")] = None,
+    *,
+    model: Model = None,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Where a chart goes.")] = None,
+    db: Db = DEFAULT_DB,
+    json: Json = False,
+) -> None:
+    """Run a graph's story: trip, thanksgiving, jobshop or ci_repair."""
+    tenant = _new_tenant("run")
+    with only_rows(json):
+        for event in _story(graph, db, tenant, model, files or (), out, json=json):
+            emit(row_of(event)) if json else narrate(event)
+    if not json:
+        _point_on(db, f"mnemo log --tenant {tenant}")
+
+
+def _new_tenant(prefix: str) -> str:
+    """Each run has a tenant of its own, so it can share a store with earlier ones."""
+    return f"{prefix}-{new_id()[-6:]}"
+
+
+def _story(
+    graph: str,
+    db: str,
+    tenant: str,
+    model: str | None,
+    files: Sequence[Path] = (),
+    out: Path | None = None,
+    *,
+    json: bool,
+) -> Iterator[dict[str, Any]]:
+    from mnemo_agents.application import Run, load
+
+    live = chat_model(model) if model is not None else None
+    heading = f"The model is {model}, live." if live else _SCRIPTED
+    with provider_errors():
+        for number, event in enumerate(load(graph, "story")(Run(db, tenant, live, files, out))):
+            # Not before now, so that a mistake in the input is the only line.
+            if number == 0 and event.get("has_model", True):
+                complain(heading) if json else say((heading, "bold"))
+            yield event
 
 
 def _show_log(db: str, tenant: str) -> None:
@@ -63,6 +86,9 @@ def _show_log(db: str, tenant: str) -> None:
             if record.kind != "outcome":
                 say_record(record, brief=True)
         rejected = [verdict.id for verdict in log.verdicts(tenant=tenant, outcome="rejected")]
+    _point_on(db, f"mnemo log --tenant {tenant}", *(f"mnemo why {name}" for name in rejected[:1]))
+
+
+def _point_on(db: str, *commands: str) -> None:
     say("")
-    where = "" if db == DEFAULT_DB else ", with the same --db"
-    say(f"Next: mnemo log --tenant {tenant}", *(f", or mnemo why {v}" for v in rejected[:1]), where)
+    say(f"Next: {', or '.join(commands)}", "" if db == DEFAULT_DB else ", with the same --db")

@@ -1,13 +1,11 @@
 """`mnemo effects`: lists the effects that are unsettled, and settles those in doubt."""
 
-import getpass
-from contextlib import suppress
 from typing import Annotated, Literal
 
 import typer
 
 import mnemo_agents
-from mnemo_agents.cli.options import DEFAULT_DB, Db, Json, Tenant
+from mnemo_agents.cli.options import DEFAULT_DB, Db, Json, Tenant, operator
 from mnemo_agents.cli.terminal import emit, say
 from mnemo_agents.model.codec import clip, show
 from mnemo_agents.model.effect import UNSETTLED
@@ -21,12 +19,13 @@ def effects(
     every: Annotated[bool, typer.Option("--all", help="List settled effects too.")] = False,
     settle: Annotated[str | None, typer.Option(metavar="ID", help="Settle this effect.")] = None,
     ending: Annotated[
-        Literal["done", "failed"] | None, typer.Option("--as", help="How it really ended.")
+        Literal["done", "failed", "retry"] | None,
+        typer.Option("--as", help="How it really ended, or retry to stage it again."),
     ] = None,
     result: Annotated[str | None, typer.Option(help="What its tool would have returned.")] = None,
     json: Json = False,
 ) -> None:
-    """List the effects that are running, paused or in doubt, or settle one."""
+    """List the effects that are staged, running, paused, in doubt or dead, or settle one."""
     if settle is not None or ending or result:
         if settle is None or ending is None:
             raise MnemoError("To settle an effect, give both --settle ID and --as done|failed.")
@@ -51,12 +50,9 @@ def effects(
 
 def _settle(db: str, effect_id: str, ending: str, result: str | None, *, json: bool) -> None:
     from mnemo_agents.admission.inbox import settlement
-    from mnemo_agents.gate import settle_without_policy
+    from mnemo_agents.api import settle_without_policy
 
-    by = None
-    with suppress(KeyError, OSError):  # an account with no name
-        by = getpass.getuser()
-    verdict = settle_without_policy(db, effect_id, settlement(ending, result, by))
+    verdict = settle_without_policy(db, effect_id, settlement(ending, result, operator()))
     if verdict.outcome != "admitted":
         raise MnemoError(verdict.reasons[0].message)
     emit(verdict.to_dict()) if json else say(f"Effect {effect_id} is settled as {ending}.")

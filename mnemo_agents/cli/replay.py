@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, TypeVar
 import typer
 
 import mnemo_agents
-from mnemo_agents.cli.options import Json
+from mnemo_agents.cli.options import DataFolder, Graph, Json
 from mnemo_agents.cli.terminal import STYLES, complain, emit, only_rows, say, say_reasons, table
 from mnemo_agents.replay.formats import conversations
 
@@ -22,10 +22,10 @@ _T = TypeVar("_T")
 
 
 def replay(
-    graph: Annotated[str, typer.Argument(help="A shipped graph's name, or file.py:NAME.")],
+    graph: Graph,
     file: Annotated[Path, typer.Argument(help="Conversations, as JSON or JSON Lines.")],
     *,
-    data: Annotated[Path | None, typer.Option(metavar="DIR", help="The graph's data.")] = None,
+    data: DataFolder = None,
     db: Annotated[
         str | None,
         typer.Option(envvar="MNEMO_DB", metavar="URL", help="Keep the verdicts in this store."),

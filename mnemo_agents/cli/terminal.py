@@ -69,4 +69,9 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 
 def say_reasons(reasons: Iterable[Mapping[str, Any]], indent: str = "  ") -> None:
     for reason in reasons:
-        say(indent, (f"{reason['code']} ({reason['rule']}): ", "bold"), reason["message"])
+        step = f"step {reason['step']}: " if reason["step"] else ""
+        say(indent, (f"{reason['code']} ({reason['rule']}): ", "bold"), step, reason["message"])
+
+
+def flush() -> None:
+    (_rows.get() or sys.stdout).flush()

@@ -1,49 +1,56 @@
-"""Renews the leases of the tools that this process is running."""
+"""Renews the leases of the tools and continuations that this process is running."""
 
 import logging
 import os
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 
 from mnemo_agents.model.errors import StoreError
-from mnemo_agents.store import claims, leases
-from mnemo_agents.store.database import Database
+from mnemo_agents.store import leases
+from mnemo_agents.store.database import Database, Session
 
 logger = logging.getLogger("mnemo_agents")
 
+Renewal = Callable[[Session], None]
+
 
 class _Heart:
-    """One thread for the process, alive only while some tool runs."""
+    """One thread for the process, alive only while some lease is held."""
 
     def __init__(self) -> None:
         self.reset()
 
     def reset(self) -> None:
         self.lock = threading.Lock()
-        # Owner -> the store, the effect's id, and when its lease was last set.
-        self.held: dict[str, tuple[Database, str, float]] = {}
+        # Each lease's renewal -> its store, and when it was last set.
+        self.held: dict[Renewal, tuple[Database, float]] = {}
         self.beating = False
 
     def beat(self) -> None:
         while True:
             time.sleep(min(leases.LEASE_SECONDS / 10, 0.25))
-            now, due = time.monotonic(), dict[Database, dict[str, str]]()
+            now, due = time.monotonic(), dict[Database, list[Renewal]]()
             with self.lock:
                 self.beating = bool(self.held)
                 if not self.beating:
                     return
-                for owner, (database, effect_id, renewed) in self.held.items():
+                for renew, (database, renewed) in self.held.items():
                     if now - renewed > leases.LEASE_SECONDS / 4:
-                        due.setdefault(database, {})[effect_id] = owner
-                        self.held[owner] = database, effect_id, now
-            for database, owners in due.items():
+                        due.setdefault(database, []).append(renew)
+                        self.held[renew] = database, now
+            for database, renewals in due.items():
                 try:
-                    database.write(partial(claims.renew, owners=owners))
+                    database.write(partial(_renew_all, renewals))
                 except StoreError as error:
-                    logger.warning("A running tool's lease was not renewed. %s", error)
+                    logger.warning("A lease was not renewed. %s", error)
+
+
+def _renew_all(renewals: list[Renewal], session: Session) -> None:
+    for renew in renewals:
+        renew(session)
 
 
 _heart = _Heart()
@@ -52,9 +59,9 @@ if hasattr(os, "register_at_fork"):
 
 
 @contextmanager
-def kept_alive(database: Database, effect_id: str, owner: str) -> Iterator[None]:
+def kept_alive(database: Database, renew: Renewal) -> Iterator[None]:
     with _heart.lock:
-        _heart.held[owner] = database, effect_id, time.monotonic()
+        _heart.held[renew] = database, time.monotonic()
         if not _heart.beating:
             _heart.beating = True
             threading.Thread(target=_heart.beat, name="mnemo-heartbeat", daemon=True).start()
@@ -62,4 +69,4 @@ def kept_alive(database: Database, effect_id: str, owner: str) -> Iterator[None]
         yield
     finally:
         with _heart.lock:
-            _heart.held.pop(owner, None)
+            _heart.held.pop(renew, None)

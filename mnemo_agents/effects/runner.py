@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal
 
 from mnemo_agents.admission.request import for_result
@@ -106,17 +107,22 @@ class _Run:
     def to_its_end(self) -> Attempt:
         _key.set(self._effect.idempotency_key)
         binding = self._ticket.asked.binding
-        with kept_alive(self._committer.database, self._effect.id, self._owner):
+        renew = partial(claims.renew, effect_id=self._effect.id, owner=self._owner)
+        doubted = self._ticket.doubted
+        with kept_alive(self._committer.database, renew):
             ended = self._attempt()
             for retry in range(binding.retries if binding else 0):
                 if ended.ending != "in_doubt" or ended.raised or self.overdue:
                     break
                 time.sleep(min(_FIRST_BACKOFF_SECONDS * 2**retry, _MAX_BACKOFF_SECONDS))
-                self._attempts += 1
+                self._attempts, doubted = self._attempts + 1, True
                 ended = self._attempt()
-            if ended.ending == "failed" and self._attempts > 1:
+            if ended.ending == "failed" and doubted:
                 error = f"A retry failed, which says nothing of the first try: {ended.error}"
                 ended = Attempt("in_doubt", error=error, raised=ended.raised)
+            elif ended.ending == "failed" and self._effect.undoes:
+                # The log has withdrawn the record already, so an undo cannot simply give up.
+                ended = replace(ended, ending="staged" if self._ticket.tries_left else "dead")
             self.report(ended, final=True)
         return ended
 
@@ -127,23 +133,26 @@ class _Run:
                 return False
             self._ended = final
             try:
-                self._commit(ended)
+                self._commit(ended, final)
             except StoreError as error:
                 # The model must still hear what happened. The lease will end, and show the doubt.
                 logger.error("The outcome of effect %s was not stored. %s", self._effect.id, error)
-        if ended.ending == "in_doubt":
+        if ended.ending in ("in_doubt", "dead"):
             name = f"{self._effect.id} ({self._effect.tool} of {self._effect.entity})"
-            logger.warning("Effect %s is in doubt: %s See `mnemo effects`.", name, ended.error)
+            status = ended.ending.replace("_", " ")
+            logger.warning("Effect %s is %s: %s See `mnemo effects`.", name, status, ended.error)
         return True
 
-    def _commit(self, ended: Attempt) -> None:
+    def _commit(self, ended: Attempt, final: bool) -> None:
         effect_id, ticket = self._effect.id, self._ticket
         if ended.ending == "paused":
             self._committer.database.write(
                 lambda session: claims.pause(session, effect_id, self._owner, self._attempts)
             )
             return
-        report = Report(ending=ended.ending, result=ended.result, output=ended.output)
+        report = Report(
+            ending=ended.ending, result=ended.result, output=ended.output, lingers=not final
+        )
         report = replace(report, error=ended.error, owner=self._owner, attempts=self._attempts)
         succeeded = report.ending == "done" and ended.raised is None
         facts = for_result(ticket.asked, ended.value, self._committer.now()) if succeeded else None

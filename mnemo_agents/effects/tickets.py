@@ -2,13 +2,14 @@
 
 import threading
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from mnemo_agents.admission.decision import subject_of_read
 from mnemo_agents.admission.request import Request, for_call
-from mnemo_agents.gate import Busy, Committer, Transaction
+from mnemo_agents.gate import Busy, Committer, Transaction, acting_for
 from mnemo_agents.model.call import Call, Moment
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.entity import Entity
@@ -17,6 +18,8 @@ from mnemo_agents.model.verdict import Verdict
 from mnemo_agents.store import claims, reader
 from mnemo_agents.store.leases import new_owner
 from mnemo_agents.store.reader import Reader
+
+_T = TypeVar("_T")
 
 # How long a call waits for another's running tool before it is rejected as a `scope_conflict`.
 WAIT_SECONDS = 60.0
@@ -33,6 +36,9 @@ class Ticket:
     effect: Effect | None = None
     # Set when this run holds the claim, and so is the one that must run the tool.
     owner: str | None = None
+    # Whether an earlier attempt may have taken effect, and whether an undo may be staged again.
+    doubted: bool = False
+    tries_left: bool = False
     # What an earlier run of the same call returned.
     output: Any = None
     began: Moment | None = None
@@ -42,19 +48,28 @@ class Ticket:
 
 def admit(committer: Committer, call: Call, cancelled: threading.Event) -> Ticket:
     """Admit, stage and claim in one commit, once the tools that the verdict rests on have ended."""
-    asked, owner = for_call(call, committer.constraints()), new_owner()
+    asked = replace(for_call(call, committer.constraints()), mandate=acting_for.get())
+    return patiently(committer, partial(_admit, asked, new_owner()), cancelled, call.key)
+
+
+def patiently(
+    committer: Committer,
+    work: Callable[[Transaction, bool], _T],
+    cancelled: threading.Event,
+    own_key: str | None = None,
+) -> _T:
+    """Commit `work(door, patient)`, and wait out the running effects that it meets."""
     deadline = time.monotonic() + WAIT_SECONDS
     while True:
-        patient = time.monotonic() < deadline
         try:
-            return committer.write(partial(_admit, asked=asked, owner=owner, patient=patient))
+            return committer.write(lambda door: work(door, time.monotonic() < deadline))
         except Busy as busy:
             # Another run of this very call has the only answer, so that one is awaited to its end.
-            own = busy.effects[0].idempotency_key == call.key
+            own = busy.effects[0].idempotency_key == own_key
             _await_end(committer, busy.effects[0], None if own else deadline, cancelled)
 
 
-def _admit(door: Transaction, asked: Request, owner: str, patient: bool) -> Ticket:
+def _admit(asked: Request, owner: str, door: Transaction, patient: bool) -> Ticket:
     verdict = door.admit(asked, owner, patient=patient)
     ticket, source = Ticket(asked, verdict), Reader(door.session, asked.tenant)
     if verdict.outcome != "admitted":
@@ -76,7 +91,8 @@ def _admit(door: Transaction, asked: Request, owner: str, patient: bool) -> Tick
         return replace(ticket, effect=effect, owner=owner)
     repeatable = effect.status == "in_doubt" and asked.binding and asked.binding.idempotent
     if effect.status == "paused" or repeatable:
-        return replace(ticket, effect=claims.take(door.session, effect, owner), owner=owner)
+        taken = claims.take(door.session, effect, owner)
+        return replace(ticket, effect=taken, owner=owner, doubted=taken.attempts > 1)
     return replace(ticket, effect=effect, output=reader.effect_output(door.session, effect.id))
 
 

@@ -1,9 +1,10 @@
 """The two sides of a transaction: what admission may read, and what it asks to have written."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
 
+from mnemo_agents.model.contract import Agenda
 from mnemo_agents.model.effect import Effect, Hold, Report
 from mnemo_agents.model.projection import History, Projection
 from mnemo_agents.model.record import Record
@@ -24,21 +25,28 @@ class Source(History, Protocol):
     def event_records(self, event_id: str) -> list[str]: ...
     def dependents(self, record_id: str, limit: int) -> list[str]: ...
     def key_holder(self, business_key: str) -> str | None: ...
-    def holds_overlapping(self, scope: str) -> list[Hold]: ...
+    def holds_overlapping(self, scopes: Collection[str]) -> list[Hold]: ...
     def holds_in(self, machine: str) -> list[Hold]: ...
     def effect(self, effect_id: str) -> Effect | None: ...
     def effect_owner(self, effect_id: str) -> str | None: ...
     def effect_since(self, entity: str, position: int) -> bool: ...
+    def dependent_entities(self, entities: Collection[str]) -> set[str]: ...
+    def group(self, group: str) -> list[Record]: ...
+    def records_of(self, verdict_id: str) -> list[Record]: ...
+    def records_after(self, position: int) -> Iterable[Record]: ...
+    def watchers(self, entities: Collection[str]) -> set[str]: ...
+    def pending(self, contract: str) -> list[str]: ...
     def sighting(self, thread: str, entity: str) -> Sighting | None: ...
 
 
 @dataclass(frozen=True, slots=True)
 class Intent:
-    """An effect to stage, already claimed by `owner`."""
+    """An effect to stage. A tool call's is claimed at once, by `owner`."""
 
     effect: Effect
     scopes: frozenset[str]
-    owner: str
+    owner: str | None
+    policy: str
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -50,5 +58,9 @@ class Change:
     projections: tuple[Projection, ...] = ()
     withdrawn: tuple[tuple[Record, str], ...] = ()
     sightings: Mapping[str, Sighting] = field(default_factory=dict)
-    intent: Intent | None = None
-    settles: tuple[str, Report] | None = None
+    intents: tuple[Intent, ...] = ()
+    settles: tuple[tuple[str, Report], ...] = ()
+    agendas: tuple[Agenda, ...] = ()
+    # The entities that the records really change, which is news to every watcher but `quiet`.
+    altered: frozenset[str] = frozenset()
+    quiet: str | None = None

@@ -73,6 +73,13 @@ def freeze(value: object, name: str) -> Any:
         raise Unstorable(f"{path} {problem}") from None
 
 
+def thaw(value: Any) -> Any:
+    """Frozen data as dicts and lists that can be changed."""
+    if isinstance(value, Mapping):
+        return {key: thaw(item) for key, item in value.items()}
+    return [thaw(item) for item in value] if isinstance(value, list) else value
+
+
 def fields_of(value: object) -> dict[str, Any] | None:
     """The fields of a pydantic model or a dataclass, without copying or converting them."""
     if isinstance(value, BaseModel):

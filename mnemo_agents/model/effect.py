@@ -5,10 +5,11 @@ from typing import Any, Literal
 
 from mnemo_agents.model.data import Data
 
-Status = Literal["running", "paused", "in_doubt", "done", "failed"]
-Ending = Literal["done", "failed", "in_doubt"]
+Status = Literal["staged", "running", "paused", "in_doubt", "dead", "done", "failed"]
+# An effect goes back to `staged` to be tried again, and is `dead` once the outbox has given up.
+Ending = Literal["done", "failed", "in_doubt", "staged", "dead"]
 
-UNSETTLED: tuple[Status, ...] = ("running", "paused", "in_doubt")
+UNSETTLED: tuple[Status, ...] = ("staged", "running", "paused", "in_doubt", "dead")
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -27,6 +28,11 @@ class Effect:
     # What the model was told, as text.
     result: str | None = None
     error: str | None = None
+    # The effect that must be settled before this one runs.
+    after: str | None = None
+    # The record that this tool undoes, and the contract whose repair it is part of.
+    undoes: str | None = None
+    contract: str | None = None
 
     @property
     def settled(self) -> bool:
@@ -53,4 +59,6 @@ class Report:
     # The claim under which the tool ran. A person or a reconciler has none.
     owner: str | None = None
     attempts: int | None = None
+    # Set when the tool is overdue and still running.
+    lingers: bool = False
     by: str | None = None

@@ -14,7 +14,9 @@ MAX_NAME_BYTES = 512
 # A policy's own machines have no dot in their names, so none can collide with these.
 EFFECT = "mnemo.effect"
 APPROVAL = "mnemo.approval"
+CONTRACT = "mnemo.contract"
 POLICY = "mnemo.policy"
+RESTORE_POINT = "mnemo.restore"
 GATE_PREFIX = "mnemo."
 GATE_TENANT = ""
 

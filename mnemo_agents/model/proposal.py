@@ -80,6 +80,8 @@ class Proposal(Value):
     scopes: tuple[Annotated[StrictStr, AfterValidator(check_scope)], ...] = ()
     evidence: tuple[Name, ...] = ()
     group: Name | None = None
+    # A group whose steps this proposal supersedes and takes the place of.
+    replaces: Name | None = None
     proposer: Name | None = None
 
     @model_validator(mode="after")

@@ -8,7 +8,15 @@ from mnemo_agents.model.data import Data, no_data
 from mnemo_agents.model.names import machine_of
 
 RecordKind = Literal[
-    "transition", "observation", "compensation", "supersession", "outcome", "approval", "governance"
+    "transition",
+    "observation",
+    "compensation",
+    "supersession",
+    "outcome",
+    "approval",
+    "governance",
+    "contract",
+    "restore_point",
 ]
 
 
@@ -37,6 +45,8 @@ class Record:
     supersedes: tuple[str, ...] = ()
     # The business keys that this record holds for as long as it is effective.
     once: tuple[str, ...] = ()
+    # The contracts that this record opened or renewed.
+    opens: tuple[str, ...] = ()
     # For each field that this record wrote, the version of the record that wrote it before.
     overwrites: Data = field(default_factory=no_data)
     event_id: str | None = None

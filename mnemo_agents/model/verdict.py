@@ -9,13 +9,25 @@ from mnemo_agents.model.codec import plain
 from mnemo_agents.model.record import Record
 
 Outcome = Literal["admitted", "rejected", "escalated"]
-Door = Literal["proposal", "call", "observation", "outcome", "approval", "governance"]
+Door = Literal[
+    "proposal",
+    "call",
+    "observation",
+    "outcome",
+    "approval",
+    "governance",
+    "remedy",
+    "contract",
+    "restore_point",
+]
 Code = Literal[
     "already_settled",
     "approval_denied",
     "approval_required",
     "breaks_chain",
+    "contract_not_ready",
     "dependency_not_effective",
+    "displacement_exceeded",
     "duplicate",
     "evidence_destroyed",
     "evidence_missing",
@@ -24,7 +36,10 @@ Code = Literal[
     "key_reused",
     "loader_failed",
     "malformed",
+    "obligation_dropped",
     "orphans_dependent",
+    "out_of_scope",
+    "repair_radius_exceeded",
     "rule_violated",
     "scope_conflict",
     "stale_world",

@@ -95,12 +95,17 @@ class Approvals:
         note(self._database, self._site.slot, Question(self._task, self._number, asker, verdict_id))
 
 
+def _name(verdict: Verdict) -> str:
+    return verdict.tool or "plan"
+
+
 def _request(verdict: Verdict) -> dict[str, Any]:
     why = "\n".join(r.message for r in verdict.reasons if r.escalates and not r.shadow)
-    action = {"name": verdict.tool, "args": plain(verdict.proposal["arguments"])}
+    asked = verdict.proposal["arguments"] if verdict.tool else {"steps": verdict.proposal["steps"]}
+    action = {"name": _name(verdict), "args": plain(asked)}
     return {
         "action_requests": [{**action, "description": why}],
-        "review_configs": [{"action_name": verdict.tool, "allowed_decisions": list(_DECISIONS)}],
+        "review_configs": [{"action_name": _name(verdict), "allowed_decisions": list(_DECISIONS)}],
     }
 
 
@@ -113,12 +118,12 @@ def _read(answer: object, verdict: Verdict) -> Decision | None:
             match given.get("edited_action"):
                 case _ if kind != "edit":
                     return decision
-                case {"args": {**arguments}} as edit if edit.get("name") in (None, verdict.tool):
+                case {"args": {**arguments}} as edit if edit.get("name") in (None, _name(verdict)):
                     return replace(decision, arguments={str(n): v for n, v in arguments.items()})
     # To raise would not help: LangGraph keeps the answer, and would give it again on every resume.
     logger.warning(
         "The answer about %s cannot be read, so it is asked for again. Resume with one decision, "
         "as in {'decisions': [{'type': 'approve'}]}. An edit may change arguments, not the tool.",
-        verdict.tool,
+        _name(verdict),
     )
     return None

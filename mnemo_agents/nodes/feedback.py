@@ -23,6 +23,8 @@ _ENDINGS = {
         "{tool} is in doubt: it may or may not have taken effect. Do not try it again. Tell the "
         "user that it must be checked. Until then, {entity} cannot be changed."
     ),
+    "staged": "{tool} is waiting to be run again. Do not call it.",
+    "dead": "{tool} could not be confirmed, and waits for a person. Do not call it again.",
     "running": "{tool} is still running, and its outcome is not known yet. Do not call it again.",
     "paused": "{tool} is waiting for an answer, and has not finished. Do not call it again.",
 }

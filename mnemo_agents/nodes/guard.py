@@ -10,8 +10,8 @@ from langchain_core.tools import BaseTool
 from langgraph.prebuilt.tool_node import ToolCallRequest
 
 from mnemo_agents.admission.request import malformed
+from mnemo_agents.api import Gate, committer_of
 from mnemo_agents.effects import tickets
-from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.model.call import Call, call_key
 from mnemo_agents.model.codec import clip
 from mnemo_agents.model.data import printable, sketch
@@ -97,7 +97,8 @@ class Guard:
     def _shape(self, tool: BaseTool) -> Shape:
         shape, constraints = self._shapes.get(tool.name), self.committer.constraints()
         if shape is None or shape.tool is not tool or shape.constraints is not constraints:
-            shape = self._shapes[tool.name] = Shape(tool, constraints)
+            binding = constraints.bindings.get(tool.name)
+            shape = self._shapes[tool.name] = Shape(tool, constraints, binding)
         return shape
 
 

@@ -11,7 +11,6 @@ from mnemo_agents.model.errors import Malformed
 from mnemo_agents.model.names import scopes_overlap
 from mnemo_agents.model.proposal import Step
 from mnemo_agents.policy.constraints import Constraints
-from mnemo_agents.policy.templates import ID
 
 _ANYTHING = "*"
 
@@ -53,11 +52,9 @@ def _footprint(call: ToolCall, constraints: Constraints) -> _Footprint:
         if entity is None or binding.action is None:
             return _Footprint(reads=(entity,) if entity else ())
         step = Step.model_construct(entity=entity, action=binding.action, data=arguments)
-        needs = needs_of(step, constraints)
-        data = {**arguments, ID: entity.partition(":")[2]}
-        once = [binding.once.fill(data)] if binding.once else []
+        needs = needs_of(step, constraints, binding)
     except (Malformed, ValueError):
         # The name may come from a default, or from the graph's state.
         return _Footprint(writes=(_ANYTHING,)) if binding.action else _Footprint(reads=(_ANYTHING,))
     read = (name for name, _ in (*needs.depends_on, *needs.fresh))
-    return _Footprint((entity, *needs.scopes, *needs.once, *once), (*read, *needs.evidence))
+    return _Footprint((entity, *needs.scopes, *needs.once), (*read, *needs.evidence))

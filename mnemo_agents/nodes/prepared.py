@@ -21,16 +21,17 @@ from mnemo_agents.model.secrets import Redactor
 from mnemo_agents.model.verdict import Reason
 from mnemo_agents.nodes import host
 from mnemo_agents.nodes.turns import Site
+from mnemo_agents.policy.bindings import Binding
 from mnemo_agents.policy.constraints import Constraints
 
 
 class Shape:
     """What a tool takes, and how its binding fits that."""
 
-    def __init__(self, tool: BaseTool, constraints: Constraints) -> None:
+    def __init__(self, tool: BaseTool, constraints: Constraints, binding: Binding | None) -> None:
         self.tool = tool
         self.constraints = constraints
-        self.binding = binding = constraints.bindings.get(tool.name)
+        self.binding = binding
         self.injected = host.injected_arguments(tool)
         self.arguments = _arguments_of(tool)
         named: set[str] = set()
@@ -78,7 +79,9 @@ class Prepared:
             n: v for n, v in given.items() if n not in shape.injected and n != shape.key_argument
         }
         raw, problems = _frozen(own)
-        key = call_key(site.slot, shape.tool.name, Redactor(shape.secret, own).arguments(raw))
+        key = site.key or call_key(
+            site.slot, shape.tool.name, Redactor(shape.secret, own).arguments(raw)
+        )
         filled = {shape.key_argument: key} if isinstance(shape.key_argument, str) else {}
         self.input = ToolCall(
             name=shape.tool.name,

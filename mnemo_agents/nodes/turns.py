@@ -35,6 +35,8 @@ class Site:
     config: RunnableConfig
     # Why the message's writes cannot be trusted, if they cannot.
     defect: Reason | None = None
+    # Set for an effect from the outbox, which has its key already.
+    key: str | None = None
 
 
 def messages_in(state: Any, key: str) -> Sequence[Any]:
@@ -67,10 +69,10 @@ def site_of(call: ToolCall, messages: Sequence[Any], config: RunnableConfig) -> 
     if index is None or position is None:
         # Code made this call up, so the task is all that tells it from another.
         step = f"{_checkpoint(config)}/{host.task_id(config)}"
-        turn = Turn(_tenant(config), _thread(messages, config) or step, step)
+        turn = Turn(tenant_of(config), _thread(messages, config) or step, step)
         return Site(turn, turn.slot(call["id"] or ""), call["id"] or "", config)
     turn = turn_of(messages[: index + 1], config)
-    return Site(turn, turn.slot(position), call["id"] or "", config, _defect(messages[index]))
+    return Site(turn, turn.slot(position), call["id"] or "", config, defect_of(messages[index]))
 
 
 def turn_of(messages: Sequence[Any], config: RunnableConfig) -> Turn:
@@ -84,7 +86,7 @@ def turn_of(messages: Sequence[Any], config: RunnableConfig) -> Turn:
         name, earlier = f"{len(messages)}-{digest(sketch(before))}", frozenset()
     else:
         name, earlier = _checkpoint(config), frozenset()
-    return Turn(_tenant(config), _thread(messages, config) or name, name, earlier)
+    return Turn(tenant_of(config), _thread(messages, config) or name, name, earlier)
 
 
 def _thread(messages: Sequence[Any], config: RunnableConfig) -> str | None:
@@ -96,7 +98,7 @@ def _thread(messages: Sequence[Any], config: RunnableConfig) -> str | None:
     return next((_name(found) for found in ids), None)
 
 
-def _tenant(config: RunnableConfig) -> str:
+def tenant_of(config: RunnableConfig) -> str:
     context = getattr(host.runtime_of(config), "context", None)
     given = [
         config.get("configurable", {}).get("tenant"),
@@ -123,7 +125,7 @@ def _name(value: object) -> str:
     return name_or_none(str(value)) or digest(ascii(value))
 
 
-def _defect(message: AIMessage) -> Reason | None:
+def defect_of(message: AIMessage) -> Reason | None:
     endings = [str(message.response_metadata.get(key)).lower() for key in _ENDING_KEYS]
     blocks = message.content if isinstance(message.content, list) else []
     refused = any(isinstance(block, dict) and block.get("type") == "refusal" for block in blocks)

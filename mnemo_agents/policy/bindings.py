@@ -3,12 +3,14 @@
 import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from datetime import timedelta
+from typing import Any, Literal
 
 from pydantic import ValidationError
 
 from mnemo_agents.model.codec import digest
 from mnemo_agents.model.data import Data, fields_of
+from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.errors import Malformed
 from mnemo_agents.policy.templates import CALL, Template
 
@@ -18,6 +20,9 @@ Observer = Callable[[Data, Any], Mapping[str, Data] | None]
 # An exception type, the start of a text result, or a test of the result.
 Failure = type[Exception] | str | Callable[[Any], bool]
 Failures = Failure | Sequence[Failure]
+
+# Asks the provider how an effect in doubt ended. None if it cannot tell yet.
+Reconciler = Callable[[Effect], Literal["done", "failed"] | None]
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -33,6 +38,7 @@ class Binding:
     idempotent: bool | str = False
     retries: int = 0
     timeout: float | None = None
+    reconcile: Reconciler | None = None
 
     def entity_of(self, arguments: Data, call_key: str) -> str | None:
         if self.entity is None:
@@ -66,6 +72,17 @@ class Binding:
             for test in self.fails
             if not isinstance(test, type)
         )
+
+
+@dataclass(frozen=True, slots=True)
+class Undo:
+    """An action's class of reversibility."""
+
+    kind: Literal["reversible", "compensable", "irreversible"]
+    tool: Binding | None = None
+    arguments: Callable[[Data], Data] | None = None
+    within: timedelta | None = None
+    retries: int = 0
 
 
 def _parsed(result: object) -> object:

@@ -11,10 +11,11 @@ from pydantic import BaseModel, PydanticUserError
 from mnemo_agents.model.codec import digest
 from mnemo_agents.model.data import Data, freeze, sketch
 from mnemo_agents.model.errors import PolicyError
-from mnemo_agents.policy.bindings import Binding
+from mnemo_agents.policy.bindings import Binding, Undo
 from mnemo_agents.policy.checking import choices
+from mnemo_agents.policy.clauses import Clause
 from mnemo_agents.policy.machine import Machine, Requirements
-from mnemo_agents.policy.rules import Rule
+from mnemo_agents.policy.rules import Invariant, Rule
 from mnemo_agents.policy.templates import Template
 
 _NO_REQUIREMENTS = Requirements()
@@ -30,6 +31,10 @@ class Constraints:
     requirements: Mapping[tuple[str, str], Requirements] = field(default_factory=dict)
     rules: tuple[Rule, ...] = ()
     bindings: Mapping[str, Binding] = field(default_factory=dict)
+    invariants: tuple[Invariant, ...] = ()
+    undos: Mapping[tuple[str, str], Undo] = field(default_factory=dict)
+    # By versioned name.
+    clauses: Mapping[str, Clause] = field(default_factory=dict)
     # The fingerprint of a policy whose code is not at hand, for which these are a blank stand-in.
     stands_for: str | None = None
 
@@ -48,6 +53,8 @@ class Constraints:
         templates = [template for template in (binding.entity, binding.once) if template]
         if binding.entity and binding.action:
             templates += self.required(binding.entity.machine, binding.action).templates
+            for clause in self.opened_by.get((binding.entity.machine, binding.action), ()):
+                templates += clause.templates if clause.tool in (None, binding.tool) else ()
         return templates
 
     def check_fit(self, binding: Binding, arguments: Collection[str]) -> None:
@@ -64,6 +71,21 @@ class Constraints:
                 )
 
     @cached_property
+    def opened_by(self) -> Mapping[tuple[str, str], list[Clause]]:
+        """The clauses that each action opens. An older version serves only its open contracts."""
+        latest = {c.name: c for c in sorted(self.clauses.values(), key=lambda c: c.version)}
+        found: dict[tuple[str, str], list[Clause]] = {}
+        for clause in latest.values():
+            found.setdefault(clause.on, []).append(clause)
+        return found
+
+    @cached_property
+    def watched(self) -> frozenset[str]:
+        """The machines whose entities can be a contract's evidence."""
+        clauses = self.clauses.values()
+        return frozenset(t.machine for c in clauses for t in (*c.facts, *c.watches, *c.protects))
+
+    @cached_property
     def secret_names(self) -> frozenset[str]:
         return frozenset(name for binding in self.bindings.values() for name in binding.secret)
 
@@ -78,6 +100,9 @@ class Constraints:
                 "machines": machines,
                 "requirements": requirements,
                 "rules": [_describe(rule) for rule in self.rules],
+                "invariants": _describe(self.invariants),
+                "undos": {".".join(key): _describe(undo) for key, undo in self.undos.items()},
+                "contracts": _describe(self.clauses),
                 "bindings": {name: _describe(b) for name, b in self.bindings.items()},
             },
             "policy",
@@ -92,7 +117,7 @@ class Constraints:
 def _describe(value: Any) -> Any:
     if isinstance(value, Template):
         return value.text
-    if isinstance(value, Machine | Requirements | Rule | Binding):
+    if isinstance(value, Machine | Requirements | Rule | Invariant | Binding | Undo | Clause):
         return {name: _describe(getattr(value, name)) for name in value.__slots__}
     if isinstance(value, Mapping):
         return {_describe(key): _describe(item) for key, item in value.items()}

@@ -7,10 +7,13 @@ from datetime import timedelta
 from pydantic import BaseModel
 
 from mnemo_agents.model.data import Data
+from mnemo_agents.model.proposal import Step
 from mnemo_agents.policy.templates import Template
 
 # Called with a tenant and an entity's id. Returns facts, or None where there is no such thing.
 Loader = Callable[[str, str], Data | None]
+
+Dependencies = Callable[[Step], Mapping[str, Data]]
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,11 +24,14 @@ class Requirements:
     fresh: Mapping[Template, timedelta] = field(default_factory=dict)
     scopes: tuple[Template, ...] = ()
     once: Template | None = None
+    group: Template | None = None
+    # In place of `depends_on`, where templates cannot say which entities.
+    dependencies: Dependencies | None = None
 
     @property
     def templates(self) -> list[Template]:
-        once = [self.once] if self.once else []
-        return [*self.depends_on, *self.evidence, *self.fresh, *self.scopes, *once]
+        names = [template for template in (self.once, self.group) if template]
+        return [*self.depends_on, *self.evidence, *self.fresh, *self.scopes, *names]
 
 
 @dataclass(frozen=True, slots=True)

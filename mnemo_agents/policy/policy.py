@@ -5,28 +5,31 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from datetime import timedelta
 from functools import wraps
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from pydantic import BaseModel
 
-from mnemo_agents.model.data import Data, freeze
+from mnemo_agents.model.data import Data
 from mnemo_agents.model.errors import PolicyError
 from mnemo_agents.model.names import name_or_none
 from mnemo_agents.model.proposal import COMPENSATE
 from mnemo_agents.policy import checking
-from mnemo_agents.policy.bindings import Binding, Failures, Observer
+from mnemo_agents.policy.bindings import Binding, Failures, Observer, Reconciler
 from mnemo_agents.policy.constraints import Constraints
-from mnemo_agents.policy.machine import Machine, Requirements
-from mnemo_agents.policy.rules import Rule, RuleFunction
-from mnemo_agents.policy.templates import CALL, ID, Template
+from mnemo_agents.policy.machine import Dependencies, Machine, Requirements
+from mnemo_agents.policy.naming import Names
+from mnemo_agents.policy.recovery import RecoveryDeclarations
+from mnemo_agents.policy.rules import Invariant, InvariantFunction, Rule, RuleFunction
+from mnemo_agents.policy.templates import CALL
 
 _Rule = TypeVar("_Rule", bound=RuleFunction)
+_Invariant = TypeVar("_Invariant", bound=InvariantFunction)
 _Loader = TypeVar("_Loader", bound=Callable[..., Data | None])
 
 _DEFAULT_RETRIES = 2
 
 
-class Policy:
+class Policy(RecoveryDeclarations):
     """What the gate admits. Declare a machine before anything that names it.
 
     `fails` applies to every tool, as it does in `writes`. Change `version` to mark a change
@@ -72,41 +75,44 @@ class Policy:
         action: str,
         *,
         schema: type[BaseModel] | None = None,
-        depends_on: Mapping[str, Data] | None = None,
+        depends_on: Mapping[str, Data] | Dependencies | None = None,
         evidence: str | Sequence[str] = (),
         fresh: Mapping[str, float | timedelta] | None = None,
         scopes: str | Sequence[str] = (),
         once: str | None = None,
+        group: str | None = None,
     ) -> None:
         """Declare what an action needs, whoever proposes it. Names are templates over its data.
 
-        `schema` validates the data. `depends_on` maps entities to facts that must hold, and makes
-        the step their dependent. `evidence` names entities that must have been observed, and
-        `fresh` those that must have been observed lately. `scopes` are held while the effect is
-        in flight. `once` is a business key, which only one effective record can hold.
+        `schema` validates the data. `depends_on` maps entities to facts that must hold, or is a
+        function of the step that does, and makes the step their dependent. `evidence` names
+        entities that must have been observed, and `fresh` those that must have been observed
+        lately. `scopes` are held while the effect is in flight. `once` is a business key, which
+        only one effective record can hold. Steps of one `group` are unwound together.
         """
         where = f"Action {action!r} of {machine!r}"
-        self._check_action(machine, action)
-        if (machine, action) in self._constraints.requirements:
+        names = Names(self._constraints, where)
+        if names.action(machine, action) in self._constraints.requirements:
             raise PolicyError(f"{where} has requirements already. Declare them in one call.")
         if schema is not None and not (isinstance(schema, type) and issubclass(schema, BaseModel)):
             raise PolicyError(f"{where}: schema must be a pydantic model class.")
-        if not all(isinstance(given or {}, Mapping) for given in (depends_on, fresh)):
-            raise PolicyError(f"{where}: depends_on and fresh must be dicts, keyed by entity.")
+        if not isinstance(fresh or {}, Mapping):
+            raise PolicyError(f"{where}: fresh must be a dict of ages, keyed by entity.")
+        if callable(depends_on):
+            checking.function(depends_on, f"{where}: depends_on", ["step"])
 
         required = Requirements(
             schema=schema,
-            depends_on={
-                self._entity(text, where, ID): self._facts(text, facts, where)
-                for text, facts in (depends_on or {}).items()
-            },
-            evidence=tuple(self._entity(text, where, ID) for text in checking.listed(evidence)),
+            depends_on={} if callable(depends_on) else names.facts(depends_on),
+            dependencies=depends_on if callable(depends_on) else None,
+            evidence=tuple(map(names.entity, checking.listed(evidence))),
             fresh={
-                self._entity(text, where, ID): checking.span(age, f"{where}: an age in fresh")
+                names.entity(text): checking.span(age, f"{where}: an age in fresh")
                 for text, age in (fresh or {}).items()
             },
-            scopes=tuple(Template.parse(t, where, builtins=(ID,)) for t in checking.listed(scopes)),
-            once=None if once is None else Template.parse(once, where, builtins=(ID,)),
+            scopes=tuple(map(names.text, checking.listed(scopes))),
+            once=None if once is None else names.text(once),
+            group=None if group is None else names.text(group),
         )
         if schema is not None and schema.model_config.get("extra") != "allow":
             for template in required.templates:
@@ -129,15 +135,38 @@ class Policy:
         """
         if callable(machine):
             raise PolicyError("Say what the rule judges, as in @policy.rule('order', 'place').")
-        self._machine(machine)
+        names = Names(self._constraints)
+        names.machine(machine)
         for action in set(actions) - {COMPENSATE}:
-            self._check_action(machine, action)
+            names.action(machine, action)
 
         def register(check: _Rule) -> _Rule:
             called = name or getattr(check, "__name__", type(check).__name__)
             checking.function(check, f"Rule {called!r}", ["step", "view"])
             rules = (*self._constraints.rules, Rule(called, machine, actions, check, shadow))
             self._constraints = replace(self._constraints, rules=rules)
+            return check
+
+        return register
+
+    def invariant(
+        self, *machines: str, name: str | None = None, shadow: bool = False
+    ) -> Callable[[_Invariant], _Invariant]:
+        """Decorate `check(changed, view)`, which judges the state that a whole proposal leaves.
+
+        It runs if the proposal changes entities of these machines, gets those, and answers as a
+        rule does.
+        """
+        if not machines or callable(machines[0]):
+            raise PolicyError("Say what the invariant judges, as in @policy.invariant('order').")
+        for machine in machines:
+            Names(self._constraints).machine(machine)
+
+        def register(check: _Invariant) -> _Invariant:
+            called = name or getattr(check, "__name__", type(check).__name__)
+            checking.function(check, f"Invariant {called!r}", ["changed", "view"])
+            grown = (*self._constraints.invariants, Invariant(called, machines, check, shadow))
+            self._constraints = replace(self._constraints, invariants=grown)
             return check
 
         return register
@@ -150,7 +179,7 @@ class Policy:
         It returns facts (`{"state": ..., other fields}`), or `None` if there is no such thing.
         It runs outside the transaction, and gets `tenant` too if it has such a parameter.
         """
-        declared = self._machine(machine)
+        declared = Names(self._constraints).machine(machine)
         if declared.loader is not None:
             raise PolicyError(f"Machine {machine!r} has a loader already. Keep one.")
         age = None if max_age is None else checking.span(max_age, "max_age")
@@ -183,7 +212,8 @@ class Policy:
         and a function `(arguments, result)` returns facts by entity.
         """
         for tool in tools:
-            template = None if entity is None else self._entity(entity, f"Tool {tool!r}")
+            names = Names(self._constraints, f"Tool {tool!r}")
+            template = None if entity is None else names.entity(entity, ())
             self._bind(Binding(tool=tool, entity=template, observes=observes), fails, secret)
 
     def writes(
@@ -199,6 +229,7 @@ class Policy:
         idempotent: bool | str = False,
         retries: int | None = None,
         timeout: float | timedelta | None = None,
+        reconcile: Reconciler | None = None,
     ) -> None:
         """Bind a tool to an action: its call is a step, with its arguments as the data.
 
@@ -206,11 +237,14 @@ class Policy:
         the start of a text result, or a function of the result. `secret` arguments are never
         stored. An `idempotent` tool is tried again, `retries` times, under one idempotency key;
         give an argument's name to have the key passed in it. Past `timeout`, the effect is in
-        doubt until the tool returns.
+        doubt until the tool returns. `reconcile(effect)` lets a worker ask how a doubt ended.
         """
         where = f"Tool {tool!r}"
-        template = self._entity(entity, where, CALL)
-        self._check_action(template.machine, action)
+        names = Names(self._constraints, where)
+        template = names.entity(entity, (CALL,))
+        names.action(template.machine, action)
+        if reconcile is not None:
+            checking.function(reconcile, f"{where}: reconcile", ["effect"])
         if retries is not None and not (idempotent and isinstance(retries, int) and retries >= 0):
             raise PolicyError(f"{where}: retries needs idempotent=True, and a count from 0.")
         binding = Binding(
@@ -218,7 +252,8 @@ class Policy:
             entity=template,
             action=action,
             observes=observes,
-            once=None if once is None else Template.parse(once, where, builtins=(ID,)),
+            once=None if once is None else names.text(once),
+            reconcile=reconcile,
             idempotent=idempotent,
             retries=_DEFAULT_RETRIES if idempotent and retries is None else retries or 0,
             timeout=None if timeout is None else checking.span(timeout, "timeout").total_seconds(),
@@ -242,38 +277,6 @@ class Policy:
         )
         checking.no_secret_in(self._constraints.templates_of(binding), binding.secret, where)
         self._add("bindings", binding.tool, binding)
-
-    def _add(self, table: str, key: object, value: object) -> None:
-        grown: dict[str, Any] = {table: {**getattr(self._constraints, table), key: value}}
-        self._constraints = replace(self._constraints, **grown)
-
-    def _machine(self, name: str) -> Machine:
-        machines = self._constraints.machines
-        checking.one_of(name, machines, f"Policy {self.name!r} has no machine {name!r}.")
-        return machines[name]
-
-    def _check_action(self, machine: str, action: str) -> None:
-        problem = f"Machine {machine!r} has no action {action!r}."
-        checking.one_of(action, self._machine(machine).actions, problem)
-
-    def _entity(self, text: str, where: str, *builtins: str) -> Template:
-        template = Template.parse(text, where, builtins=builtins)
-        if not text.partition(":")[2]:
-            raise PolicyError(f"{where}: write {text!r} as machine:id, as in 'order:{{order_id}}'.")
-        self._machine(template.machine)
-        return template
-
-    def _facts(self, entity: str, facts: Data, where: str) -> Data:
-        if not isinstance(facts, Mapping):
-            raise PolicyError(
-                f"{where}: give {entity!r} facts, as in {{'state': 'paid'}}, or {{}}."
-            )
-        if "state" in facts:
-            machine = self._machine(Template(entity).machine)
-            problem = f"{where}: machine {machine.name!r} has no state {facts['state']!r}."
-            checking.one_of(facts["state"], machine.states, problem)
-        frozen: Data = freeze(facts, where)
-        return frozen
 
 
 def constraints_of(policy: Policy) -> Constraints:

@@ -1,10 +1,10 @@
 """Rules: the part of a policy that is code."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from mnemo_agents.model.entity import View
+from mnemo_agents.model.entity import Entity, View
 from mnemo_agents.model.proposal import COMPENSATE, Step
 
 
@@ -15,6 +15,8 @@ class Reject:
     message: str
     expected: Any = None
     actual: Any = None
+    # What it is about, if not the step's own entity.
+    entity: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,9 +26,14 @@ class Escalate:
     message: str
     expected: Any = None
     actual: Any = None
+    entity: str | None = None
 
 
-RuleFunction = Callable[[Step, View], Reject | Escalate | str | bool | None]
+_Single = Reject | Escalate | str | bool | None
+# A generator can make several objections.
+Answer = _Single | Iterator[_Single]
+RuleFunction = Callable[[Step, View], Answer]
+InvariantFunction = Callable[[list[Entity], View], Answer]
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,3 +48,11 @@ class Rule:
     def covers(self, machine: str, action: str) -> bool:
         named = action in self.actions if self.actions else action != COMPENSATE
         return named and machine == self.machine
+
+
+@dataclass(frozen=True, slots=True)
+class Invariant:
+    name: str
+    machines: tuple[str, ...]
+    check: InvariantFunction
+    shadow: bool

@@ -1,17 +1,31 @@
 """Who may run a staged effect now. A claim changes nothing that is true, so it is not logged."""
 
-from collections.abc import Mapping
+import time
 from dataclasses import replace
+from typing import Any
 
-from sqlalchemy import bindparam, update
+from sqlalchemy import Row, bindparam, exists, select, update
 
 from mnemo_agents.model.effect import Effect
+from mnemo_agents.store import rows
 from mnemo_agents.store.database import Session
-from mnemo_agents.store.leases import lease_end
+from mnemo_agents.store.leases import is_abandoned, lease_end, next_try
+from mnemo_agents.store.reader import EFFECT_COLUMNS
 from mnemo_agents.store.schema import effects
+from mnemo_agents.store.statements import matching
 
 _SET = update(effects).where(effects.c.id == bindparam("effect_id"))
 _SET_OWN = _SET.where(effects.c.owner == bindparam("holder"), effects.c.status == "running")
+_SET_LEASED = _SET.where(effects.c.owner == bindparam("holder"), effects.c.lease_until > 0)
+_ONE = select(*EFFECT_COLUMNS).where(*matching(effects, "id"))
+_earlier = effects.alias("earlier")
+_DUE = select(*EFFECT_COLUMNS).where(
+    effects.c.settled_at.is_(None),
+    effects.c.status.in_(["staged", "running", "in_doubt"]),
+    effects.c.not_before <= bindparam("now"),
+    *matching(effects, "policy"),
+    ~exists().where(_earlier.c.id == effects.c.after_id, _earlier.c.settled_at.is_(None)),
+)
 
 
 def take(session: Session, effect: Effect, owner: str) -> Effect:
@@ -23,11 +37,37 @@ def take(session: Session, effect: Effect, owner: str) -> Effect:
     return replace(effect, status="running", attempts=attempts)
 
 
-def renew(session: Session, owners: Mapping[str, str]) -> None:
-    end = lease_end()
-    claims = [{"effect_id": i, "holder": owner, "lease_until": end} for i, owner in owners.items()]
-    session.run_many(_SET_OWN, claims)
+def renew(session: Session, effect_id: str, owner: str) -> None:
+    session.run(_SET_LEASED, effect_id=effect_id, holder=owner, lease_until=lease_end())
+
+
+def due(session: Session, policy: str, tenant: str | None) -> list[tuple[Effect, int]]:
+    """The effects that a worker may act on now, oldest first, with how often each was checked."""
+    query = _DUE if tenant is None else _DUE.where(effects.c.tenant == tenant)
+    found = sorted(
+        session.all(query, policy=policy, now=time.time()), key=lambda row: row.staged_at
+    )
+    return [(rows.to_effect(row), row.checks) for row in found if _is_free(row)]
+
+
+def is_due(session: Session, effect: Effect, checks: int) -> bool:
+    """Whether no other worker has acted on the effect since it was found due."""
+    row = session.one(_ONE, id=effect.id)
+    return bool(row and _is_free(row) and row.checks == checks and rows.to_effect(row) == effect)
+
+
+def postpone(session: Session, effect_id: str, checks: int) -> None:
+    session.run(_SET, effect_id=effect_id, checks=checks + 1, not_before=next_try(checks))
+
+
+def _is_free(row: Row[Any]) -> bool:
+    return row.owner is None or is_abandoned(row.owner, row.lease_until)
 
 
 def pause(session: Session, effect_id: str, owner: str, attempts: int) -> None:
     session.run(_SET_OWN, effect_id=effect_id, holder=owner, status="paused", attempts=attempts)
+
+
+def is_marked_running(session: Session, effect_id: str) -> bool:
+    row = session.one(_ONE, id=effect_id)
+    return row is not None and row.status == "running"

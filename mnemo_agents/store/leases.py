@@ -9,6 +9,8 @@ from functools import cache
 from pathlib import Path
 
 LEASE_SECONDS = 15.0
+FIRST_BACKOFF_SECONDS = 1.0
+MAX_BACKOFF_SECONDS = 300.0
 
 
 def new_owner() -> str:
@@ -17,6 +19,10 @@ def new_owner() -> str:
 
 def lease_end() -> float:
     return time.time() + LEASE_SECONDS
+
+
+def next_try(failures: int) -> float:
+    return time.time() + min(FIRST_BACKOFF_SECONDS * 2.0 ** min(failures, 30), MAX_BACKOFF_SECONDS)
 
 
 def is_abandoned(owner: str, lease_until: float) -> bool:

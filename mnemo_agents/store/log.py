@@ -6,6 +6,7 @@ from typing import Any, Self, TypeVar
 
 from sqlalchemy import Row, Select, Table, select
 
+from mnemo_agents.model.contract import Contract, State
 from mnemo_agents.model.data import printable
 from mnemo_agents.model.effect import UNSETTLED, Effect, Status
 from mnemo_agents.model.entity import Entity, View
@@ -24,7 +25,7 @@ from mnemo_agents.store import reader, replay, rows
 from mnemo_agents.store.database import Database, Session
 from mnemo_agents.store.engines import DEFAULT_LOCATION, Location
 from mnemo_agents.store.reader import Reader
-from mnemo_agents.store.schema import effects, entities, records, verdicts, withdrawals
+from mnemo_agents.store.schema import contracts, effects, entities, records, verdicts, withdrawals
 from mnemo_agents.store.verify import Damage, verify
 
 _T = TypeVar("_T")
@@ -111,6 +112,28 @@ class Log:
     def effect(self, effect_id: str) -> Effect | None:
         with self._database.reading() as session:
             return reader.effect_by_id(session, name_or_none(effect_id) or "")
+
+    def contracts(
+        self, *, tenant: str | None = None, state: State | None = None, signature: str | None = None
+    ) -> Iterator[Contract]:
+        """By tenant and name. A `signature` finds the same failure in other episodes."""
+        query = _filtered(contracts, tenant=tenant, state=state, signature=signature)
+
+        def read(session: Session, row: Row[Any]) -> Contract | None:
+            return Reader(session, row.tenant).contract(row.name)
+
+        return filter(None, self._each(query, [contracts.c.tenant, contracts.c.name], read))
+
+    def contract(self, name: str, *, tenant: str = DEFAULT_TENANT) -> Contract | None:
+        with self._database.reading() as session:
+            return Reader(session, printable(tenant)).contract(printable(name))
+
+    def remedies(self, contract: Contract) -> Iterator[Verdict]:
+        """The verdict of each remedy that was proposed for the contract, rejected ones included."""
+        chain = self.records(tenant=contract.tenant, entity=contract.entity)
+        return filter(
+            None, (self.verdict(r.data["verdict"]) for r in chain if r.action == "propose")
+        )
 
     def verify(self) -> list[Damage]:
         """Check the hash chains, and rebuild every cache. Empty if the store is whole."""

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from sqlalchemy import insert, select
 
 from mnemo_agents.store.database import Session
-from mnemo_agents.store.reader import matching
 from mnemo_agents.store.schema import questions
+from mnemo_agents.store.statements import matching
 
 _ASKED = select(questions).where(*matching(questions, "slot")).order_by(questions.c.position)
 _INSERT = insert(questions)

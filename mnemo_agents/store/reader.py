@@ -6,14 +6,15 @@ from typing import Any
 from sqlalchemy import Row, bindparam, exists, func, literal_column, select
 
 from mnemo_agents.model.codec import loads
+from mnemo_agents.model.contract import Contract, contract_entity
 from mnemo_agents.model.effect import Effect, Hold
 from mnemo_agents.model.errors import StoreError
-from mnemo_agents.model.names import enclosing_scopes, scopes_overlap
+from mnemo_agents.model.names import enclosing_scopes
 from mnemo_agents.model.projection import Projection
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.sighting import Sighting
 from mnemo_agents.model.verdict import Door, Verdict
-from mnemo_agents.store import rows
+from mnemo_agents.store import agenda, rows
 from mnemo_agents.store.database import Session
 from mnemo_agents.store.schema import (
     business_keys,
@@ -26,11 +27,7 @@ from mnemo_agents.store.schema import (
     verdicts,
     withdrawals,
 )
-
-
-def matching(table: Any, *names: str) -> list[Any]:
-    """Conditions that these columns equal the parameters of the same names."""
-    return [table.c[name] == bindparam(name) for name in names]
+from mnemo_agents.store.statements import matching
 
 
 def _from(column: Any) -> Any:
@@ -66,6 +63,23 @@ _DEPENDENTS = (
     .where(*matching(dependencies, "record_id"))
     .order_by(dependencies.c.dependent_id)
     .limit(bindparam("most"))
+)
+_DEPENDENT_ENTITIES = (
+    select(dependencies.c.dependent)
+    .distinct()
+    .where(
+        *matching(dependencies, "tenant"),
+        dependencies.c.entity.in_(bindparam("names", expanding=True)),
+    )
+)
+_GROUP = select(records).where(
+    *matching(records, "tenant", "group_id"),
+    records.c.kind == "transition",
+    ~exists().where(withdrawals.c.record_id == records.c.id),
+)
+# The tenant is compared in a way that no index serves, so the scan starts at the position.
+_AFTER = select(records).where(
+    records.c.position > bindparam("position"), records.c.tenant + "" == bindparam("tenant")
 )
 _KEY = select(business_keys.c.record_id).where(*matching(business_keys, "tenant", "key"))
 _HOLDS = select(holds.c.scope, holds.c.effect_id).where(*matching(holds, "tenant"))
@@ -171,16 +185,58 @@ class Reader:
         found = self.session.all(_DEPENDENTS, record_id=record_id, most=limit)
         return [row.dependent_id for row in found]
 
+    def dependent_entities(self, entities: Collection[str]) -> set[str]:
+        chunks = agenda.chunks(entities)
+        found = (self.session.all(_DEPENDENT_ENTITIES, tenant=self.tenant, names=c) for c in chunks)
+        return {row.dependent for chunk in found for row in chunk}
+
+    def group(self, group: str) -> list[Record]:
+        """The group's effective transitions."""
+        found = self.session.all(_GROUP, tenant=self.tenant, group_id=group)
+        return [rows.to_record(row) for row in found]
+
+    def records_of(self, verdict_id: str) -> list[Record]:
+        found = self.session.all(_RECORDS_FROM, low=verdict_id + ".", high=verdict_id + "/")
+        return [rows.to_record(row) for row in found]
+
+    def records_after(self, position: int) -> list[Record]:
+        found = self.session.all(_AFTER, tenant=self.tenant, position=position)
+        return [rows.to_record(row) for row in found]
+
+    def contract(self, name: str) -> Contract | None:
+        found = self.projection(contract_entity(name))
+        return Contract.of(found.entity, self.tenant) if found else None
+
+    def watchers(self, entities: Collection[str]) -> set[str]:
+        watching = agenda.watchers(self.session, self.tenant, entities)
+        return {name for names in watching.values() for name in names}
+
+    def pending(self, contract: str) -> list[str]:
+        return agenda.pending(self.session, self.tenant, contract)
+
     def key_holder(self, business_key: str) -> str | None:
         holder: str | None = self.session.scalar(_KEY, tenant=self.tenant, key=business_key)
         return holder
 
-    def holds_overlapping(self, scope: str) -> list[Hold]:
-        # "0" is the character after "/", so the range has the scope and all that is below it.
-        found = list(self.session.all(_HOLDS_FROM, tenant=self.tenant, low=scope, high=scope + "0"))
-        for above in enclosing_scopes(scope):
-            found += self.session.all(_HOLDS_ON, tenant=self.tenant, scope=above)
-        return self._holds([row for row in found if scopes_overlap(row.scope, scope)])
+    def holds_overlapping(self, scopes: Collection[str]) -> list[Hold]:
+        # For a large proposal it is cheaper to read all of the tenant's holds.
+        found = list(self.session.all(_HOLDS, tenant=self.tenant)) if len(scopes) > 50 else []
+        for scope in sorted(scopes) if len(scopes) <= 50 else ():
+            # "0" is the character after "/", so the range has the scope and all that is below it.
+            found += self.session.all(_HOLDS_FROM, tenant=self.tenant, low=scope, high=scope + "0")
+            for above in enclosing_scopes(scope):
+                found += self.session.all(_HOLDS_ON, tenant=self.tenant, scope=above)
+        if not found:
+            return []
+        wanted = set(scopes)
+        over = {above for scope in scopes for above in enclosing_scopes(scope)} | wanted
+        return self._holds(
+            [
+                r
+                for r in found
+                if r.scope in over or not wanted.isdisjoint(enclosing_scopes(r.scope))
+            ]
+        )
 
     def holds_in(self, machine: str) -> list[Hold]:
         span = {"low": machine + ":", "high": machine + ";"}
@@ -203,5 +259,5 @@ class Reader:
         return rows.to_sighting(row) if row else None
 
     def _holds(self, found: Collection[Row[Any]]) -> list[Hold]:
-        pairs = ((row.scope, self.effect(row.effect_id)) for row in found)
-        return [Hold(scope, effect) for scope, effect in pairs if effect]
+        known = {name: self.effect(name) for name in {row.effect_id for row in found}}
+        return [Hold(row.scope, effect) for row in found if (effect := known[row.effect_id])]

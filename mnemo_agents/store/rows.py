@@ -21,7 +21,7 @@ from mnemo_agents.store.leases import is_abandoned
 
 Values = dict[str, Any]
 
-_SEQUENCES = ("depends_on", "evidence", "supersedes", "once", "outdated")
+_SEQUENCES = ("depends_on", "evidence", "supersedes", "once", "opens", "outdated")
 _DETAILS = (*_SEQUENCES, "compensates", "overwrites", "observed_at", "reports_state")
 
 # A row's hash covers every column but these. The database gives the position after the insert.
@@ -162,6 +162,9 @@ def to_effect(row: Row[Any]) -> Effect:
         thread=row.thread,
         attempts=row.attempts,
         result=row.result,
+        after=row.after_id,
+        undoes=row.undoes,
+        contract=row.contract,
         error="The process that ran the tool stopped before it reported."
         if abandoned
         else row.error,

@@ -108,7 +108,16 @@ entities = Table(
 withdrawals = Table("mnemo_withdrawals", metadata, _key("record_id"), _required("by_id", NAME))
 
 # An edge is here for as long as its dependent is effective.
-dependencies = Table("mnemo_dependencies", metadata, _key("record_id"), _key("dependent_id"))
+dependencies = Table(
+    "mnemo_dependencies",
+    metadata,
+    _key("record_id"),
+    _key("dependent_id"),
+    _required("tenant", NAME),
+    _required("entity", NAME),
+    _required("dependent", NAME),
+    Index("mnemo_dependencies_entity", "tenant", "entity", "dependent"),
+)
 
 business_keys = Table(
     "mnemo_business_keys", metadata, _key("tenant"), _key("key"), _required("record_id", NAME)
@@ -134,6 +143,13 @@ effects = Table(
     Column("result", Text),
     Column("output", Text),
     Column("error", Text),
+    _required("policy", NAME),
+    Column("after_id", Text),
+    Column("undoes", Text),
+    Column("contract", Text),
+    # How often a worker has looked into it, and when one may next.
+    _required("checks", Integer),
+    _required("not_before", Double),
     Index("mnemo_effects_entity", "tenant", "entity", "settled_at"),
     Index("mnemo_effects_unsettled", "id", **_where("settled_at IS NULL")),
 )
@@ -145,6 +161,42 @@ holds = Table(
     _key("scope"),
     _key("effect_id"),
     Index("mnemo_holds_effect", "effect_id"),
+)
+
+# The watchers' agenda: when each contract needs a look, what it watches, and what is pending.
+contracts = Table(
+    "mnemo_contracts",
+    metadata,
+    _key("tenant"),
+    _key("name"),
+    _required("policy", NAME),
+    _required("state"),
+    _required("signature", NAME),
+    _required("urgency", Integer),
+    Column("wake_at", Double),
+    Column("owner", Text),
+    Column("lease_until", Double),
+    Index("mnemo_contracts_due", "policy", "wake_at", **_where("wake_at IS NOT NULL")),
+    Index("mnemo_contracts_due_in", "tenant", "policy", "wake_at", **_where("wake_at IS NOT NULL")),
+    Index("mnemo_contracts_signature", "signature", "tenant"),
+)
+
+watches = Table(
+    "mnemo_watches",
+    metadata,
+    _key("tenant"),
+    _key("subject"),
+    _key("contract"),
+    Index("mnemo_watches_contract", "tenant", "contract", "subject"),
+)
+
+signals = Table(
+    "mnemo_signals",
+    metadata,
+    _key("tenant"),
+    _key("contract"),
+    _key("record_id"),
+    _required("position", BigInteger),
 )
 
 # What each thread last saw of each entity.

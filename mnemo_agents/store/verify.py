@@ -9,12 +9,13 @@ from typing import Any
 from sqlalchemy import Row, Table, exists, func, select, text
 
 from mnemo_agents.model.errors import StoreError
+from mnemo_agents.model.names import CONTRACT
 from mnemo_agents.model.record import Record
 from mnemo_agents.store import rows, schema
 from mnemo_agents.store.database import Session
 from mnemo_agents.store.reader import Reader
 from mnemo_agents.store.replay import Replay, scan
-from mnemo_agents.store.schema import effects, entities, holds, records, verdicts
+from mnemo_agents.store.schema import contracts, effects, entities, holds, records, verdicts
 
 # What reading a row that someone has tampered with can raise.
 _UNREADABLE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, StoreError)
@@ -95,9 +96,10 @@ def _indexes(session: Session, record: Record, indexed: Counter[Table]) -> Itera
         if target and target.entity == record.entity
     ]
     if (record.depends_on or record.once) and reader.is_effective(record.id):
+        own = {"dependent_id": record.id, "dependent": record.entity, "tenant": record.tenant}
         wanted += [
-            (schema.dependencies, {"record_id": on, "dependent_id": record.id})
-            for on in record.depends_on
+            (schema.dependencies, {"record_id": on.id, "entity": on.entity} | own)
+            for on in filter(None, map(reader.record, record.depends_on))
         ]
         wanted += [
             (schema.business_keys, {"tenant": record.tenant, "key": key, "record_id": record.id})
@@ -129,7 +131,13 @@ def _strays(session: Session) -> Iterator[Damage]:
     has_verdict = exists().where(verdicts.c.id == records.c.verdict_id)
     was_admitted = exists().where(records.c.id == effects.c.id)
     is_holding = exists().where(holds.c.effect_id == effects.c.id)
+    has_agenda = exists().where(
+        contracts.c.tenant == entities.c.tenant,
+        contracts.c.name == func.substr(entities.c.entity, len(CONTRACT) + 2),
+        contracts.c.state == entities.c.state,
+    )
     for table, condition, problem in (
+        (entities, (entities.c.machine == CONTRACT) & ~has_agenda, "No watcher knows its state."),
         (entities, ~has_records, "The entity has a projection, and no records."),
         (records, ~has_verdict, "A record's verdict was removed."),
         (effects, ~was_admitted, "An effect has no record that admitted it."),

@@ -2,11 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cache
 from typing import Any
 
-from sqlalchemy import Executable, Table, bindparam, delete, insert, update
-from sqlalchemy.dialects import postgresql, sqlite
+from sqlalchemy import bindparam, delete, insert, select, update
 
 from mnemo_agents.model.change import Change, Intent
 from mnemo_agents.model.codec import dumps
@@ -14,15 +12,22 @@ from mnemo_agents.model.effect import Report
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.sighting import Sighting
 from mnemo_agents.model.verdict import Verdict
-from mnemo_agents.store import rows, schema
+from mnemo_agents.store import agenda, rows, schema
 from mnemo_agents.store.database import Session
-from mnemo_agents.store.leases import lease_end
-from mnemo_agents.store.reader import Reader, matching
+from mnemo_agents.store.leases import lease_end, next_try
+from mnemo_agents.store.reader import Reader
+from mnemo_agents.store.statements import matching, upsert
 
 _INSERT = {table: insert(table) for table in schema.metadata.tables.values()}
 _FREE_KEY = delete(schema.business_keys).where(*matching(schema.business_keys, "tenant", "key"))
 _DROP_EDGE = delete(schema.dependencies).where(
     *matching(schema.dependencies, "record_id", "dependent_id")
+)
+_ADD_EDGE = insert(schema.dependencies).values(
+    record_id=bindparam("on"),
+    entity=select(schema.records.c.entity)
+    .where(schema.records.c.id == bindparam("on"))
+    .scalar_subquery(),
 )
 _RELEASE = delete(schema.holds).where(*matching(schema.holds, "effect_id"))
 _SET_EFFECT = update(schema.effects).where(schema.effects.c.id == bindparam("effect_id"))
@@ -33,7 +38,7 @@ def append(reader: Reader, change: Change) -> Verdict:
     session, verdict = reader.session, change.verdict
     written = [_append_record(reader, record) for record in verdict.records]
     session.run_many(
-        _upsert(schema.entities, session.dialect),
+        upsert(schema.entities, session.dialect),
         [
             rows.from_projection(projection, reader.tenant, reader.heads[projection.entity.name])
             for projection in change.projections
@@ -43,10 +48,15 @@ def append(reader: Reader, change: Change) -> Verdict:
     _index(session, written)
     if verdict.thread is not None:
         remember(reader, verdict.thread, change.sightings)
-    if change.intent is not None:
-        _stage(session, change.intent, written[0].position)
-    if change.settles is not None:
-        _settle(session, *change.settles, position=written[-1].position)
+    positions = {record.id: record.position for record in written}
+    for intent in change.intents:
+        _stage(session, intent, positions[intent.effect.id])
+    for effect_id, report in change.settles:
+        _settle(session, effect_id, report, written[-1].position)
+    if news := [record for record in written if record.entity in change.altered]:
+        agenda.signal(session, reader.tenant, news, change.quiet)
+    for item in change.agendas:
+        agenda.reschedule(session, item)
     row = rows.from_verdict(verdict, change.digest)
     session.run(_INSERT[schema.verdicts], **row)
     return rows.to_verdict(row, written)
@@ -54,7 +64,7 @@ def append(reader: Reader, change: Change) -> Verdict:
 
 def remember(reader: Reader, thread: str, sightings: Mapping[str, Sighting]) -> None:
     reader.session.run_many(
-        _upsert(schema.sightings, reader.session.dialect),
+        upsert(schema.sightings, reader.session.dialect),
         [
             {"tenant": reader.tenant, "thread": thread, "entity": entity} | rows.from_sighting(seen)
             for entity, seen in sightings.items()
@@ -75,7 +85,14 @@ def _append_record(reader: Reader, record: Record) -> Record:
 
 
 def _index(session: Session, records: list[Record]) -> None:
-    session.run_many(_INSERT[schema.dependencies], _edges(records))
+    session.run_many(
+        _ADD_EDGE,
+        [
+            {"on": on, "dependent_id": r.id, "tenant": r.tenant, "dependent": r.entity}
+            for r in records
+            for on in r.depends_on
+        ],
+    )
     session.run_many(
         _INSERT[schema.business_keys],
         [{"tenant": r.tenant, "key": key, "record_id": r.id} for r in records for key in r.once],
@@ -88,12 +105,9 @@ def _unindex(session: Session, change: Change) -> None:
         _INSERT[schema.withdrawals],
         [{"record_id": record.id, "by_id": by} for record, by in change.withdrawn],
     )
-    session.run_many(_DROP_EDGE, _edges(gone))
+    edges = [{"record_id": on, "dependent_id": r.id} for r in gone for on in r.depends_on]
+    session.run_many(_DROP_EDGE, edges)
     session.run_many(_FREE_KEY, [{"tenant": r.tenant, "key": key} for r in gone for key in r.once])
-
-
-def _edges(records: list[Record]) -> list[rows.Values]:
-    return [{"record_id": on, "dependent_id": r.id} for r in records for on in r.depends_on]
 
 
 def _stage(session: Session, intent: Intent, position: int) -> None:
@@ -110,8 +124,14 @@ def _stage(session: Session, intent: Intent, position: int) -> None:
         status=effect.status,
         attempts=effect.attempts,
         owner=intent.owner,
-        lease_until=lease_end(),
+        lease_until=lease_end() if intent.owner else 0.0,
         staged_at=position,
+        policy=intent.policy,
+        after_id=effect.after,
+        undoes=effect.undoes,
+        contract=effect.contract,
+        checks=0,
+        not_before=0.0,
     )
     session.run_many(
         _INSERT[schema.holds],
@@ -120,10 +140,15 @@ def _stage(session: Session, intent: Intent, position: int) -> None:
 
 
 def _settle(session: Session, effect_id: str, report: Report, position: int) -> None:
-    settled_at = None if report.ending == "in_doubt" else position
-    ending = {"status": report.ending, "error": report.error, "settled_at": settled_at}
-    tried = {"attempts": report.attempts} if report.attempts else {}
-    session.run(_SET_EFFECT, effect_id=effect_id, **ending, **tried, **_told(report))
+    settled_at = position if report.ending in ("done", "failed") else None
+    values: rows.Values = {"status": report.ending, "error": report.error, "settled_at": settled_at}
+    if report.attempts:
+        values |= {"attempts": report.attempts, "not_before": next_try(report.attempts - 1)}
+    elif report.ending == "staged":
+        values |= {"attempts": 0, "checks": 0, "not_before": 0.0}
+    if report.owner and not report.lingers:
+        values["lease_until"] = 0.0
+    session.run(_SET_EFFECT, effect_id=effect_id, **values, **_told(report))
     if settled_at is not None:
         session.run(_RELEASE, effect_id=effect_id)
 
@@ -131,10 +156,3 @@ def _settle(session: Session, effect_id: str, report: Report, position: int) -> 
 def _told(report: Report) -> rows.Values:
     output = None if report.output is None else dumps(report.output)
     return {"result": report.result, "output": output}
-
-
-@cache
-def _upsert(table: Table, dialect: str) -> Executable:
-    statement = sqlite.insert(table) if dialect == "sqlite" else postgresql.insert(table)
-    others = {c.name: statement.excluded[c.name] for c in table.c if not c.primary_key}
-    return statement.on_conflict_do_update(index_elements=list(table.primary_key), set_=others)

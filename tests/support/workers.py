@@ -41,3 +41,31 @@ def die_in_a_tool(number, barrier, url, ledger, idempotent):
     shop.then = die
     gate = Gate(shop.policy(idempotent=idempotent), url)
     Host("node", "sync")(gate, shop.tools, [says(placing("1"), id="m1")]).run()
+
+
+def vans_on_file(path):
+    from tests.support.delivery import Vans
+
+    def do(name, depot):
+        with path.open("a") as file:
+            return str(file.write(f"{name} {depot}\n"))
+
+    vans = Vans()
+    vans.do = do
+    return vans.tools
+
+
+def die_in_recovery(number, barrier, url, folder, stops):
+    """Process n dies after stage n. The one after the last dies inside its continuation."""
+    from mnemo_agents import recovery_branch
+    from tests.support.delivery import delivery_policy, reroute
+
+    def die(*_):
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    gate, tenant = Gate(delivery_policy(with_tools=True), url), f"t{number}"
+    continuations = {"routed": reroute if number < len(stops) else die}
+    branch = recovery_branch(gate, continuations, vans_on_file(folder / tenant))
+    updates = branch.stream({}, {"configurable": {"tenant": tenant}}, stream_mode="updates")
+    assert [next(iter(next(updates))) for _ in range(number + 1)] == stops[: number + 1]
+    die()

@@ -1,4 +1,4 @@
-"""Format 1: the log, its verdicts, the projection and the outbox."""
+"""Format 1: the log, its verdicts, the projection, the outbox and the watchers' agenda."""
 
 from typing import Any
 
@@ -96,8 +96,15 @@ def upgrade() -> None:
     _index("mnemo_entities", "state", ["tenant", "machine", "state"], where="effective > 0")
     _table("mnemo_withdrawals", ["record_id"], record_id="name", by_id="name")
     _table(
-        "mnemo_dependencies", ["record_id", "dependent_id"], record_id="name", dependent_id="name"
+        "mnemo_dependencies",
+        ["record_id", "dependent_id"],
+        record_id="name",
+        dependent_id="name",
+        tenant="name",
+        entity="name",
+        dependent="name",
     )
+    _index("mnemo_dependencies", "entity", ["tenant", "entity", "dependent"])
     _table("mnemo_business_keys", ["tenant", "key"], tenant="name", key="name", record_id="name")
     _table(
         "mnemo_effects",
@@ -118,6 +125,12 @@ def upgrade() -> None:
         result="text?",
         output="text?",
         error="text?",
+        policy="name",
+        after_id="text?",
+        undoes="text?",
+        contract="text?",
+        checks="int",
+        not_before="double",
     )
     _index("mnemo_effects", "entity", ["tenant", "entity", "settled_at"])
     _index("mnemo_effects", "unsettled", ["id"], where="settled_at IS NULL")
@@ -150,6 +163,40 @@ def upgrade() -> None:
         verdict_id="text?",
     )
     _index("mnemo_questions", "slot", ["slot"])
+    _table(
+        "mnemo_contracts",
+        ["tenant", "name"],
+        tenant="name",
+        name="name",
+        policy="name",
+        state="text",
+        signature="name",
+        urgency="int",
+        wake_at="double?",
+        owner="text?",
+        lease_until="double?",
+    )
+    _index("mnemo_contracts", "due", ["policy", "wake_at"], where="wake_at IS NOT NULL")
+    _index(
+        "mnemo_contracts", "due_in", ["tenant", "policy", "wake_at"], where="wake_at IS NOT NULL"
+    )
+    _index("mnemo_contracts", "signature", ["signature", "tenant"])
+    _table(
+        "mnemo_watches",
+        ["tenant", "subject", "contract"],
+        tenant="name",
+        subject="name",
+        contract="name",
+    )
+    _index("mnemo_watches", "contract", ["tenant", "contract", "subject"])
+    _table(
+        "mnemo_signals",
+        ["tenant", "contract", "record_id"],
+        tenant="name",
+        contract="name",
+        record_id="name",
+        position="bigint",
+    )
     _forbid_changes("mnemo_records", "mnemo_verdicts")
 
 

@@ -1,0 +1,154 @@
+"""Opens the contracts that a proposal's steps carry, and stops it dropping those that stand."""
+
+from collections.abc import Iterator
+from datetime import datetime
+from typing import Any
+
+from mnemo_agents.admission import lifecycle
+from mnemo_agents.admission.conditions import contract_in
+from mnemo_agents.admission.draft import Draft, Opening
+from mnemo_agents.model.contract import Contract, Move, contract_entity
+from mnemo_agents.model.errors import Malformed
+from mnemo_agents.model.names import EFFECT, check_entity, machine_of
+from mnemo_agents.model.proposal import Step
+from mnemo_agents.model.verdict import Reason
+from mnemo_agents.policy.bindings import Binding
+from mnemo_agents.policy.clauses import Clause
+from mnemo_agents.policy.templates import ID, Template
+
+# A contract that very many steps renew remembers the latest of them.
+_MAX_CARRIERS = 16
+
+
+def openings(step: Step, record_id: str, binding: Binding | None, draft: Draft) -> list[Opening]:
+    """The contracts that the step opens, with their terms filled in from its data."""
+    found = []
+    for clause in draft.constraints.opened_by.get((machine_of(step.entity), step.action), ()):
+        by_its_tool = clause.tool is None or (binding is not None and binding.tool == clause.tool)
+        if by_its_tool and (binding or clause.profile != "effect"):
+            found.append(_opening(clause, step, record_id, draft))
+    return found
+
+
+def _opening(clause: Clause, step: Step, record_id: str, draft: Draft) -> Opening:
+    data = draft.request.redactor.arguments(step.data)
+    values = {**data, ID: step.entity.partition(":")[2]}
+    # Each effect is followed by a contract of its own.
+    name = f"{clause.name}/{record_id if clause.profile == 'effect' else clause.id.fill(values)}"
+    try:
+        check_entity(contract_entity(name))
+    except ValueError as error:
+        raise Malformed(f"The name of its contract {clause.name} {error}.") from None
+    facts, until = (
+        {template.fill(values, entity=True): about for template, about in given.items()}
+        for given in (clause.facts, clause.until)
+    )
+    watches = [*facts, *until, *(template.fill(values) for template in clause.watches)]
+    terms = {
+        "clause": clause.reference,
+        "policy": draft.constraints.name,
+        "profile": clause.profile,
+        "description": clause.description,
+        "data": data,
+        "scope": [template.fill(values) for template in clause.scope],
+        "watches": watches + [f"{EFFECT}:{record_id}"] * (clause.profile == "effect"),
+        "protects": [template.fill(values) for template in clause.protects],
+        "facts": facts,
+        "until": until,
+        "due": _due(clause, values, draft.now),
+        "expires": clause.expires and draft.now + clause.expires,
+        "obligation": clause.obligation,
+        "priority": clause.priority,
+        "signature": clause.signature.fill(values),
+        "restore_point": point.fill(values)
+        if isinstance(point := clause.rollback, Template)
+        else None,
+    }
+    return Opening(name, record_id, terms)
+
+
+def _due(clause: Clause, values: dict[str, Any], now: datetime) -> datetime | None:
+    if not isinstance(clause.at, str):
+        return clause.at or (now + clause.after if clause.after else None)
+    try:
+        given: Any = values.get(clause.at)
+        due = given if isinstance(given, datetime) else datetime.fromisoformat(given)
+        due.timestamp()
+    except (TypeError, ValueError, OverflowError):
+        due = None
+    if due is None or due.tzinfo is None:
+        raise Malformed(f"{clause.at} must be a time with a zone, as in 2030-01-31T18:00:00Z.")
+    return due
+
+
+def open_contracts(draft: Draft) -> None:
+    by_name: dict[str, list[Opening]] = {}
+    for opening in draft.openings:
+        by_name.setdefault(opening.name, []).append(opening)
+    for name, found in by_name.items():
+        old, carriers = contract_in(draft, name), [opening.record_id for opening in found]
+        terms = {**found[-1].terms, "group": draft.records[carriers[-1]].group}
+        if old is None or not old.is_open:
+            fields = {**lifecycle.CLEAR, **terms, "carriers": carriers[-_MAX_CARRIERS:]}
+            lifecycle.record(draft, name, "live", "open", **fields, stamps=["settled_by"])
+            continue
+        carriers = [*filter(draft.is_effective, old.carriers), *carriers][-_MAX_CARRIERS:]
+        # Nobody gets out of an obligation, or of a failure, by restating it on easier terms.
+        if not _is_own(old, draft) and (old.obligation or _has_failure(old, draft)):
+            terms = {"group": terms["group"]}
+        lifecycle.record(draft, name, old.state, "renew", **terms, carriers=carriers)
+
+
+def dropped_obligations(draft: Draft) -> Iterator[Reason]:
+    """Objects to a contract that has lost its last record and must stand. Any other ends."""
+    for contract, record_id in _bereft(draft):
+        if not _is_own(contract, draft) and (contract.obligation or _has_failure(contract, draft)):
+            what = f" ({contract.description})" if contract.description else ""
+            lost = draft.withdrawn[record_id][0]
+            message = (
+                f"This drops the obligation {contract.name}{what}, which is {contract.state}. "
+                f"Keep a step that carries it, as {lost.action} of {lost.entity} did."
+            )
+            yield Reason(
+                "obligation_dropped", "obligations_stand", message, contract.name, None, lost.entity
+            )
+        else:
+            _let_go(contract, draft)
+
+
+def release_after_failure(draft: Draft) -> None:
+    """A contract that came with a failed step goes with it, unless that failure is its subject."""
+    for contract, record_id in _bereft(draft):
+        came_with_it = contract.settled_by.partition(".")[0] == record_id.partition(".")[0]
+        if contract.profile != "effect" and (came_with_it or not contract.obligation):
+            _let_go(contract, draft)
+
+
+def _let_go(contract: Contract, draft: Draft) -> None:
+    state = "discharged" if contract.state == "live" and not contract.cause else contract.state
+    lifecycle.record(draft, contract.name, state, "withdraw", carriers=())
+
+
+def _bereft(draft: Draft) -> list[tuple[Contract, str]]:
+    names = {name: record.id for record, _ in draft.withdrawn.values() for name in record.opens}
+    contracts = ((contract_in(draft, name), record_id) for name, record_id in names.items())
+    return [
+        (contract, record_id)
+        for contract, record_id in contracts
+        if contract and contract.is_open and not any(map(draft.is_effective, contract.carriers))
+    ]
+
+
+def _is_own(contract: Contract, draft: Draft) -> bool:
+    mandate = draft.request.mandate
+    return mandate is not None and mandate.contract == contract.name
+
+
+def _has_failure(contract: Contract, draft: Draft) -> bool:
+    """Whether it has woken, or would if its watcher looked now."""
+    if contract.state != "live":
+        return True
+    before = draft.blank()
+    committed = contract_in(before, contract.name)
+    due = committed and lifecycle.assess(before, committed)
+    return isinstance(due, Move) and due.action == "wake"

@@ -1,0 +1,100 @@
+"""Holds whatever a continuation proposes to its contract: its round, its scope and its bounds."""
+
+from collections.abc import Iterator
+from datetime import timedelta
+from functools import partial
+from typing import Any
+
+from mnemo_agents.admission import lifecycle
+from mnemo_agents.admission.conditions import clause_of, contract_in
+from mnemo_agents.admission.draft import Draft, RuleView
+from mnemo_agents.admission.region import affected_region
+from mnemo_agents.admission.rules import as_reason, objections
+from mnemo_agents.model.contract import AWAKE, Contract, Mandate, within
+from mnemo_agents.model.names import GATE_PREFIX
+from mnemo_agents.model.verdict import Reason
+from mnemo_agents.policy.clauses import Clause
+
+_MAX_NAMED = 20
+# A field that a withdrawal has taken away has not moved.
+_GONE = object()
+
+
+def summoned(mandate: Mandate, draft: Draft) -> Contract | None:
+    """The contract, if it is still waiting for the round that the mandate was given for."""
+    contract = (
+        contract_in(draft, mandate.contract) if mandate.tenant == draft.request.tenant else None
+    )
+    waiting = contract and contract.state in AWAKE and contract.ticket == mandate.ticket
+    return contract if waiting else None
+
+
+def beyond_mandate(mandate: Mandate, draft: Draft) -> Iterator[Reason]:
+    before = draft.blank()
+    contract = summoned(mandate, before)
+    clause = clause_of(contract, before) if contract else None
+    if contract is None or clause is None:
+        message = f"Contract {mandate.contract} is not waiting for this round's remedy."
+        yield Reason("contract_not_ready", "lifecycle", message)
+        return
+    touched = [name for name in draft.changed if not name.startswith(GATE_PREFIX)]
+    outside = [name for name in touched if not within(name, contract.scope)]
+    yield from _out_of_scope(outside, f"scope ({', '.join(contract.scope)})", "scope", draft)
+    if mandate.purpose == "rollback":
+        return
+
+    if stale := lifecycle.uncovered(draft.source.pending(contract.name), contract.pending):
+        yield stale
+    if clause.affected is not None:
+        region, problems = affected_region(contract, clause, before)
+        yield from problems
+        known = (name for name in touched if before.committed(name).entity.exists)
+        allowed = {*contract.touched, *region}
+        strays = [name for name in known if name not in allowed]
+        yield from _out_of_scope(strays, "affected region", "region", draft)
+    edited = list(dict.fromkeys([*contract.touched, *touched]))
+    if clause.radius is not None and len(edited) > clause.radius:
+        message = f"This repair edits {len(edited)} entities, and the limit is {clause.radius}."
+        yield Reason("repair_radius_exceeded", "radius", message, clause.radius, len(edited))
+    yield from _too_far(clause, touched, draft)
+
+    if mandate.purpose == "call":
+        lifecycle.record(draft, contract.name, contract.state, "act", touched=edited)
+    elif clause.validator is not None:
+        ask = partial(clause.validator, contract, RuleView(draft))
+        yield from (as_reason(o, "validator", None) for o in objections("validator", ask, draft))
+
+
+def _out_of_scope(names: list[str], bound: str, rule: str, draft: Draft) -> Iterator[Reason]:
+    for name in names[:_MAX_NAMED]:
+        message = f"{name} is outside the contract's {bound}."
+        yield Reason("out_of_scope", rule, message, entity=name, step=draft.last_step.get(name))
+
+
+def _too_far(clause: Clause, touched: list[str], draft: Draft) -> Iterator[Reason]:
+    for field, limit in clause.displacement.items():
+        pairs = [
+            (
+                draft.committed(name).entity.data.get(field),
+                draft.changed[name].entity.data.get(field, _GONE),
+            )
+            for name in touched
+        ]
+        try:
+            total = sum(
+                _distance(old, new) for old, new in pairs if old is not None and new is not _GONE
+            )
+        except (TypeError, ValueError, OverflowError):
+            message = f"{field} must stay a number or a time, so that its change can be measured."
+            yield Reason("displacement_exceeded", "displacement", message, limit)
+            continue
+        if total > limit:
+            message = f"This repair moves {field} by {total:g} in all, and the limit is {limit:g}."
+            yield Reason("displacement_exceeded", "displacement", message, limit, total)
+
+
+def _distance(old: Any, new: Any) -> float:
+    if old == new:
+        return 0
+    gap = abs(new - old)
+    return gap.total_seconds() if isinstance(gap, timedelta) else float(gap)

@@ -1,0 +1,120 @@
+"""Decides which tools a proposal leaves in the outbox, and what goes if one of them fails."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from mnemo_agents.admission.draft import Draft, Errand
+from mnemo_agents.admission.request import malformed
+from mnemo_agents.admission.rules import objections
+from mnemo_agents.model.change import Intent
+from mnemo_agents.model.codec import digest
+from mnemo_agents.model.data import Data, freeze
+from mnemo_agents.model.effect import Effect
+from mnemo_agents.model.errors import Malformed
+from mnemo_agents.model.names import machine_of
+from mnemo_agents.model.proposal import Step
+from mnemo_agents.model.record import Record
+from mnemo_agents.model.verdict import Reason
+from mnemo_agents.policy.bindings import Binding
+from mnemo_agents.policy.templates import CALL
+
+
+def tool_for(step: Step, draft: Draft) -> Binding | None:
+    """The tool that will carry out the step, if one will."""
+    if draft.request.call or not draft.request.dispatch:
+        return draft.request.binding
+    bound = draft.constraints.bindings_of(machine_of(step.entity), step.action)
+    # The tool acts on what its arguments name, which must be the entity that was judged.
+    fitting = [binding for binding in bound if _names(binding, step)]
+    if bound and len(fitting) != 1:
+        forms = " or ".join(f"{b.tool} on {b.entity.text}" for b in bound if b.entity)
+        raise Malformed(f"The data must be the arguments of one tool for {step.entity}: {forms}.")
+    if fitting and fitting[0].secret:
+        raise Malformed(f"{fitting[0].tool} takes a secret, which the outbox cannot keep.")
+    return fitting[0] if fitting else None
+
+
+def _names(binding: Binding, step: Step) -> bool:
+    try:
+        made_up = binding.entity is not None and f"{{{CALL}}}" in binding.entity.text
+        return made_up or binding.entity_of(step.data, "") == step.entity
+    except Malformed:
+        return False
+
+
+def undoing(target: Record, draft: Draft) -> tuple[Errand | None, list[Reason]]:
+    """What withdrawing the record takes, by its action's class: nothing, a tool, or a person."""
+    undo = draft.constraints.undos.get((target.machine, target.action))
+    what = f"{target.action} of {target.entity}"
+    if undo is None:
+        effect = draft.source.effect(target.id)
+        why = effect and f"{effect.tool} has run for {what}, and the policy has no way to undo it."
+    elif undo.kind == "irreversible":
+        why = f"{what} is irreversible."
+    elif undo.within is not None and draft.now > target.time + undo.within:
+        why = f"{what} could be undone only until {(target.time + undo.within).isoformat()}."
+    else:
+        why = None
+    if why:
+        reason = Reason("approval_required", "irreversible", why, entity=target.entity)
+        return None, [replace(reason, record=target.id)]
+    if undo is None or undo.tool is None:
+        return None, []
+
+    arguments: list[Data] = []
+    data = {**draft.committed(target.entity).entity.data, **target.data}
+
+    def make_arguments() -> None:
+        arguments.append(freeze(dict(undo.arguments(data) if undo.arguments else data), "undo"))
+
+    if failed := objections("undo", make_arguments, draft):
+        return None, [malformed(failed[0].message, entity=target.entity)]
+    return Errand(undo.tool.tool, arguments[0], undoes=target.id), []
+
+
+def intents(draft: Draft, owner: str) -> tuple[Intent, ...]:
+    """The effects of an admitted draft. Each waits for the one before, and undoing comes first."""
+    request, found = draft.request, list[Intent]()
+    held: dict[str, set[str]] = {}
+    leader = None
+    for record in draft.records.values():
+        errand = draft.errands.get(record.id)
+        if errand is not None:
+            held[record.id] = {record.entity, *errand.scopes}
+            leader = leader if errand.undoes else record.id
+        elif leader and record.kind == "transition":
+            # It goes if the tool before it fails, so nothing else may build on it until then.
+            held[leader].add(record.entity)
+    for record_id in sorted(held, key=lambda name: draft.errands[name].undoes is None):
+        errand, call = draft.errands[record_id], request.call
+        effect = Effect(
+            id=record_id,
+            tenant=request.tenant,
+            entity=draft.records[record_id].entity,
+            tool=errand.tool,
+            arguments=errand.arguments,
+            status="running" if call else "staged",
+            idempotency_key=call.key if call else digest(record_id),
+            thread=call.turn.thread if call else None,
+            attempts=1 if call else 0,
+            after=found[-1].effect.id if found else None,
+            undoes=errand.undoes,
+            contract=request.mandate.contract if request.mandate else None,
+        )
+        scopes = frozenset(
+            {*held[record_id], *(request.proposal.scopes if request.proposal else ())}
+        )
+        found.append(Intent(effect, scopes, owner if call else None, draft.constraints.name))
+    return tuple(found)
+
+
+def fallout(effect: Effect, draft: Draft) -> Iterator[Record]:
+    """The records that are untrue if the effect fails: its own, and its proposal's later steps."""
+    own = draft.record(effect.id)
+    if own is None or effect.undoes:
+        return
+    together = [own] if effect.thread else draft.source.records_of(own.verdict_id)
+    for record in sorted(together, key=lambda record: -record.position):
+        is_later = record.position >= own.position and record.kind == "transition"
+        if is_later and draft.is_effective(record.id):
+            yield record

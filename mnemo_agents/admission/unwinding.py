@@ -1,0 +1,64 @@
+"""Works out the steps that undo a group or go back to a restore point. They are still proposals.
+
+A record depends only on earlier ones, so the reverse of the log's order is a reverse topological
+order.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+from mnemo_agents.admission.governance import restore_point
+from mnemo_agents.admission.region import downstream, effective_steps
+from mnemo_agents.model.change import Source
+from mnemo_agents.model.codec import digest
+from mnemo_agents.model.contract import within
+from mnemo_agents.model.errors import Malformed
+from mnemo_agents.model.record import Record
+
+Steps = list[dict[str, Any]]
+
+
+def unwinding(records: Iterable[Record]) -> Steps:
+    return [{"compensates": r.id} for r in sorted(records, key=lambda record: -record.position)]
+
+
+def with_dependents(entities: Iterable[str], source: Source) -> Steps:
+    """Undoes every step on these entities, and on all that depend on them."""
+    names = downstream(entities, source)
+    return unwinding(record for name in names for record in effective_steps(name, source))
+
+
+def as_proposal(steps: Steps, tenant: str, group: str | None = None) -> dict[str, Any] | None:
+    """Its key is its content, so that it is the same proposal when a person has approved it."""
+    proposal = {"key": f"undo-{digest(steps)}", "tenant": tenant, "steps": steps, "group": group}
+    return proposal if steps else None
+
+
+def position_of(name: str, source: Source) -> int:
+    entity = restore_point(name)
+    if (found := source.projection(entity)) is None:
+        raise Malformed(f"There is no restore point {name!r}. Make one with gate.mark().")
+    return source.record_at(entity, found.entity.version).position
+
+
+def back_to(position: int, scope: tuple[str, ...] | None, source: Source) -> dict[str, Any] | None:
+    """Undoes the steps since `position`, and takes again those that were withdrawn since."""
+    later = [r for r in source.records_after(position) if scope is None or within(r.entity, scope)]
+    steps = unwinding(r for r in later if r.kind == "transition" and source.is_effective(r.id))
+    targets = filter(None, map(source.record, {i for record in later for i in record.withdraws}))
+    numbers: dict[str, int] = {}
+    group = None
+    for lost in sorted(targets, key=lambda record: record.position):
+        effect = source.effect(lost.id)
+        if lost.position > position or (effect and effect.status == "failed"):
+            continue
+        if effect is not None:
+            raise Malformed(
+                f"Record {lost.id} was withdrawn after the restore point, and only running "
+                f"{effect.tool} again would bring it back. Propose that step anew."
+            )
+        numbers[lost.id], group = len(steps), lost.group
+        needs = [numbers.get(record_id, record_id) for record_id in lost.depends_on]
+        steps.append({"entity": lost.entity, "action": lost.action, "data": lost.data})
+        steps[-1]["depends_on"] = needs
+    return as_proposal(steps, source.tenant, group)

@@ -1,0 +1,160 @@
+"""Works the outbox: runs what is staged, and looks into what is in doubt."""
+
+import logging
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Literal, Protocol
+
+from mnemo_agents.admission.request import Request
+from mnemo_agents.effects.runner import Attempt, run_effect
+from mnemo_agents.effects.tickets import Ticket
+from mnemo_agents.gate import Committer, Transaction
+from mnemo_agents.model.call import Call, Moment, Turn
+from mnemo_agents.model.contract import Mandate
+from mnemo_agents.model.effect import Effect, Report
+from mnemo_agents.policy.bindings import Binding, Reconciler
+from mnemo_agents.store import claims, reader
+from mnemo_agents.store.leases import new_owner
+
+logger = logging.getLogger("mnemo_agents")
+
+# How often a doubt is looked into before its effect is dead.
+MAX_CHECKS = 10
+
+
+class Tools(Protocol):
+    def prepare(self, effect: Effect, binding: Binding) -> Callable[[], Attempt] | None:
+        """One attempt at the effect, or None if this process cannot run its tool."""
+
+
+class Outbox:
+    """Any number of these can work one store. Each action is claimed in a transaction first."""
+
+    def __init__(self, committer: Committer, tools: Tools) -> None:
+        self._committer = committer
+        self._tools = tools
+
+    def drain(self, tenant: str | None) -> Iterator[Effect]:
+        """Act on all that is due, and yield each effect that was acted on, as it then stands."""
+        database, acted = self._committer.database, True
+        while acted:
+            with database.reading() as session:
+                due = claims.due(session, self._committer.constraints().name, tenant)
+            acted = False
+            for effect, checks in due:
+                if self._act(effect, checks):
+                    with database.reading() as session:
+                        now = reader.effect_by_id(session, effect.id) or effect
+                    # Only a settled effect lets the next one go, so only that warrants a new pass.
+                    acted = acted or now.settled
+                    yield now
+
+    def _act(self, effect: Effect, checks: int) -> bool:
+        binding, retries = self._binding(effect)
+        attempt = self._tools.prepare(effect, binding) if binding else None
+        if effect.status == "staged":
+            return bool(
+                binding and attempt and self._run(effect, checks, binding, attempt, retries)
+            )
+
+        repeatable = binding and binding.idempotent and attempt
+        reconcile = binding and binding.reconcile
+        if not self._committer.write(
+            partial(_take_up, effect, checks, bool(repeatable or reconcile))
+        ):
+            return False
+        if checks >= MAX_CHECKS:
+            error = f"It is still in doubt after {checks} checks. {effect.error}"
+            self._report(effect, Report(ending="dead", error=error))
+        elif reconcile and (ending := _ask(reconcile, effect)):
+            # An undo that did not happen is still owed.
+            again = ending == "failed" and effect.undoes
+            self._report(effect, Report(ending="staged" if again else ending, by="reconciler"))
+        elif binding and attempt and repeatable:
+            self._run(effect, checks + 1, binding, attempt, retries)
+        return True
+
+    def _binding(self, effect: Effect) -> tuple[Binding | None, int]:
+        constraints = self._committer.constraints()
+        if effect.undoes is None:
+            return constraints.bindings.get(effect.tool), 0
+        with self._committer.database.reading() as session:
+            undone = reader.record_by_id(session, effect.undoes)
+        undo = constraints.undos.get((undone.machine, undone.action)) if undone else None
+        if undo and undo.tool and undo.tool.tool == effect.tool:
+            return undo.tool, undo.retries
+        return None, 0
+
+    def _run(
+        self,
+        effect: Effect,
+        checks: int,
+        binding: Binding,
+        attempt: Callable[[], Attempt],
+        retries: int,
+    ) -> bool:
+        owner = new_owner()
+        turn = Turn(effect.tenant, effect.thread or "outbox", effect.id)
+        asked = Request(
+            kind="call",
+            tenant=effect.tenant,
+            payload=None,
+            call=Call(
+                turn=turn, key=effect.idempotency_key, tool=effect.tool, arguments=effect.arguments
+            ),
+            binding=binding,
+            mandate=Mandate(effect.tenant, effect.contract, "") if effect.contract else None,
+        )
+
+        def claim(door: Transaction) -> Ticket | None:
+            if not claims.is_due(door.session, effect, checks):
+                return None
+            found = reader.verdict_by_id(door.session, effect.id.partition(".")[0])
+            taken = claims.take(door.session, effect, owner)
+            return found and Ticket(
+                asked,
+                found[0],
+                taken,
+                owner,
+                doubted=effect.status == "in_doubt",
+                tries_left=taken.attempts <= retries,
+                began=Moment(reader.last_position(door.session), door.now),
+            )
+
+        if (ticket := self._committer.write(claim)) is None:
+            return False
+        ended = run_effect(self._committer, ticket, attempt)
+        if ended.raised is not None and not isinstance(ended.raised, Exception):
+            raise ended.raised
+        return True
+
+    def _report(self, effect: Effect, report: Report) -> None:
+        def work(door: Transaction) -> None:
+            now = reader.effect_by_id(door.session, effect.id)
+            if now and now.status == "in_doubt" and now.attempts == effect.attempts:
+                door.report(now, report)
+
+        self._committer.write(work)
+
+
+def _take_up(effect: Effect, checks: int, can_check: bool, door: Transaction) -> bool:
+    """Log a doubt that a dead process could not, and claim this check of it, if there is one."""
+    if not claims.is_due(door.session, effect, checks):
+        return False
+    is_news = claims.is_marked_running(door.session, effect.id)
+    if is_news:
+        door.report(effect, Report(ending="in_doubt", error=effect.error))
+    claims.postpone(door.session, effect.id, checks if can_check else min(checks, MAX_CHECKS - 2))
+    return can_check or is_news
+
+
+def _ask(reconcile: Reconciler, effect: Effect) -> Literal["done", "failed"] | None:
+    try:
+        answer = reconcile(effect)
+    except Exception as error:
+        logger.warning("The reconciler of %s raised %s.", effect.tool, type(error).__name__)
+        return None
+    if answer not in ("done", "failed", None):
+        logger.warning("The reconciler of %s must return 'done', 'failed' or None.", effect.tool)
+        return None
+    return answer

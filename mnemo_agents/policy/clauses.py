@@ -1,0 +1,131 @@
+"""A kind of contract, as a policy declares it. Admitted steps open its instances."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from datetime import datetime, timedelta
+from typing import Any, Protocol
+
+from mnemo_agents.model.contract import Contract
+from mnemo_agents.model.data import Data
+from mnemo_agents.model.entity import View
+from mnemo_agents.model.errors import PolicyError
+from mnemo_agents.policy import checking
+from mnemo_agents.policy.templates import Template
+from mnemo_agents.policy.triggers import (
+    Assumption,
+    Condition,
+    Contradiction,
+    Deadline,
+    ExternalEffect,
+    Trigger,
+)
+
+Affected = Callable[[Contract, View], Iterable[str]]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Clause:
+    name: str
+    version: int
+    description: str
+    # The action whose steps open it, and the one tool that must make them, if there is one.
+    on: tuple[str, str]
+    tool: str | None
+    id: Template
+    scope: tuple[Template, ...]
+    protects: tuple[Template, ...]
+    until: Mapping[Template, Data]
+    expires: timedelta | None
+    obligation: bool
+    priority: int
+    signature: Template
+    guard: Condition | None
+    validator: Condition | None
+    resolved: Condition | None
+    affected: Affected | None
+    rounds: int
+    radius: int | None
+    displacement: Mapping[str, float]
+    rollback: Template | bool
+
+    profile: str = ""
+    facts: Mapping[Template, Data] = field(default_factory=dict)
+    holds: Condition | None = None
+    watches: tuple[Template, ...] = ()
+    fresh: timedelta | None = None
+    at: datetime | str | None = None
+    after: timedelta | None = None
+    accept_late: bool = True
+    fields: tuple[str, ...] = ()
+
+    @property
+    def reference(self) -> str:
+        return f"{self.name}@{self.version}"
+
+    @property
+    def templates(self) -> list[Template]:
+        named = [self.rollback] if isinstance(self.rollback, Template) else []
+        places = [*self.scope, *self.protects, *self.until, *self.facts, *self.watches]
+        return [self.id, self.signature, *places, *named]
+
+
+class Names(Protocol):
+    """Checks names against the policy that is being built."""
+
+    def places(self, texts: Any) -> tuple[Template, ...]: ...
+    def facts(self, given: Any) -> dict[Template, Data]: ...
+
+
+def with_trigger(clause: Clause, trigger: Trigger, names: Names) -> Clause:
+    where = f"Contract {clause.name!r}"
+    match trigger:
+        case Assumption(holds) if callable(holds):
+            checking.function(holds, f"{where}: holds", ["contract", "view"])
+            if not trigger.watches or trigger.fresh is not None:
+                raise PolicyError(f"{where}: a function needs watches=, and cannot have fresh=.")
+            watches = names.places(trigger.watches)
+            return replace(clause, profile="assumption", holds=holds, watches=watches)
+        case Assumption(holds) if holds:
+            fresh = None if trigger.fresh is None else checking.span(trigger.fresh, "fresh")
+            facts, watches = names.facts(holds), names.places(trigger.watches)
+            return replace(clause, profile="assumption", facts=facts, watches=watches, fresh=fresh)
+        case Deadline(met) if met:
+            at, after = trigger.at, trigger.after
+            if (at is None) == (after is None) or (isinstance(at, datetime) and not at.tzinfo):
+                raise PolicyError(f"{where}: give a Deadline either at=, with a zone, or after=.")
+            span = None if after is None else checking.span(after, "after")
+            clause = replace(clause, profile="deadline", facts=names.facts(met), at=at, after=span)
+            return replace(clause, accept_late=trigger.accept_late)
+        case ExternalEffect(within):
+            return replace(clause, profile="effect", after=checking.span(within, "within"))
+        case Contradiction(between, fields) if len(checking.listed(between)) > 1 and fields:
+            facts = names.facts({entity: {} for entity in between})
+            compared = checking.listed(fields)
+            return replace(clause, profile="contradiction", facts=facts, fields=compared)
+    raise PolicyError(
+        f"{where}: the trigger must be an Assumption or a Deadline with facts, an ExternalEffect, "
+        "or a Contradiction between two entities or more."
+    )
+
+
+def checked(clause: Clause) -> Clause:
+    where = f"Contract {clause.name!r}"
+    if not clause.scope:
+        raise PolicyError(f"{where} needs a scope: what its remedy may touch.")
+    if clause.profile in ("assumption", "contradiction") and not (clause.until or clause.expires):
+        raise PolicyError(f"{where} would never end. Give it until= or expires=.")
+    counts = {"version": clause.version, "rounds": clause.rounds}
+    for name, count in (counts | {"radius": 1 if clause.radius is None else clause.radius}).items():
+        if not isinstance(count, int) or count < 1:
+            raise PolicyError(f"{where}: {name} must be a count from 1.")
+    if not isinstance(clause.priority, int) or abs(clause.priority) >= 2**31:
+        raise PolicyError(f"{where}: priority must be an integer. The highest goes first.")
+    limits = clause.displacement
+    if not (
+        isinstance(limits, Mapping) and all(isinstance(n, int | float) for n in limits.values())
+    ):
+        raise PolicyError(f"{where}: displacement maps fields to limits, as in {{'start': 60}}.")
+    for name in ("guard", "validator", "resolved", "affected"):
+        if (function := getattr(clause, name)) is not None:
+            checking.function(function, f"{where}: {name}", ["contract", "view"])
+    return clause

@@ -1,0 +1,1 @@
+"""Watchers and bounded repair. They only propose."""

@@ -1,0 +1,57 @@
+"""All that a continuation is given. Nothing in it can write."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from mnemo_agents.model.codec import show
+from mnemo_agents.model.contract import Contract
+from mnemo_agents.model.entity import View
+from mnemo_agents.model.record import Record
+from mnemo_agents.model.verdict import Reason, Verdict
+
+_MAX_LISTED = 100
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Brief:
+    contract: Contract
+    view: View
+    # The records that the remedy must account for.
+    pending: tuple[Record, ...]
+    # If the contract declares `affected`: the only existing entities that the remedy may edit.
+    region: tuple[str, ...] | None
+    # Why the last remedy was rejected.
+    feedback: tuple[Reason, ...]
+    # The latest remedies for failures with this signature, in this tenant.
+    history: tuple[Verdict, ...]
+    limits: str
+    _unwind: Callable[[Sequence[str]], list[dict[str, Any]]] = field(repr=False)
+
+    def unwind(self, *entities: str) -> list[dict[str, Any]]:
+        """Steps that compensate all steps on these entities and their dependents, in order."""
+        return self._unwind(entities)
+
+    def __str__(self) -> str:
+        """The brief as a prompt."""
+        contract = self.contract
+        lines = [
+            f"Contract {contract.name} is {contract.state}. {contract.description}".rstrip(),
+            f"What went wrong: {contract.cause}",
+            f"It was opened with: {show(contract.data, 1000)}",
+            f"A remedy may touch only: {', '.join(contract.scope)}. {self.limits}".rstrip(),
+        ]
+        news = [f"{r.entity} is {r.state_after}: {show(r.data, 1000)}" for r in self.pending]
+        region = [self.view.get(name) for name in (self.region or ())[:_MAX_LISTED]]
+        for heading, items in (
+            ("Account for all of these:", news),
+            ("Edit only these:", [f"{e.name} is {e.state}: {show(e.data, 500)}" for e in region]),
+            ("Your last remedy was rejected:", [explained(reason) for reason in self.feedback]),
+        ):
+            lines += [heading, *(f"- {item}" for item in items[:_MAX_LISTED])] if items else []
+        return "\n".join(lines)
+
+
+def explained(reason: Reason) -> str:
+    where = "" if reason.step is None else f"Step {reason.step}: "
+    return f"{where}{reason.message} ({reason.code}: {reason.rule})"
