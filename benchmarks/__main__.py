@@ -1,0 +1,32 @@
+"""`python -m benchmarks [NAME ...]`."""
+
+import argparse
+import importlib
+from pathlib import Path
+
+from benchmarks.results import Options
+
+PARTS = {"repair": "repair.run"}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks")
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(PARTS))
+    parser.add_argument("--small", action="store_true", help="quick sizes, which measure nothing")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--out", type=Path, default=Options.out, help="where tables and charts go")
+    parser.add_argument("--data", type=Path, default=Options.data, help="the outside data")
+    given = parser.parse_args()
+    if unknown := set(given.names) - set(PARTS):
+        parser.error(f"there is no benchmark {', '.join(unknown)}; choose from {', '.join(PARTS)}")
+    given.out.mkdir(parents=True, exist_ok=True)
+    options = Options(given.small, given.seed, given.out, given.data)
+    for name in given.names or PARTS:
+        print(f"# {name}\n", flush=True)
+        for table in importlib.import_module(f"benchmarks.{PARTS[name]}").run(options):
+            table.save(options.out)
+            print(table.markdown(), flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Seeded machine breakdowns, repaired three ways through the real gate."""
