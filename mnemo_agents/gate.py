@@ -1,5 +1,6 @@
 """Admits and commits. Nothing else appends to the log. `api.Gate` is its public face."""
 
+import time
 from collections.abc import Callable, Iterable
 from contextvars import ContextVar
 from dataclasses import replace
@@ -25,16 +26,19 @@ from mnemo_agents.admission.loading import Loaded, Unloaded
 from mnemo_agents.admission.request import Request
 from mnemo_agents.admission.unsettled import reliance_on_unsettled
 from mnemo_agents.model.call import Call, Moment
+from mnemo_agents.model.change import Change
 from mnemo_agents.model.contract import Agenda, Contract, Mandate, Move
 from mnemo_agents.model.effect import Effect, Report
 from mnemo_agents.model.errors import Malformed, PolicyError
 from mnemo_agents.model.names import name_or_none
 from mnemo_agents.model.sighting import Snapshot
+from mnemo_agents.model.tracing import trace_verdicts
 from mnemo_agents.model.verdict import Reason, Verdict
 from mnemo_agents.policy.constraints import Constraints
 from mnemo_agents.store import agenda, reader, writer
-from mnemo_agents.store.database import Database, Session
+from mnemo_agents.store.database import Database
 from mnemo_agents.store.reader import Reader
+from mnemo_agents.store.session import Session
 
 _T = TypeVar("_T")
 
@@ -60,6 +64,7 @@ class Transaction:
         self.now = committer.now()
         self._shadow = committer.shadow
         self._loaded = loaded
+        self.verdicts: list[Verdict] = []
 
     def admit(self, asked: Request, owner: str = "", *, patient: bool = False) -> Verdict:
         """The paper's admission. Its step 1, parsing, has made `asked`."""
@@ -100,7 +105,7 @@ class Transaction:
             reasons = decision.shadowed(reasons, draft)
 
         # 8. Append the records and stage the effects, or else store the rejection.
-        return writer.append(source, decision.decide_steps(draft, reasons, owner))
+        return self._append(source, decision.decide_steps(draft, reasons, owner))
 
     def remedy(self, asked: Request, mandate: Mandate, *, patient: bool = False) -> Verdict:
         """Admit a continuation's remedy, and move its contract on in the same commit."""
@@ -109,7 +114,7 @@ class Transaction:
         verdict = self.admit(replace(asked, kind="remedy", mandate=mandate), patient=patient)
         if contract is not None:
             draft, source = self._draft(round_)
-            writer.append(source, lifecycle.judge_round(draft, contract, verdict))
+            self._append(source, lifecycle.judge_round(draft, contract, verdict))
         return verdict
 
     def watch(self, tenant: str, name: str) -> Move | Contract:
@@ -127,18 +132,18 @@ class Transaction:
         draft, source = self._draft(asked)
         change = lifecycle.judge_move(draft, move)
         loading.require(draft, self._loaded)
-        return writer.append(source, change)
+        return self._append(source, change)
 
     def decide(self, tenant: str, name: str, word: str, **details: str | None) -> Verdict:
         draft, source = self._draft(request.for_contract(tenant, name, decision=word, **details))
         change = lifecycle.judge_decision(draft, self._contract(draft, name), word, **details)
-        return writer.append(source, change)
+        return self._append(source, change)
 
     def mark(self, tenant: str, name: str) -> Verdict:
         draft, source = self._draft(
             Request(kind="restore_point", tenant=tenant, payload={"name": name})
         )
-        return writer.append(source, governance.judge_restore_point(draft))
+        return self._append(source, governance.judge_restore_point(draft))
 
     def observe(self, asked: Request, began: Moment | None = None, *, own: bool = False) -> Verdict:
         draft, source = self._draft(asked)
@@ -148,12 +153,12 @@ class Transaction:
                 if first[1] == asked.digest:
                     return first[0]
                 reason = checks.reused_key(event, first[0])
-                return writer.append(source, decision.decide(draft, [reason]))
-        return writer.append(source, inbox.judge_observations(draft, began, own=own))
+                return self._append(source, decision.decide(draft, [reason]))
+        return self._append(source, inbox.judge_observations(draft, began, own=own))
 
     def report(self, effect: Effect, report: Report, call: Call | None = None) -> Verdict:
         draft, source = self._draft(request.for_outcome(effect, report, call))
-        return writer.append(source, inbox.judge_outcome(draft, effect, report))
+        return self._append(source, inbox.judge_outcome(draft, effect, report))
 
     def keep_output(self, effect: Effect, report: Report) -> None:
         writer.keep_output(self.session, effect.id, report)
@@ -174,7 +179,7 @@ class Transaction:
         draft, source = self._draft(asked)
         if first := source.admission(asked.kind, asked.key or ""):
             return first[0]
-        verdict = writer.append(source, governance.judge_approval(draft))
+        verdict = self._append(source, governance.judge_approval(draft))
         if escalated.kind == "remedy":
             waiting = source.contract(escalated.proposal["proposer"])
             if waiting and waiting.verdict == escalated.id:
@@ -185,7 +190,11 @@ class Transaction:
         """Log the policy, unless it is the one that was logged last under its name."""
         draft, source = self._draft(governance.policy_request(self.constraints))
         if change := governance.judge_policy(draft):
-            writer.append(source, change)
+            self._append(source, change)
+
+    def _append(self, source: Reader, change: Change) -> Verdict:
+        self.verdicts.append(writer.append(source, change))
+        return self.verdicts[-1]
 
     def _contract(self, draft: Draft, name: str) -> Contract:
         if contract := contract_in(draft, name_or_none(name) or ""):
@@ -225,15 +234,18 @@ class Committer:
         """Commit `work`. If it needs a loader, roll back, load, and run it again."""
         loaded = {} if loaded is None else loaded
 
-        def governed(session: Session) -> tuple[_T, str]:
+        def governed(session: Session) -> tuple[_T, Transaction]:
             transaction = Transaction(session, self, loaded)
-            if (fingerprint := transaction.constraints.fingerprint) != self._governed:
+            if transaction.constraints.fingerprint != self._governed:
                 transaction.govern()
-            return work(transaction), fingerprint
+            return work(transaction), transaction
 
         while True:
             try:
-                result, self._governed = self.database.write(governed)
+                began = time.time_ns()
+                result, committed = self.database.write(governed)
+                self._governed = committed.constraints.fingerprint
+                trace_verdicts(committed.verdicts, began)
                 return result
             except Unloaded as need:
                 self.load(need, loaded)

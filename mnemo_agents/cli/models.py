@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from mnemo_agents.model.errors import MnemoError
+from mnemo_agents.model.errors import MnemoError, needs_extra
 from mnemo_agents.model.secrets import Redactor
 
 _KEYS = {"openai": "OPENAI_API_KEY", "anthropic": "ANTHROPIC_API_KEY"}
@@ -22,10 +22,8 @@ def chat_model(name: str) -> Any:
         raise MnemoError(f"{_KEYS[provider]} is not set. Set it, or leave out --model.")
     from langchain.chat_models import init_chat_model
 
-    try:
+    with needs_extra(provider):
         return init_chat_model(model, model_provider=provider, timeout=_TIMEOUT_SECONDS)
-    except ImportError:
-        raise MnemoError(f"This needs an extra. Install mnemo-agents[{provider}].") from None
 
 
 @contextmanager

@@ -1,12 +1,13 @@
 """The commands that read a store: `log`, `state`, `why` and `verify`."""
 
+import time
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
 import mnemo_agents
 from mnemo_agents.cli.options import DEFAULT_DB, Db, Json, Tenant
-from mnemo_agents.cli.terminal import STYLES, emit, say, say_reasons
+from mnemo_agents.cli.terminal import STYLES, emit, flush, say, say_reasons
 from mnemo_agents.model.codec import plain, show
 from mnemo_agents.model.errors import MnemoError
 from mnemo_agents.model.record import Record
@@ -27,18 +28,27 @@ def log(
         Literal["admitted", "rejected", "escalated"] | None,
         typer.Option(help="List only the verdicts with this outcome."),
     ] = None,
+    follow: Annotated[bool, typer.Option("--follow", help="Keep listing new ones.")] = False,
     json: Json = False,
 ) -> None:
     """List the committed records, oldest first."""
     if (verdicts or outcome) and (entity or after):
         raise MnemoError("--entity and --after choose records, and not verdicts. Leave them out.")
+    last = None
     with mnemo_agents.Log(db) as store:
-        if verdicts or outcome:
-            for verdict in store.verdicts(tenant=tenant, outcome=outcome):
-                emit(verdict.to_dict()) if json else _say_verdict(verdict)
-        else:
-            for record in store.records(tenant=tenant, entity=entity, after=after):
-                emit(record) if json else say_record(record)
+        while True:
+            if verdicts or outcome:
+                for verdict in store.verdicts(tenant=tenant, outcome=outcome, after=last):
+                    emit(verdict.to_dict()) if json else _say_verdict(verdict)
+                    last = verdict.id
+            else:
+                for record in store.records(tenant=tenant, entity=entity, after=after):
+                    emit(record) if json else say_record(record)
+                    after = record.position
+            if not follow:
+                return
+            flush()
+            time.sleep(0.25)
 
 
 def state(

@@ -10,7 +10,8 @@ from functools import partial
 
 from mnemo_agents.model.errors import StoreError
 from mnemo_agents.store import leases
-from mnemo_agents.store.database import Database, Session
+from mnemo_agents.store.database import Database
+from mnemo_agents.store.session import Session
 
 logger = logging.getLogger("mnemo_agents")
 

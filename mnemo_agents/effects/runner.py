@@ -16,6 +16,8 @@ from mnemo_agents.effects.tickets import Ticket
 from mnemo_agents.gate import Committer, Transaction
 from mnemo_agents.model.effect import Effect, Ending, Report
 from mnemo_agents.model.errors import MnemoError, StoreError
+from mnemo_agents.model.faults import fault_point
+from mnemo_agents.model.tracing import effect_span
 from mnemo_agents.store import claims, reader
 
 logger = logging.getLogger("mnemo_agents")
@@ -109,14 +111,14 @@ class _Run:
         binding = self._ticket.asked.binding
         renew = partial(claims.renew, effect_id=self._effect.id, owner=self._owner)
         doubted = self._ticket.doubted
-        with kept_alive(self._committer.database, renew):
-            ended = self._attempt()
+        with kept_alive(self._committer.database, renew), effect_span(self._effect) as traced:
+            ended = self._try()
             for retry in range(binding.retries if binding else 0):
                 if ended.ending != "in_doubt" or ended.raised or self.overdue:
                     break
                 time.sleep(min(_FIRST_BACKOFF_SECONDS * 2**retry, _MAX_BACKOFF_SECONDS))
                 self._attempts, doubted = self._attempts + 1, True
-                ended = self._attempt()
+                ended = self._try()
             if ended.ending == "failed" and doubted:
                 error = f"A retry failed, which says nothing of the first try: {ended.error}"
                 ended = Attempt("in_doubt", error=error, raised=ended.raised)
@@ -124,6 +126,13 @@ class _Run:
                 # The log has withdrawn the record already, so an undo cannot simply give up.
                 ended = replace(ended, ending="staged" if self._ticket.tries_left else "dead")
             self.report(ended, final=True)
+            traced.update({"mnemo.ending": ended.ending, "mnemo.attempts": self._attempts})
+        return ended
+
+    def _try(self) -> Attempt:
+        fault_point("before_effect")
+        ended = self._attempt()
+        fault_point("after_effect")
         return ended
 
     def report(self, ended: Attempt, *, final: bool = False) -> bool:

@@ -88,7 +88,7 @@ def _admit(asked: Request, owner: str, door: Transaction, patient: bool) -> Tick
     if effect.status == "running":
         if source.effect_owner(effect.id) != owner:
             raise Busy([effect])
-        return replace(ticket, effect=effect, owner=owner)
+        return replace(ticket, effect=effect, owner=owner, doubted=effect.attempts > 1)
     repeatable = effect.status == "in_doubt" and asked.binding and asked.binding.idempotent
     if effect.status == "paused" or repeatable:
         taken = claims.take(door.session, effect, owner)

@@ -46,6 +46,11 @@ class Stages:
         with self._database.reading() as session:
             return next(iter(agenda.due(session, policy, now, tenant, _LOOKAHEAD)), None)
 
+    def seconds_until_due(self, tenant: str | None) -> float | None:
+        with self._database.reading() as session:
+            wake_at = agenda.next_wake(session, self._committer.constraints().name, tenant)
+        return None if wake_at is None else max(0.0, wake_at - self._committer.now().timestamp())
+
     def watch(self, tenant: str, name: str) -> Move | Contract:
         return self._committer.write(lambda door: door.watch(tenant, name))
 

@@ -2,46 +2,52 @@
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from datetime import datetime
+from functools import cache
 from itertools import islice
 
-from sqlalchemy import bindparam, delete, insert, select, update
+from sqlalchemy import bindparam, delete, func, insert, select, update
 
 from mnemo_agents.model.contract import Agenda
 from mnemo_agents.model.names import enclosing_scopes, machine_of
 from mnemo_agents.model.record import Record
-from mnemo_agents.store.database import Session
 from mnemo_agents.store.leases import is_abandoned, lease_end
 from mnemo_agents.store.schema import contracts, signals, watches
-from mnemo_agents.store.statements import matching, upsert
+from mnemo_agents.store.session import Session
+from mnemo_agents.store.statements import Prepared, matching, numbered, one_of, upsert
 
-_WATCHERS = select(watches.c.subject, watches.c.contract).where(
-    *matching(watches, "tenant"), watches.c.subject.in_(bindparam("subjects", expanding=True))
-)
-_PENDING = (
+_PENDING = Prepared(
     select(signals.c.record_id)
     .where(*matching(signals, "tenant", "contract"))
     .order_by(signals.c.position)
 )
 _OWN = (contracts.c.tenant == bindparam("of_tenant"), contracts.c.name == bindparam("contract"))
-_SET = update(contracts).where(*_OWN)
-_SET_LEASED = _SET.where(contracts.c.owner == bindparam("holder"))
-_LEASE = select(contracts.c.owner, contracts.c.lease_until).where(*_OWN)
-_UNWATCH = delete(watches).where(*matching(watches, "tenant", "contract"))
-_FORGET = delete(signals).where(*matching(signals, "tenant", "contract"))
-_ABSORB = _FORGET.where(*matching(signals, "record_id"))
-_DUE = (
+_SET = Prepared(update(contracts).where(*_OWN))
+_SET_LEASED = Prepared(_SET.statement.where(contracts.c.owner == bindparam("holder")))
+_LEASE = Prepared(select(contracts.c.owner, contracts.c.lease_until).where(*_OWN))
+_SIGNAL = Prepared(insert(signals).inline())
+_WATCH = Prepared(insert(watches).inline())
+_UNWATCH = Prepared(delete(watches).where(*matching(watches, "tenant", "contract")))
+_FORGET = Prepared(delete(signals).where(*matching(signals, "tenant", "contract")))
+_ABSORB = Prepared(_FORGET.statement.where(*matching(signals, "record_id")))
+_DUE = Prepared(
     select(contracts.c.tenant, contracts.c.name, contracts.c.owner, contracts.c.lease_until)
     .where(*matching(contracts, "policy"), contracts.c.wake_at <= bindparam("now"))
     .order_by(contracts.c.urgency, contracts.c.wake_at)
     .limit(bindparam("most"))
 )
-_DUE_IN = _DUE.where(*matching(contracts, "tenant"))
+_DUE_IN = Prepared(_DUE.statement.where(*matching(contracts, "tenant")))
+
+
+@cache
+def _watchers_of(count: int) -> Prepared:
+    query = select(watches.c.subject, watches.c.contract)
+    return Prepared(query.where(*matching(watches, "tenant"), one_of(watches.c.subject, count)))
 
 
 def chunks(names: Iterable[str]) -> Iterator[list[str]]:
     """Few enough at a time for an IN list."""
     rest = iter(names)
-    while chunk := list(islice(rest, 500)):
+    while chunk := list(islice(rest, 512)):
         yield chunk
 
 
@@ -50,7 +56,8 @@ def watchers(session: Session, tenant: str, entities: Collection[str]) -> dict[s
     subjects = {name: [name, machine_of(name), *enclosing_scopes(name)] for name in entities}
     found: dict[str, set[str]] = {}
     for chunk in chunks({subject for names in subjects.values() for subject in names}):
-        for row in session.all(_WATCHERS, tenant=tenant, subjects=chunk):
+        items = numbered(chunk)
+        for row in session.all(_watchers_of(len(items)), tenant=tenant, **items):
             found.setdefault(row.subject, set()).add(row.contract)
     if not found:
         return {}
@@ -70,7 +77,7 @@ def signal(session: Session, tenant: str, news: Sequence[Record], quiet: str | N
         for name in watching.get(record.entity, ())
         if name != quiet
     ]
-    session.run_many(insert(signals), rows)
+    session.run_many(_SIGNAL, rows)
     names = sorted({str(row["contract"]) for row in rows})
     session.run_many(_SET, [{"of_tenant": tenant, "contract": n, "wake_at": 0.0} for n in names])
 
@@ -90,7 +97,7 @@ def reschedule(session: Session, agenda: Agenda) -> None:
     )
     if agenda.subjects is not None:
         session.run(_UNWATCH, **own)
-        session.run_many(insert(watches), [own | {"subject": name} for name in agenda.subjects])
+        session.run_many(_WATCH, [own | {"subject": name} for name in agenda.subjects])
     if not contract.is_open:
         session.run(_FORGET, **own)
     session.run_many(_ABSORB, [own | {"record_id": name} for name in agenda.absorbed])
@@ -127,3 +134,10 @@ def renew(session: Session, tenant: str, contract: str, owner: str) -> None:
 
 def release(session: Session, tenant: str, contract: str, owner: str) -> None:
     session.run(_SET_LEASED, of_tenant=tenant, contract=contract, holder=owner, owner=None)
+
+
+def next_wake(session: Session, policy: str, tenant: str | None) -> float | None:
+    query = select(func.min(contracts.c.wake_at)).where(contracts.c.wake_at.is_not(None))
+    only = {} if tenant is None else {"tenant": tenant}
+    found: float | None = session.scalar(query.filter_by(policy=policy, **only))
+    return found

@@ -8,24 +8,32 @@ from sqlalchemy import Row, bindparam, exists, select, update
 
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.store import rows
-from mnemo_agents.store.database import Session
 from mnemo_agents.store.leases import is_abandoned, lease_end, next_try
 from mnemo_agents.store.reader import EFFECT_COLUMNS
 from mnemo_agents.store.schema import effects
-from mnemo_agents.store.statements import matching
+from mnemo_agents.store.session import Session
+from mnemo_agents.store.statements import Prepared, matching
 
-_SET = update(effects).where(effects.c.id == bindparam("effect_id"))
-_SET_OWN = _SET.where(effects.c.owner == bindparam("holder"), effects.c.status == "running")
-_SET_LEASED = _SET.where(effects.c.owner == bindparam("holder"), effects.c.lease_until > 0)
-_ONE = select(*EFFECT_COLUMNS).where(*matching(effects, "id"))
-_earlier = effects.alias("earlier")
-_DUE = select(*EFFECT_COLUMNS).where(
-    effects.c.settled_at.is_(None),
-    effects.c.status.in_(["staged", "running", "in_doubt"]),
-    effects.c.not_before <= bindparam("now"),
-    *matching(effects, "policy"),
-    ~exists().where(_earlier.c.id == effects.c.after_id, _earlier.c.settled_at.is_(None)),
+_SET = Prepared(update(effects).where(effects.c.id == bindparam("effect_id")))
+_SET_OWN = Prepared(
+    _SET.statement.where(effects.c.owner == bindparam("holder"), effects.c.status == "running")
 )
+_SET_LEASED = Prepared(
+    _SET.statement.where(effects.c.owner == bindparam("holder"), effects.c.lease_until > 0)
+)
+_ONE = Prepared(select(*EFFECT_COLUMNS).where(*matching(effects, "id")))
+_earlier = effects.alias("earlier")
+_DUE = Prepared(
+    select(*EFFECT_COLUMNS).where(
+        effects.c.settled_at.is_(None),
+        effects.c.status != "paused",
+        effects.c.status != "dead",
+        effects.c.not_before <= bindparam("now"),
+        *matching(effects, "policy"),
+        ~exists().where(_earlier.c.id == effects.c.after_id, _earlier.c.settled_at.is_(None)),
+    )
+)
+_DUE_IN = Prepared(_DUE.statement.where(*matching(effects, "tenant")))
 
 
 def take(session: Session, effect: Effect, owner: str) -> Effect:
@@ -43,9 +51,9 @@ def renew(session: Session, effect_id: str, owner: str) -> None:
 
 def due(session: Session, policy: str, tenant: str | None) -> list[tuple[Effect, int]]:
     """The effects that a worker may act on now, oldest first, with how often each was checked."""
-    query = _DUE if tenant is None else _DUE.where(effects.c.tenant == tenant)
+    query, only = (_DUE, {}) if tenant is None else (_DUE_IN, {"tenant": tenant})
     found = sorted(
-        session.all(query, policy=policy, now=time.time()), key=lambda row: row.staged_at
+        session.all(query, policy=policy, now=time.time(), **only), key=lambda row: row.staged_at
     )
     return [(rows.to_effect(row), row.checks) for row in found if _is_free(row)]
 

@@ -2,75 +2,55 @@
 
 import os
 import random
-import sqlite3
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
 
-from sqlalchemy import Connection, CursorResult, Engine, Executable, Row, StaticPool, text
+from sqlalchemy import Engine, StaticPool, Table, func, select
 from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 
 from mnemo_agents.model.errors import MnemoError, StoreError
-from mnemo_agents.store import migrations
-from mnemo_agents.store.engines import BUSY_SECONDS, Location, describe, engine_for, sqlite_file
+from mnemo_agents.model.faults import fault_point
+from mnemo_agents.store import engines, migrations, postgres, sqlite
+from mnemo_agents.store.engines import Location, describe, engine_for, sqlite_file
+from mnemo_agents.store.schema import verdicts
+from mnemo_agents.store.session import Disconnected, Race, Session, translated
 
 _T = TypeVar("_T")
 
-# A serialization failure, a deadlock, and a unique violation that only a race can cause.
-_RACES = ("40001", "40P01", "23505")
-_MIGRATION_LOCK = 0x6D6E656D6F
 
+class _Patience:
+    """Pauses between tries, for longer each time, and gives up at the bound."""
 
-class _Race(StoreError):
-    """The transaction lost to another, and may be tried again."""
+    def __init__(self) -> None:
+        self._deadline = time.monotonic() + engines.BUSY_SECONDS
+        self._pause = 0.002
 
-
-class Session:
-    """One open transaction. Every statement of the store passes through here."""
-
-    def __init__(self, connection: Connection, name: str) -> None:
-        self.connection = connection
-        self.dialect = connection.dialect.name
-        self._name = name
-
-    def run(self, statement: Executable, /, **values: Any) -> CursorResult[Any]:
-        try:
-            return self.connection.execute(statement, values)
-        except SQLAlchemyError as error:
-            raise _translated(error, self._name) from None
-
-    def run_many(self, statement: Executable, rows: Sequence[Mapping[str, Any]]) -> None:
-        try:
-            if rows:
-                self.connection.execute(statement, rows)
-        except SQLAlchemyError as error:
-            raise _translated(error, self._name) from None
-
-    def one(self, statement: Executable, /, **values: Any) -> Row[Any] | None:
-        return self.run(statement, **values).first()
-
-    def all(self, statement: Executable, /, **values: Any) -> Sequence[Row[Any]]:
-        return self.run(statement, **values).all()
-
-    def scalar(self, statement: Executable, /, **values: Any) -> Any:
-        return self.run(statement, **values).scalar()
+    def wait(self, error: StoreError) -> None:
+        if time.monotonic() > self._deadline:
+            raise error
+        time.sleep(random.uniform(0, self._pause))
+        self._pause = min(self._pause * 2, 0.2)
 
 
 class Database:
     def __init__(self, location: Location, *, create: bool) -> None:
         self._engine = engine_for(location)
         self._owned = not isinstance(location, Engine)
-        self._sqlite = self._engine.dialect.name == "sqlite"
+        self._backend = sqlite if self._engine.dialect.name == "sqlite" else postgres
         self._one_connection = isinstance(self._engine.pool, StaticPool)
         self.name = describe(self._engine)
+        # Until it has been reached once, a server that does not answer is a mistake in the URL.
+        self._reached = False
         self._start_process()
         try:
             self._open(create=create)
         except BaseException:
             self.close()
             raise
+        self._reached = True
 
     def close(self) -> None:
         if self._owned:
@@ -79,25 +59,60 @@ class Database:
     @contextmanager
     def reading(self) -> Iterator[Session]:
         """One consistent snapshot, which blocks no writer."""
-        with self._transaction(write=False) as session:
+        session = self._begin(write=False)
+        try:
             yield session
+        except SQLAlchemyError as error:
+            raise translated(error, self.name) from None
+        finally:
+            self._end(session, write=False)
 
-    def write(self, work: Callable[[Session], _T]) -> _T:
-        """Run `work` as if it were alone, and commit. It is run again if it loses a race."""
-        deadline, pause = time.monotonic() + BUSY_SECONDS, 0.002
+    def write(self, work: Callable[[Session], _T], *, migrating: bool = False) -> _T:
+        """Run `work` as if it were alone, and commit it once.
+
+        It is run again if it loses a race or its connection, for up to `BUSY_SECONDS`.
+        """
+        patience = _Patience()
         while True:
+            session, committing = self._begin(write=True, migrating=migrating), False
+            self._local.writing = True
             try:
-                with self._transaction(write=True) as session:
-                    self._local.writing = True
-                    try:
-                        return work(session)
-                    finally:
-                        self._local.writing = False
-            except _Race:
-                if time.monotonic() > deadline:
-                    raise
-                time.sleep(random.uniform(0, pause))
-                pause = min(pause * 2, 0.2)
+                result = work(session)
+                committing = True
+                fault_point("before_commit", session.driver)
+                self._backend.commit(session)
+                break
+            except (Race, Disconnected) as error:
+                problem = error
+            except SQLAlchemyError as error:
+                raise translated(error, self.name) from None
+            finally:
+                self._local.writing = False
+                self._end(session, write=True)
+            if committing and isinstance(problem, Disconnected) and self._has(session.marker):
+                break
+            patience.wait(problem)
+        fault_point("after_commit")
+        return result
+
+    def horizon(self, table: Table) -> int:
+        """A position up to which the table is complete: no earlier row can still appear."""
+        with self.reading() as session:
+            last = int(session.scalar(select(func.max(table.c.position))) or 0)
+            self._backend.await_writers(session)
+        return last
+
+    def _has(self, verdict_id: str | None) -> bool:
+        """Whether a commit whose answer was lost went through. One with no verdict is redone."""
+        patience = _Patience()
+        while verdict_id is not None:
+            try:
+                self.horizon(verdicts)
+                with self.reading() as session:
+                    return session.one(select(verdicts.c.id).filter_by(id=verdict_id)) is not None
+            except Disconnected as error:
+                patience.wait(error)
+        return False
 
     def _start_process(self) -> None:
         self._pid = os.getpid()
@@ -105,27 +120,52 @@ class Database:
         # SQLite has one writer. Threads queue here, which is fairer than its polling.
         self._lock = threading.RLock()
 
-    @contextmanager
-    def _transaction(self, *, write: bool, isolation: str | None = None) -> Iterator[Session]:
+    def _is_exclusive(self, write: bool) -> bool:
+        return self._one_connection or (write and self._backend is sqlite)
+
+    def _begin(self, *, write: bool, migrating: bool = False) -> Session:
         if self._pid != os.getpid():
             # A forked child must not share its parent's connections.
             self._engine.dispose(close=False)
             self._start_process()
         if getattr(self._local, "writing", False):
             raise MnemoError("A rule cannot use the gate. Read through the view that it is given.")
-        exclusive = self._sqlite and (write or self._one_connection)
-        lock: AbstractContextManager[object] = self._lock if exclusive else nullcontext()
+        patience = None
+        while True:
+            if self._is_exclusive(write):
+                self._lock.acquire()
+            session = None
+            try:
+                session = self._connect()
+                self._backend.begin(session, write=write, migrating=migrating)
+                return session
+            except BaseException as error:
+                self._end(session, write=write)
+                if not (isinstance(error, Disconnected) and self._reached):
+                    raise
+                patience = patience or _Patience()
+                patience.wait(error)
+
+    def _connect(self) -> Session:
         try:
-            with lock, self._engine.connect() as connection:
-                if self._sqlite:
-                    with _sqlite_transaction(connection, write=write):
-                        yield Session(connection, self.name)
-                else:
-                    level = isolation or ("SERIALIZABLE" if write else "REPEATABLE READ")
-                    with connection.execution_options(isolation_level=level).begin():
-                        yield Session(connection, self.name)
-        except (SQLAlchemyError, sqlite3.Error) as error:
-            raise _translated(error, self.name) from None
+            connection = self._engine.connect()
+            if not self._owned:
+                # Its owner may have a listener that begins for SQLAlchemy, which must come first.
+                connection.begin()
+            return Session(connection, self.name)
+        except SQLAlchemyError as error:
+            gone = isinstance(error, DBAPIError) and self._backend is postgres
+            raise translated(error, self.name, Disconnected if gone else StoreError) from None
+
+    def _end(self, session: Session | None, *, write: bool) -> None:
+        try:
+            if session is not None:
+                with session.connection:
+                    if not session.connection.invalidated:
+                        self._backend.end(session)
+        finally:
+            if self._is_exclusive(write):
+                self._lock.release()
 
     def _open(self, *, create: bool) -> None:
         file = sqlite_file(self._engine)
@@ -138,12 +178,11 @@ class Database:
         if found is None and not create:
             raise StoreError(f"{self.name} holds no mnemo store. Check the path or URL.")
         if found != migrations.FORMATS[-1]:
-            # Each statement must see what the process that held the lock before has committed.
-            with self._transaction(write=True, isolation="READ COMMITTED") as session:
-                if not self._sqlite:
-                    session.run(text(f"SELECT pg_advisory_xact_lock({_MIGRATION_LOCK})"))
-                if self._format(session) != migrations.FORMATS[-1]:
-                    migrations.upgrade(session.connection)
+            self.write(self._migrate, migrating=True)
+
+    def _migrate(self, session: Session) -> None:
+        if self._format(session) != migrations.FORMATS[-1]:
+            migrations.upgrade(session.connection)
 
     def _format(self, session: Session) -> str | None:
         found = migrations.format_of(session.connection)
@@ -153,46 +192,3 @@ class Database:
                 f"knows ({migrations.FORMATS[-1]!r}). It is untouched. Upgrade mnemo-agents."
             )
         return found
-
-
-@contextmanager
-def _sqlite_transaction(connection: Connection, *, write: bool) -> Iterator[None]:
-    # The driver is used directly, so this works however the owner of an Engine has set it up.
-    driver: Any = connection.connection.driver_connection
-    connection.begin()
-    if driver.in_transaction:
-        driver.execute("ROLLBACK")
-    if write and not connection.info.get("mnemo_durable"):
-        _make_durable(driver)
-        connection.info["mnemo_durable"] = True
-    # IMMEDIATE takes the write lock before the first read, so nothing read can change.
-    driver.execute("BEGIN IMMEDIATE" if write else "BEGIN")
-    try:
-        yield
-        driver.execute("COMMIT")
-    finally:
-        if not connection.invalidated and driver.in_transaction:
-            driver.execute("ROLLBACK")
-
-
-def _make_durable(driver: sqlite3.Connection) -> None:
-    driver.execute(f"PRAGMA busy_timeout = {BUSY_SECONDS * 1000}")
-    driver.execute("PRAGMA synchronous = FULL")
-    deadline = time.monotonic() + BUSY_SECONDS
-    while True:
-        try:
-            driver.execute("PRAGMA journal_mode = WAL").fetchall()
-            return
-        except sqlite3.OperationalError as error:
-            # The switch to WAL does not wait for other processes by itself.
-            if error.sqlite_errorcode != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
-                raise
-            time.sleep(random.uniform(0.001, 0.02))
-
-
-def _translated(error: Exception, name: str) -> StoreError:
-    # SQLAlchemy's own message quotes the statement's values, so only the driver's is kept.
-    cause = error.orig if isinstance(error, DBAPIError) else error
-    first_line = str(cause).strip().partition("\n")[0]
-    kind = _Race if getattr(cause, "sqlstate", None) in _RACES else StoreError
-    return kind(f"The store {name} cannot be used: {first_line}")

@@ -32,7 +32,10 @@ def engine_for(location: Location) -> Engine:
     _check_supported(url)
     try:
         if url.get_backend_name() == "postgresql":
-            return create_engine(url, hide_parameters=True)
+            # The store begins each transaction itself, in one round trip with its settings.
+            return create_engine(
+                url, isolation_level="AUTOCOMMIT", max_overflow=25, hide_parameters=True
+            )
         options = {"timeout": BUSY_SECONDS, "check_same_thread": False}
         pool = {"poolclass": StaticPool} if _in_memory(url) else {"max_overflow": -1}
         return create_engine(url, connect_args=options, hide_parameters=True, **pool)

@@ -22,10 +22,11 @@ from mnemo_agents.model.names import (
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.verdict import Outcome, Verdict
 from mnemo_agents.store import reader, replay, rows
-from mnemo_agents.store.database import Database, Session
+from mnemo_agents.store.database import Database
 from mnemo_agents.store.engines import DEFAULT_LOCATION, Location
 from mnemo_agents.store.reader import Reader
 from mnemo_agents.store.schema import contracts, effects, entities, records, verdicts, withdrawals
+from mnemo_agents.store.session import Session
 from mnemo_agents.store.verify import Damage, verify
 
 _T = TypeVar("_T")
@@ -47,9 +48,8 @@ class Log:
         self._database.close()
 
     def position(self) -> int:
-        """The position of the last record, or 0."""
-        with self._database.reading() as session:
-            return reader.last_position(session)
+        """A position up to which the log is complete, however late an earlier record commits."""
+        return self._database.horizon(records)
 
     def view(self, *, tenant: str = DEFAULT_TENANT, at: int | None = None) -> View:
         """A tenant's effective state: live, or as it was once the record at `at` was written."""
@@ -65,7 +65,9 @@ class Log:
     def records(
         self, *, tenant: str | None = None, entity: str | None = None, after: int = 0
     ) -> Iterator[Record]:
-        query = _filtered(records, tenant=tenant, entity=entity).where(records.c.position > after)
+        """To tail the log, ask again with `after` at the last position seen. None is missed."""
+        span = records.c.position > after, records.c.position <= self.position()
+        query = _filtered(records, tenant=tenant, entity=entity).where(*span)
         return self._each(query, [records.c.position], lambda _, row: rows.to_record(row))
 
     def record(self, record_id: str) -> Record | None:
@@ -80,9 +82,22 @@ class Log:
         return found
 
     def verdicts(
-        self, *, tenant: str | None = None, outcome: Outcome | None = None, key: str | None = None
+        self,
+        *,
+        tenant: str | None = None,
+        outcome: Outcome | None = None,
+        key: str | None = None,
+        after: str | None = None,
     ) -> Iterator[Verdict]:
+        """`after` is the id of the last verdict seen."""
         query = _filtered(verdicts, tenant=tenant, outcome=outcome, key=key)
+        query = query.where(verdicts.c.position <= self._database.horizon(verdicts))
+        if after is not None:
+            with self._database.reading() as session:
+                seen = session.one(_filtered(verdicts, tenant=tenant, id=after))
+            if seen is None:
+                raise Malformed(f"There is no verdict {after!r:.60} to list from.")
+            query = query.where(verdicts.c.position > seen.position)
         return self._each(query, [verdicts.c.position], reader.verdict_of)
 
     def verdict(self, verdict_id: str) -> Verdict | None:

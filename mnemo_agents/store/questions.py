@@ -4,12 +4,14 @@ from dataclasses import dataclass
 
 from sqlalchemy import insert, select
 
-from mnemo_agents.store.database import Session
 from mnemo_agents.store.schema import questions
-from mnemo_agents.store.statements import matching
+from mnemo_agents.store.session import Session
+from mnemo_agents.store.statements import Prepared, matching
 
-_ASKED = select(questions).where(*matching(questions, "slot")).order_by(questions.c.position)
-_INSERT = insert(questions)
+_ASKED = Prepared(
+    select(questions).where(*matching(questions, "slot")).order_by(questions.c.position)
+)
+_INSERT = Prepared(insert(questions).inline())
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,6 +1,7 @@
 """The reads that admission makes. Each is an index look-up, whatever the size of the log."""
 
 from collections.abc import Collection
+from functools import cache
 from typing import Any
 
 from sqlalchemy import Row, bindparam, exists, func, literal_column, select
@@ -15,7 +16,6 @@ from mnemo_agents.model.record import Record
 from mnemo_agents.model.sighting import Sighting
 from mnemo_agents.model.verdict import Door, Verdict
 from mnemo_agents.store import agenda, rows
-from mnemo_agents.store.database import Session
 from mnemo_agents.store.schema import (
     business_keys,
     dependencies,
@@ -27,7 +27,8 @@ from mnemo_agents.store.schema import (
     verdicts,
     withdrawals,
 )
-from mnemo_agents.store.statements import matching
+from mnemo_agents.store.session import Session
+from mnemo_agents.store.statements import Prepared, matching, numbered, one_of
 
 
 def _from(column: Any) -> Any:
@@ -40,60 +41,72 @@ _ADMITTED = verdicts.c.outcome == literal_column("'admitted'")
 
 EFFECT_COLUMNS = [column for column in effects.c if column.name != "output"]
 
-_ENTITY = select(entities).where(*matching(entities, "tenant", "entity"))
-_MACHINE = select(entities).where(*matching(entities, "tenant", "machine"), EXISTING)
-_MACHINE_IN = _MACHINE.where(*matching(entities, "state"))
-_RECORD = select(records).where(*matching(records, "id"))
-_RECORD_AT = select(records).where(*matching(records, "tenant", "entity", "version"))
-_RECORDS_FROM = select(records).where(_from(records.c.id))
-_EFFECTIVE = select(records.c.tenant).where(
-    *matching(records, "id"), ~exists().where(withdrawals.c.record_id == records.c.id)
+_ENTITY = Prepared(select(entities).where(*matching(entities, "tenant", "entity")))
+_MACHINE = Prepared(select(entities).where(*matching(entities, "tenant", "machine"), EXISTING))
+_MACHINE_IN = Prepared(_MACHINE.statement.where(*matching(entities, "state")))
+_RECORD = Prepared(select(records).where(*matching(records, "id")))
+_RECORD_AT = Prepared(select(records).where(*matching(records, "tenant", "entity", "version")))
+_RECORDS_FROM = Prepared(select(records).where(_from(records.c.id)))
+_EFFECTIVE = Prepared(
+    select(records.c.tenant).where(
+        *matching(records, "id"), ~exists().where(withdrawals.c.record_id == records.c.id)
+    )
 )
-_EVENT = select(records.c.verdict_id).where(*matching(records, "tenant", "event_id", "entity"))
-_EVENT_RECORDS = select(records.c.id).where(*matching(records, "tenant", "event_id"))
-_VERDICT = select(verdicts).where(*matching(verdicts, "id"))
-_ADMISSION = select(verdicts).where(*matching(verdicts, "tenant", "kind", "key"), _ADMITTED)
-_CALLS_FROM = (
+_EVENT = Prepared(
+    select(records.c.verdict_id).where(*matching(records, "tenant", "event_id", "entity"))
+)
+_EVENT_RECORDS = Prepared(select(records.c.id).where(*matching(records, "tenant", "event_id")))
+_VERDICT = Prepared(select(verdicts).where(*matching(verdicts, "id")))
+_ADMISSION = Prepared(
+    select(verdicts).where(*matching(verdicts, "tenant", "kind", "key"), _ADMITTED)
+)
+_CALLS_FROM = Prepared(
     select(verdicts)
     .where(*matching(verdicts, "tenant", "kind"), _from(verdicts.c.key), _ADMITTED)
     .order_by(verdicts.c.key)
 )
-_DEPENDENTS = (
+_DEPENDENTS = Prepared(
     select(dependencies.c.dependent_id)
     .where(*matching(dependencies, "record_id"))
     .order_by(dependencies.c.dependent_id)
     .limit(bindparam("most"))
 )
-_DEPENDENT_ENTITIES = (
-    select(dependencies.c.dependent)
-    .distinct()
-    .where(
-        *matching(dependencies, "tenant"),
-        dependencies.c.entity.in_(bindparam("names", expanding=True)),
+_GROUP = Prepared(
+    select(records).where(
+        *matching(records, "tenant", "group_id"),
+        records.c.kind == "transition",
+        ~exists().where(withdrawals.c.record_id == records.c.id),
     )
 )
-_GROUP = select(records).where(
-    *matching(records, "tenant", "group_id"),
-    records.c.kind == "transition",
-    ~exists().where(withdrawals.c.record_id == records.c.id),
-)
 # The tenant is compared in a way that no index serves, so the scan starts at the position.
-_AFTER = select(records).where(
-    records.c.position > bindparam("position"), records.c.tenant + "" == bindparam("tenant")
+_AFTER = Prepared(
+    select(records).where(
+        records.c.position > bindparam("position"), records.c.tenant + "" == bindparam("tenant")
+    )
 )
-_KEY = select(business_keys.c.record_id).where(*matching(business_keys, "tenant", "key"))
-_HOLDS = select(holds.c.scope, holds.c.effect_id).where(*matching(holds, "tenant"))
-_HOLDS_FROM = _HOLDS.where(_from(holds.c.scope))
-_HOLDS_ON = _HOLDS.where(*matching(holds, "scope"))
-_EFFECT = select(*EFFECT_COLUMNS).where(*matching(effects, "id"))
-_OUTPUT = select(effects.c.output).where(*matching(effects, "id"))
+_KEY = Prepared(select(business_keys.c.record_id).where(*matching(business_keys, "tenant", "key")))
+_HOLDS = Prepared(select(holds.c.scope, holds.c.effect_id).where(*matching(holds, "tenant")))
+_HOLDS_FROM = Prepared(_HOLDS.statement.where(_from(holds.c.scope)))
+_HOLDS_ON = Prepared(_HOLDS.statement.where(*matching(holds, "scope")))
+_EFFECT = Prepared(select(*EFFECT_COLUMNS).where(*matching(effects, "id")))
+_OUTPUT = Prepared(select(effects.c.output).where(*matching(effects, "id")))
 _ENTITY_EFFECTS = exists().where(*matching(effects, "tenant", "entity"))
-_EFFECT_SINCE = select(
-    _ENTITY_EFFECTS.where(effects.c.settled_at.is_(None))
-    | _ENTITY_EFFECTS.where(effects.c.settled_at > bindparam("position"))
+_EFFECT_SINCE = Prepared(
+    select(
+        _ENTITY_EFFECTS.where(effects.c.settled_at.is_(None))
+        | _ENTITY_EFFECTS.where(effects.c.settled_at > bindparam("position"))
+    )
 )
-_SIGHTING = select(sightings).where(*matching(sightings, "tenant", "thread", "entity"))
-_POSITION = select(func.max(records.c.position))
+_SIGHTING = Prepared(select(sightings).where(*matching(sightings, "tenant", "thread", "entity")))
+_POSITION = Prepared(select(func.max(records.c.position)))
+
+
+@cache
+def _dependents_of(count: int) -> Prepared:
+    query = select(dependencies.c.dependent).distinct()
+    return Prepared(
+        query.where(*matching(dependencies, "tenant"), one_of(dependencies.c.entity, count))
+    )
 
 
 def last_position(session: Session) -> int:
@@ -186,8 +199,8 @@ class Reader:
         return [row.dependent_id for row in found]
 
     def dependent_entities(self, entities: Collection[str]) -> set[str]:
-        chunks = agenda.chunks(entities)
-        found = (self.session.all(_DEPENDENT_ENTITIES, tenant=self.tenant, names=c) for c in chunks)
+        chunks = map(numbered, agenda.chunks(entities))
+        found = (self.session.all(_dependents_of(len(c)), tenant=self.tenant, **c) for c in chunks)
         return {row.dependent for chunk in found for row in chunk}
 
     def group(self, group: str) -> list[Record]:

@@ -9,9 +9,9 @@ from mnemo_agents.model.entity import Entity
 from mnemo_agents.model.projection import Projection, withdraw, write
 from mnemo_agents.model.record import Record
 from mnemo_agents.store import rows
-from mnemo_agents.store.database import Session
 from mnemo_agents.store.reader import Reader
 from mnemo_agents.store.schema import records
+from mnemo_agents.store.session import Session
 
 PAGE = 500
 
@@ -19,7 +19,9 @@ PAGE = 500
 def page(session: Session, query: Select[Any], order: list[Any], last: Any) -> list[Row[Any]]:
     """The rows that come after the row `last`, in an order that is unique."""
     if last is not None:
-        query = query.where(tuple_(*order) > tuple_(*(last._mapping[column] for column in order)))
+        query = query.where(
+            tuple_(*order) > tuple_(*(last._mapping[column.name] for column in order))
+        )
     return list(session.all(query.order_by(*order).limit(PAGE)))
 
 

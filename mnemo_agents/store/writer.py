@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 from sqlalchemy import bindparam, delete, insert, select, update
 
@@ -13,24 +12,31 @@ from mnemo_agents.model.record import Record
 from mnemo_agents.model.sighting import Sighting
 from mnemo_agents.model.verdict import Verdict
 from mnemo_agents.store import agenda, rows, schema
-from mnemo_agents.store.database import Session
 from mnemo_agents.store.leases import lease_end, next_try
 from mnemo_agents.store.reader import Reader
-from mnemo_agents.store.statements import matching, upsert
+from mnemo_agents.store.session import Session
+from mnemo_agents.store.statements import Prepared, matching, upsert
 
-_INSERT = {table: insert(table) for table in schema.metadata.tables.values()}
-_FREE_KEY = delete(schema.business_keys).where(*matching(schema.business_keys, "tenant", "key"))
-_DROP_EDGE = delete(schema.dependencies).where(
-    *matching(schema.dependencies, "record_id", "dependent_id")
+_INSERT = {table: Prepared(insert(table).inline()) for table in schema.metadata.tables.values()}
+_APPEND = Prepared(insert(schema.records).returning(schema.records.c.position))
+_FREE_KEY = Prepared(
+    delete(schema.business_keys).where(*matching(schema.business_keys, "tenant", "key"))
 )
-_ADD_EDGE = insert(schema.dependencies).values(
-    record_id=bindparam("on"),
-    entity=select(schema.records.c.entity)
-    .where(schema.records.c.id == bindparam("on"))
-    .scalar_subquery(),
+_DROP_EDGE = Prepared(
+    delete(schema.dependencies).where(*matching(schema.dependencies, "record_id", "dependent_id"))
 )
-_RELEASE = delete(schema.holds).where(*matching(schema.holds, "effect_id"))
-_SET_EFFECT = update(schema.effects).where(schema.effects.c.id == bindparam("effect_id"))
+_ADD_EDGE = Prepared(
+    insert(schema.dependencies)
+    .inline()
+    .values(
+        record_id=bindparam("on"),
+        entity=select(schema.records.c.entity)
+        .where(schema.records.c.id == bindparam("on"))
+        .scalar_subquery(),
+    )
+)
+_RELEASE = Prepared(delete(schema.holds).where(*matching(schema.holds, "effect_id")))
+_SET_EFFECT = Prepared(update(schema.effects).where(schema.effects.c.id == bindparam("effect_id")))
 
 
 def append(reader: Reader, change: Change) -> Verdict:
@@ -59,6 +65,7 @@ def append(reader: Reader, change: Change) -> Verdict:
         agenda.reschedule(session, item)
     row = rows.from_verdict(verdict, change.digest)
     session.run(_INSERT[schema.verdicts], **row)
+    session.marker = verdict.id
     return rows.to_verdict(row, written)
 
 
@@ -79,9 +86,12 @@ def keep_output(session: Session, effect_id: str, report: Report) -> None:
 
 def _append_record(reader: Reader, record: Record) -> Record:
     row = rows.from_record(record, reader.heads[record.entity])
-    key: Any = reader.session.run(_INSERT[schema.records], **row).inserted_primary_key
+    if reader.session.dialect == "sqlite":
+        position = reader.session.run(_INSERT[schema.records], **row).lastrowid
+    else:
+        position = reader.session.scalar(_APPEND, **row)
     reader.heads[record.entity] = row["hash"]
-    return replace(record, position=key[0])
+    return replace(record, position=position)
 
 
 def _index(session: Session, records: list[Record]) -> None:

@@ -1,9 +1,12 @@
 import signal
+import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 
 import pytest
 
-from mnemo_agents.effects import tickets
+from mnemo_agents.effects import runner, tickets
+from mnemo_agents.store import leases
 from tests.support import workers
 from tests.support.agents import Host, answers, call, placing, says
 from tests.support.shop import codes, place, shop_policy, step
@@ -77,3 +80,37 @@ def test_after_a_crash_only_an_idempotent_tool_runs_again(
     assert [effect.status for effect in stored().effects()] == [
         "done" if idempotent else "in_doubt"
     ]
+
+
+def test_eighty_proposals_for_a_capacity_of_32_admit_exactly_32(url, stored):
+    assert workers.in_processes(workers.take_seats, url, count=8) == [0] * 8
+    assert len(stored().view().find("seat")) == 32
+    assert len(list(stored().verdicts(outcome="rejected"))) == 48
+
+
+def test_a_run_that_has_lost_its_claim_cannot_fail_the_effect(shop, open_gate, stored, monkeypatch):
+    gate, host = (
+        open_gate(shop.policy(idempotent=True, retries=0, fails="Error")),
+        Host("node", "sync"),
+    )
+    resumed, release = threading.Event(), threading.Event()
+    script = [says(placing("1"), id="m1")]
+
+    def stall_until_another_run_has_it(order):
+        monkeypatch.setattr(leases, "LEASE_SECONDS", 15)
+        shop.then = lambda order: resumed.set() or (release.wait(30) and "placed")
+        runs.append(pool.submit(host(gate, shop.tools, script).run))
+        resumed.wait(30)
+        return "Error"
+
+    # The first run's lease is over as soon as it is given.
+    monkeypatch.setattr(leases, "LEASE_SECONDS", -1)
+    monkeypatch.setattr(runner, "kept_alive", lambda *_: nullcontext())
+    shop.then, runs = stall_until_another_run_has_it, []
+    with ThreadPoolExecutor() as pool:
+        host(gate, shop.tools, script).run()
+        release.set()
+        runs[0].result()
+
+    assert [(effect.status, effect.result) for effect in stored().effects()] == [("done", "placed")]
+    assert stored().view().get("order:1").state == "pending"

@@ -4,7 +4,7 @@ import multiprocessing
 import os
 import signal
 
-from mnemo_agents import Gate
+from mnemo_agents import Gate, Policy
 from tests.support.shop import Shop, place, shop_policy
 
 
@@ -69,3 +69,38 @@ def die_in_recovery(number, barrier, url, folder, stops):
     updates = branch.stream({}, {"configurable": {"tenant": tenant}}, stream_mode="updates")
     assert [next(iter(next(updates))) for _ in range(number + 1)] == stops[: number + 1]
     die()
+
+
+def take_seats(number, barrier, url):
+    """Ten each of 80 seats, of which 32 may be taken. The rule reads with `get`, and no scope."""
+    policy = Policy("hall")
+    policy.machine("seat", initial="free", actions={"take": {"free": "taken"}})
+    policy.rule("seat", name="capacity")(
+        lambda _, view: sum(view.get(f"seat:{n}").exists for n in range(80)) < 32
+    )
+    barrier.wait(120)
+    with Gate(policy, url) as gate:
+        barrier.wait(120)
+        for seat in range(number, 80, 8):
+            gate.submit(
+                {"key": f"k{seat}", "steps": [{"entity": f"seat:{seat}", "action": "take"}]}
+            )
+
+
+def serve_temporal(number, barrier, address, url, dies):
+    import asyncio
+
+    from temporalio.client import Client
+    from temporalio.worker import Worker
+
+    from mnemo_agents.model import faults
+    from mnemo_agents.temporal import gate_activities
+
+    async def main():
+        activities = gate_activities(Gate(shop_policy(), url))
+        faults.hooks.append(lambda point, _: point == dies and os.kill(os.getpid(), signal.SIGKILL))
+        await Worker(
+            await Client.connect(address), task_queue="activities", activities=activities
+        ).run()
+
+    asyncio.run(main())

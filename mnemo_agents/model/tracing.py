@@ -1,0 +1,54 @@
+"""OpenTelemetry spans, for a program that has loaded it. They hold names, and never data."""
+
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from mnemo_agents.model.effect import Effect
+from mnemo_agents.model.verdict import Verdict
+
+
+def _tracer() -> Any:
+    # Whoever has set up a provider has imported this, so nobody else pays for the import.
+    trace: Any = sys.modules.get("opentelemetry.trace")
+    if trace is None or not hasattr(trace, "get_tracer"):
+        return None
+    provider = trace.get_tracer_provider()
+    return (
+        None
+        if isinstance(provider, trace.ProxyTracerProvider)
+        else provider.get_tracer("mnemo_agents")
+    )
+
+
+def trace_verdicts(verdicts: Iterable[Verdict], began_ns: int) -> None:
+    """Call once they are committed, so that a transaction which is run again leaves no span."""
+    for verdict in verdicts if (tracer := _tracer()) else ():
+        attributes = {
+            "mnemo.verdict": verdict.id,
+            "mnemo.kind": verdict.kind,
+            "mnemo.outcome": verdict.outcome,
+            "mnemo.tenant": verdict.tenant,
+            "mnemo.tool": verdict.tool or "",
+            "mnemo.reasons": sorted({reason.code for reason in verdict.reasons}),
+        }
+        tracer.start_span("mnemo.admission", start_time=began_ns, attributes=attributes).end()
+
+
+@contextmanager
+def effect_span(effect: Effect) -> Iterator[dict[str, Any]]:
+    """Whatever is put in the dict becomes an attribute."""
+    attributes = {
+        "mnemo.effect": effect.id,
+        "mnemo.tool": effect.tool,
+        "mnemo.tenant": effect.tenant,
+    }
+    if (tracer := _tracer()) is None:
+        yield attributes
+        return
+    # An exception's text may hold a secret.
+    quietly = {"record_exception": False, "set_status_on_exception": False}
+    with tracer.start_as_current_span("mnemo.effect", **quietly) as span:
+        yield attributes
+        span.set_attributes(attributes)

@@ -1,0 +1,46 @@
+"""Transactions on SQLite. The driver is used directly, however an Engine's owner has set it up."""
+
+import random
+import sqlite3
+import time
+
+from mnemo_agents.store.engines import BUSY_SECONDS
+from mnemo_agents.store.session import Session
+
+
+def begin(session: Session, *, write: bool, migrating: bool = False) -> None:
+    if session.driver.in_transaction:
+        session.execute("ROLLBACK")
+    if write and not session.connection.info.get("mnemo_durable"):
+        _make_durable(session)
+        session.connection.info["mnemo_durable"] = True
+    # IMMEDIATE takes the write lock before the first read, so nothing that is read can change.
+    session.execute("BEGIN IMMEDIATE" if write else "BEGIN")
+
+
+def commit(session: Session) -> None:
+    session.execute("COMMIT")
+
+
+def end(session: Session) -> None:
+    if session.driver.in_transaction:
+        session.execute("ROLLBACK")
+
+
+def await_writers(session: Session) -> None:
+    """Positions are given out in the order of the commits, so there is nothing to wait for."""
+
+
+def _make_durable(session: Session) -> None:
+    session.execute(f"PRAGMA busy_timeout = {BUSY_SECONDS * 1000}")
+    session.execute("PRAGMA synchronous = FULL")
+    deadline = time.monotonic() + BUSY_SECONDS
+    while True:
+        try:
+            session.driver.execute("PRAGMA journal_mode = WAL").fetchall()
+            return
+        except sqlite3.Error as error:
+            # The switch to WAL does not wait for other processes by itself.
+            if error.sqlite_errorcode != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
+                raise session.translated(error) from None
+            time.sleep(random.uniform(0.001, 0.02))

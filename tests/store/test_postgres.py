@@ -1,0 +1,136 @@
+"""What only a server can do to us: commit out of order, lose races, and go away."""
+
+import os
+import socket
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import sqlalchemy
+from langgraph.checkpoint.postgres import PostgresSaver
+
+from mnemo_agents import Gate, StoreError
+from mnemo_agents.api import committer_of
+from mnemo_agents.model import faults
+from mnemo_agents.store import engines
+from tests.support.agents import Host, decide, placing
+from tests.support.shop import place, shop_policy, step
+
+
+@pytest.fixture
+def url(postgres_url):
+    return postgres_url
+
+
+@pytest.fixture
+def before_next_commit(monkeypatch):
+    def install(action):
+        pending = [action]
+
+        def hook(point, connection):
+            if point == "before_commit" and pending:
+                pending.pop()(connection)
+
+        monkeypatch.setattr(faults, "hooks", [hook])
+
+    return install
+
+
+def test_a_commit_waits_for_no_other_scope_and_a_tailing_reader_misses_none(
+    open_gate, before_next_commit
+):
+    gate, reached, release = open_gate(shop_policy()), threading.Event(), threading.Event()
+    start = gate.observe("order:0").records[0].position
+    before_next_commit(lambda _: reached.set() or release.wait(30))
+    with ThreadPoolExecutor() as pool:
+        slow = pool.submit(gate.observe, "order:slow", tenant="a")
+        reached.wait(30)
+        quick = gate.observe("order:quick", tenant="b").records[0]
+        assert not slow.done()
+        tail = pool.submit(lambda: [record.entity for record in gate.log.records(after=start)])
+        threading.Timer(0.2, release.set).start()
+
+        assert slow.result().records[0].position < quick.position
+        assert tail.result() == ["order:slow", "order:quick"]
+
+
+def test_a_serialization_failure_is_retried_inside(open_gate, stored):
+    gate, meeting, runs = open_gate(shop_policy()), threading.Barrier(2), []
+    gate.policy.rule("order", name="meet")(
+        lambda s, v: runs.append(1) or len(runs) > 2 or meeting.wait(30) >= 0
+    )
+    gate.observe("order:0")
+    with ThreadPoolExecutor() as pool:
+        verdicts = list(pool.map(gate.submit, [place("1", 60), place("2", 60)]))
+
+    assert (sorted(v.outcome for v in verdicts), len(runs) > 2) == (["admitted", "rejected"], True)
+    assert len(stored().view().find("order", state="pending")) == 1
+
+
+def test_a_deadlock_is_retried_inside(open_gate):
+    database, meeting, tries = (
+        committer_of(open_gate(shop_policy())).database,
+        threading.Barrier(2),
+        [],
+    )
+
+    def lock_both(order):
+        def work(session):
+            tries.append(order)
+            session.execute(f"SELECT pg_advisory_xact_lock({os.getpid()}, {order[0]})")
+            if len(tries) <= 2:
+                meeting.wait(30)
+            session.execute(f"SELECT pg_advisory_xact_lock({os.getpid()}, {order[1]})")
+
+        database.write(work)
+
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(lock_both, ["12", "21"]))
+    assert len(tries) == 3
+
+
+def test_retries_have_a_bound(open_gate, monkeypatch):
+    monkeypatch.setattr(engines, "BUSY_SECONDS", 0.1)
+    losing = "DO $$ BEGIN RAISE EXCEPTION 'lost again' USING ERRCODE = '40001'; END $$"
+    with pytest.raises(StoreError, match="lost again"):
+        committer_of(open_gate(shop_policy())).database.write(
+            lambda session: session.execute(losing)
+        )
+
+
+@pytest.mark.parametrize("sent", [True, False])
+def test_a_connection_lost_during_commit_commits_once(open_gate, stored, before_next_commit, sent):
+    def drop(connection):
+        with socket.socket(fileno=os.dup(connection.fileno())) as link:
+            link.sendall(b"Q\x00\x00\x00\x0bCOMMIT\x00" * sent)
+            link.shutdown(socket.SHUT_RDWR)
+
+    gate = open_gate(shop_policy())
+    before_next_commit(drop)
+    # An observation with no event id has no key that would make a repeat harmless.
+    verdict = gate.observe("order:1", "pending")
+    assert list(stored().records(entity="order:1")) == list(verdict.records)
+
+
+def test_commits_are_durable_whatever_the_connections_default(url):
+    engine = sqlalchemy.create_engine(
+        url.replace("options=", "options=-csynchronous_commit%3Doff+")
+    )
+    with Gate(shop_policy(), engine) as gate:
+        show = sqlalchemy.text("SHOW synchronous_commit")
+        assert committer_of(gate).database.write(lambda session: session.scalar(show)) == "on"
+        assert gate.submit({"key": "k", "steps": [step("order:1", "place", {"amount": 1})]}).records
+    with engine.connect() as connection:
+        assert connection.scalar(show) == "off"
+    engine.dispose()
+
+
+def test_the_store_shares_a_database_with_langgraphs_checkpointer(url, shop, open_gate, stored):
+    with PostgresSaver.from_conn_string(url.replace("+psycopg", "")) as saver:
+        saver.setup()
+        agent = Host("node", "sync")(
+            open_gate(shop.policy(approve_over=5)), shop.tools, [placing("1")], saver=saver
+        )
+        agent.run()
+        agent.run(decide("approve"))
+    assert [effect.status for effect in stored().effects()] == ["done"]
