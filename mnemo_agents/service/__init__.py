@@ -1,0 +1,9 @@
+"""The gate over HTTP: the hard boundary between a proposer and the store."""
+
+from mnemo_agents.model.errors import needs_extra
+
+with needs_extra("service"):
+    from mnemo_agents.service.app import create_app
+    from mnemo_agents.service.tokens import Token
+
+__all__ = ["Token", "create_app"]

@@ -1,0 +1,180 @@
+"""The service's routes."""
+
+import json
+import logging
+from collections.abc import Callable, Sequence
+from importlib.metadata import version
+from itertools import islice
+from typing import Annotated, Any
+
+from fastapi import Depends, FastAPI, HTTPException, Query, Request, Response
+from fastapi.concurrency import run_in_threadpool
+from fastapi.exceptions import RequestValidationError
+from fastapi.security import HTTPBearer
+from prometheus_client import (
+    CONTENT_TYPE_LATEST,
+    CollectorRegistry,
+    Counter,
+    Histogram,
+    generate_latest,
+)
+from starlette.requests import ClientDisconnect
+
+from mnemo_agents.admission.request import for_observation
+from mnemo_agents.api import Gate, committer_of
+from mnemo_agents.model.codec import plain
+from mnemo_agents.model.errors import Malformed, StoreError
+from mnemo_agents.model.observation import Observation
+from mnemo_agents.model.proposal import Proposal
+from mnemo_agents.model.verdict import Outcome, Verdict
+from mnemo_agents.service.access import Access, body_of, parsed, tenant_for
+from mnemo_agents.service.schemas import add_schemas, takes
+from mnemo_agents.service.tokens import Right, Token
+from mnemo_agents.store.reader import last_position
+
+logger = logging.getLogger("mnemo_agents")
+
+Limit = Annotated[int, Query(ge=1, le=1000)]
+Position = Annotated[int | None, Query(ge=0, le=2**62, description="As of this log position.")]
+
+
+def create_app(gate: Gate, tokens: Sequence[Token] = (), *, dispatch: bool = False) -> FastAPI:
+    """With `dispatch`, admitted steps that are bound to tools are staged for a worker."""
+    # FastAPI's own documentation pages load scripts from other hosts.
+    app = FastAPI(
+        title="mnemo-agents", version=version("mnemo-agents"), docs_url=None, redoc_url=None
+    )
+    access, metrics, committer = Access(tokens), _Metrics(), committer_of(gate)
+    bearer = Depends(HTTPBearer(auto_error=False))
+
+    def having(right: Right) -> Any:
+        async def check(request: Request, _: Any = bearer) -> Token | None:
+            return access.check(request, right)
+
+        return Depends(check)
+
+    proposer, observer, reader = having("propose"), having("observe"), having("read")
+
+    @app.get("/health")
+    def health() -> Response:
+        """200 if the store answers. It needs no token."""
+        with committer.database.reading() as session:
+            last_position(session)
+        return _json({"status": "ok"})
+
+    @app.post("/proposals", **takes(Proposal))
+    async def propose(request: Request, token: Token | None = proposer) -> Response:
+        def submit(given: dict[str, Any]) -> Verdict:
+            signed = {"proposer": token.name} if token else {}
+            return gate.submit(given | signed, dispatch=dispatch)
+
+        return await run_in_threadpool(metrics.judged, await body_of(request), token, submit)
+
+    @app.post("/observations", **takes(Observation))
+    async def observe(request: Request, token: Token | None = observer) -> Response:
+        def admit(given: dict[str, Any]) -> Verdict:
+            asked = for_observation(given, committer.constraints())
+            return committer.write(lambda door: door.observe(asked))
+
+        return await run_in_threadpool(metrics.judged, await body_of(request), token, admit)
+
+    @app.get("/state")
+    def find(
+        machine: str,
+        state: str | None = None,
+        after: Annotated[str, Query(description="The name of the last entity seen.")] = "",
+        limit: Limit = 100,
+        at: Position = None,
+        tenant: str | None = None,
+        token: Token | None = reader,
+    ) -> Response:
+        """A machine's entities, by name."""
+        machines = committer.constraints().machines
+        if machine not in machines or state not in (None, *machines[machine].states):
+            raise Malformed(
+                f"The policy has no such machine or state. Its machines: {list(machines)}"
+            )
+        found = gate.view(tenant=tenant_for(token, tenant), at=at).find(machine, state)
+        return _json(plain(list(islice((e for e in found if e.name > after), limit))))
+
+    @app.get("/state/{entity:path}")
+    def get(
+        entity: str, at: Position = None, tenant: str | None = None, token: Token | None = reader
+    ) -> Response:
+        return _json(plain(gate.view(tenant=tenant_for(token, tenant), at=at).get(entity)))
+
+    @app.get("/verdicts")
+    def verdicts(
+        outcome: Outcome | None = None,
+        after: Annotated[str | None, Query(description="The id of the last verdict seen.")] = None,
+        limit: Limit = 100,
+        tenant: str | None = None,
+        token: Token | None = reader,
+    ) -> Response:
+        """Oldest first."""
+        found = gate.log.verdicts(tenant=tenant_for(token, tenant), outcome=outcome, after=after)
+        return _json([verdict.to_dict() for verdict in islice(found, limit)])
+
+    @app.get("/verdicts/{verdict_id}")
+    def verdict(verdict_id: str, token: Token | None = reader) -> Response:
+        found = gate.log.verdict(verdict_id)
+        if found is None or (token and found.tenant != token.tenant):
+            raise HTTPException(404, "There is no such verdict.")
+        return _json(found.to_dict())
+
+    @app.get("/metrics", dependencies=[reader], response_class=Response)
+    def prometheus() -> Response:
+        """This process's counts, over all tenants, in Prometheus's format."""
+        return Response(generate_latest(metrics.registry), media_type=CONTENT_TYPE_LATEST)
+
+    for kind in (Malformed, StoreError, RequestValidationError, ClientDisconnect):
+        app.add_exception_handler(kind, _refusal)
+    add_schemas(app, Proposal, Observation)
+    return app
+
+
+class _Metrics:
+    def __init__(self) -> None:
+        self.registry = registry = CollectorRegistry()
+        self._verdicts = Counter(
+            "mnemo_verdicts", "Verdicts given.", ["kind", "outcome"], registry=registry
+        )
+        self._reasons = Counter(
+            "mnemo_reasons", "Verdicts with this reason.", ["code"], registry=registry
+        )
+        self._seconds = Histogram(
+            "mnemo_admission_seconds", "Time to judge and commit.", registry=registry
+        )
+
+    def judged(
+        self, body: bytes, token: Token | None, judge: Callable[[dict[str, Any]], Verdict]
+    ) -> Response:
+        given = parsed(body)
+        given["tenant"] = tenant_for(token, given.get("tenant"))
+        with self._seconds.time():
+            verdict = judge(given)
+        codes = {reason.code for reason in verdict.reasons}
+        self._verdicts.labels(verdict.kind, verdict.outcome).inc()
+        for code in codes:
+            self._reasons.labels(code).inc()
+        refused = 422 if "malformed" in codes else 409
+        status = {"admitted": 200, "escalated": 202, "rejected": refused}[verdict.outcome]
+        return _json(verdict.to_dict(), status)
+
+
+def _refusal(request: Request, error: Exception) -> Response:
+    if isinstance(error, StoreError):
+        # Its text names the database, which is none of a caller's business.
+        logger.error("%s", error)
+        return _json(
+            {"detail": "The store cannot be used now. Send it again, with the same key."}, 503
+        )
+    if isinstance(error, RequestValidationError):
+        problems = (f"{problem['loc'][-1]}: {problem['msg']}" for problem in error.errors())
+        return _json({"detail": "; ".join(problems)}, 422)
+    return _json({"detail": str(error) or "The request was cut off."}, 422)
+
+
+def _json(value: object, status: int = 200) -> Response:
+    headers = {"X-Content-Type-Options": "nosniff"}
+    return Response(json.dumps(value), status, headers, media_type="application/json")

@@ -1,0 +1,67 @@
+"""Activities that submit, dispatch and wake contracts. Temporal may run each more than once."""
+
+import asyncio
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
+
+from temporalio import activity
+
+from mnemo_agents.api import Gate, committer_of
+from mnemo_agents.effects.outbox import Outbox
+from mnemo_agents.model.codec import plain
+from mnemo_agents.nodes.detached import DetachedTools, callers_loop
+from mnemo_agents.nodes.recovery import recovery_branch
+from mnemo_agents.recovery.stages import Stages
+
+_T = TypeVar("_T")
+
+_HEARTBEAT_SECONDS = 0.5
+# A result goes into the workflow's history, whose payloads are limited. The store has the rest.
+_MAX_LISTED = 100
+
+
+def gate_activities(
+    gate: Gate, continuations: Mapping[str, Any] | None = None, tools: Sequence[Any] = ()
+) -> list[Callable[..., Any]]:
+    """`mnemo.submit`, `mnemo.dispatch` and `mnemo.wake`, for a Temporal worker."""
+    committer, stages = committer_of(gate), Stages(gate)
+    outbox = Outbox(committer, DetachedTools(committer, tools))
+    loops = {
+        every: recovery_branch(gate, continuations, tools, all_tenants=every)
+        for every in (True, False)
+    }
+
+    @activity.defn(name="mnemo.submit")
+    async def submit(proposal: Any, dispatch: bool = False) -> dict[str, Any]:
+        """A rejection is a result, and not a failure to retry. The key makes a retry harmless."""
+        verdict = await _beating(lambda: gate.submit(proposal, dispatch=dispatch))
+        return {
+            "id": verdict.id,
+            "outcome": verdict.outcome,
+            "reasons": plain(verdict.reasons[:_MAX_LISTED]),
+            "records": [record.id for record in verdict.records[:_MAX_LISTED]],
+        }
+
+    @activity.defn(name="mnemo.dispatch")
+    async def dispatch(tenant: str | None = None) -> dict[str, str]:
+        """Work the outbox, and give the status of each effect that was acted on."""
+        acted = await _beating(lambda: list(outbox.drain(tenant)))
+        return {effect.id: effect.status for effect in acted[-_MAX_LISTED:]}
+
+    @activity.defn(name="mnemo.wake")
+    async def wake(tenant: str | None = None) -> float | None:
+        """Repair what is due, and give the seconds until the next timer, if there is one."""
+        config: Any = {"configurable": {"tenant": tenant}, "recursion_limit": 2**31}
+        await _beating(lambda: loops[tenant is None].invoke({}, config))
+        return await asyncio.to_thread(stages.seconds_until_due, tenant)
+
+    return [submit, dispatch, wake]
+
+
+async def _beating(work: Callable[[], _T]) -> _T:
+    """Run on a thread, with heartbeats, so that Temporal soon learns of a worker that has died."""
+    callers_loop.set(asyncio.get_running_loop())
+    running = asyncio.ensure_future(asyncio.to_thread(work))
+    while not (await asyncio.wait([running], timeout=_HEARTBEAT_SECONDS))[0]:
+        activity.heartbeat()
+    return running.result()
