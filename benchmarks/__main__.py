@@ -6,7 +6,7 @@ from pathlib import Path
 
 from benchmarks.results import Options
 
-PARTS = {"repair": "repair.run"}
+PARTS = {"repair": "repair.run", "faults": "faults.run"}
 
 
 def main() -> None:

@@ -1,0 +1,75 @@
+"""Compares a store's rows with the world's files. It imports nothing of the gate."""
+
+import json
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import sqlalchemy
+
+_BUDGET = 100
+_LEGAL = {("place", "new"), ("release", "pending")}
+_IDEMPOTENT = {"release"}
+
+
+def check(url: str, folder: Path) -> tuple[Counter[str], Counter[str]]:
+    """How much was checked, and how many violations there are of each kind."""
+    engine = sqlalchemy.create_engine(url, poolclass=sqlalchemy.NullPool)
+    with engine.connect() as connection:
+        records, verdicts, effects = (
+            connection.exec_driver_sql(f"SELECT * FROM mnemo_{table}").all()
+            for table in ("records ORDER BY position", "verdicts", "effects")
+        )
+    ledger = {file.name: file.read_text().split() for file in (folder / "ledger").iterdir()}
+    told = [
+        line
+        for file in (folder / "acknowledged").iterdir()
+        for line in file.read_text().splitlines()
+    ]
+    stored = {f"{verdict.id} {verdict.outcome}" for verdict in verdicts}
+
+    found = Counter(_invalid(records)) + Counter(_unaccounted(records, effects, ledger))
+    found["lost"] += sum(line not in stored for line in told)
+    keys = Counter((v.tenant, v.kind, v.key) for v in verdicts if v.key and v.outcome == "admitted")
+    found["admitted twice"] += sum(count - 1 for count in keys.values())
+    sizes = {"verdicts": len(verdicts), "acknowledged": len(told), "effects": len(ledger)}
+    return Counter(sizes), +found
+
+
+def _invalid(records: Sequence[Any]) -> Iterator[str]:
+    """Replays the commits one at a time. The log's own order must be a valid serial one."""
+    first = {record.verdict_id: record.position for record in reversed(records)}
+    steps: dict[str, dict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))
+    in_order = sorted(records, key=lambda record: first[record.verdict_id])
+    for _, commit in groupby(in_order, key=lambda record: record.verdict_id):
+        for record in (r for r in commit if r.entity.startswith("order:")):
+            orders = steps[record.tenant]
+            history = orders[record.entity]
+            if record.kind == "transition":
+                state = history[-1].state_after if history else "new"
+                yield from ["illegal step"] * ((record.action, state) not in _LEGAL)
+                history.append(record)
+            elif not history or history.pop().id != json.loads(record.details)["compensates"]:
+                yield "broken chain"
+            pending = (json.loads(h[0].data)["amount"] for h in orders.values() if len(h) == 1)
+            yield from ["overspent"] * (sum(pending) > _BUDGET)
+
+
+def _unaccounted(
+    records: Sequence[Any], effects: Sequence[Any], ledger: dict[str, list[str]]
+) -> Iterator[str]:
+    admitted = {record.id for record in records}
+    withdrawn = {json.loads(record.details).get("compensates") for record in records}
+    by_key = {effect.idempotency_key: effect for effect in effects if effect.id in admitted}
+    for key, runs in ledger.items():
+        yield from ["ran unadmitted"] * bool(runs and key not in by_key)
+        yield from ["ran twice"] * (len(runs) > 1 and runs[0] not in _IDEMPOTENT)
+    for key, effect in by_key.items():
+        if effect.status not in ("done", "failed"):
+            yield "left unsettled"
+        elif (effect.status == "done") != bool(ledger.get(key)):
+            yield "outcome untrue"
+        elif effect.status == "failed" and effect.id not in withdrawn:
+            yield "failure not compensated"

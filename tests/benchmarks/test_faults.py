@@ -1,0 +1,26 @@
+import pytest
+
+from benchmarks.faults.run import torment
+from benchmarks.servers import Postgres, new_schema
+
+
+def test_nothing_is_lost_doubled_or_invalid_on_sqlite(sqlite_url):
+    outcome = torment(sqlite_url, kills=32, seed=0)
+    assert (outcome.violations, outcome.faults["SIGKILL in all"]) == ({}, 32)
+    assert outcome.checked["effects"] > 0
+
+
+def test_nothing_is_lost_doubled_or_invalid_when_postgres_restarts():
+    with Postgres() as server, new_schema(server.url) as url:
+        outcome = torment(url, kills=24, seed=0, restart=server.crash_and_restart)
+    assert (outcome.violations, outcome.faults["server crashed and restarted"]) == ({}, 2)
+    assert outcome.checked["effects"] > 0
+
+
+@pytest.mark.parametrize(
+    ("safeguard", "violation"), [("locking", "overspent"), ("claim", "ran twice")]
+)
+def test_the_checker_fails_when_a_safeguard_is_switched_off(url, safeguard, violation):
+    # A race needs luck, so it gets more than one try. Each try has new tenants.
+    outcomes = (torment(url, kills=12, seed=seed, sabotage=[safeguard]) for seed in range(10))
+    assert any(outcome.violations[violation] for outcome in outcomes)
