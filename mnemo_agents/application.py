@@ -16,7 +16,7 @@ from mnemo_agents.gate import Clock
 from mnemo_agents.model.errors import MnemoError
 from mnemo_agents.policy.policy import Policy
 
-_SHIPPED = "mnemo_agents.graphs"
+SHIPPED_GRAPHS = "mnemo_agents.graphs"
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,7 +68,7 @@ def load_application(name: str, data: Path | None = None) -> Application:
     )
 
 
-def load(name: str, default: str, shipped: str = _SHIPPED) -> Any:
+def load(name: str, default: str, shipped: str = SHIPPED_GRAPHS) -> Any:
     """An attribute of a shipped plug-in, of `file.py`, or of a module: `source[:attribute]`."""
     source, _, attribute = name.rpartition(":")
     if not attribute.isidentifier() or not source:

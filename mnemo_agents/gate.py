@@ -62,7 +62,7 @@ class Transaction:
         self.session = session
         self.constraints = committer.constraints()
         self.now = committer.now()
-        self._shadow = committer.shadow
+        self._shadow, self._ungated = committer.shadow, committer.ungated
         self._loaded = loaded
         self.verdicts: list[Verdict] = []
 
@@ -102,7 +102,7 @@ class Transaction:
             raise Busy(running)
         reasons = decision.unapproved(reasons, draft)
         if self._shadow:
-            reasons = decision.shadowed(reasons, draft)
+            reasons = decision.shadowed(reasons, draft, everything=self._ungated)
 
         # 8. Append the records and stage the effects, or else store the rejection.
         return self._append(source, decision.decide_steps(draft, reasons, owner))
@@ -221,6 +221,8 @@ class Committer:
         self.database = database
         self.constraints = constraints
         self.shadow = shadow
+        # For a pilot's scratch store: shadow that lets even an unsound withdrawal through.
+        self.ungated = False
         self._clock = clock or (lambda: datetime.now(UTC))
         self._governed = constraints().stands_for
 

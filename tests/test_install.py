@@ -22,7 +22,9 @@ def run(*command, cwd):
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_demo_runs_once_installed(tmp_path, source):
     copy, home, elsewhere = tmp_path / "copy", tmp_path / "venv", tmp_path / "elsewhere"
-    unwanted = shutil.ignore_patterns(".*", "build", "*.egg-info", "*.db*", "__pycache__")
+    unwanted = shutil.ignore_patterns(
+        ".*", "build", "pilots", "results", "*.egg-info", "*.db*", "__pycache__"
+    )
     shutil.copytree(ROOT, copy, ignore=unwanted)
     if source == "wheel":
         run(*PIP, "wheel", "--no-deps", copy, cwd=tmp_path)
@@ -45,3 +47,15 @@ def test_the_demo_runs_once_installed(tmp_path, source):
     rows = run(home / "bin" / "mnemo", "demo", "--json", cwd=elsewhere).splitlines()
 
     assert [json.loads(row)["outcome"] for row in rows].count("rejected") == 2
+
+    if source == "wheel":
+        run(home / "bin" / "mnemo", "pilot", "jobshop-plan", cwd=elsewhere)
+        lines = (elsewhere / "pilots" / "jobshop-plan" / "scores.jsonl").read_text().splitlines()
+        scores = {score["proposer"]: score for score in map(json.loads, lines)}
+        assert [score["invalid_commits"] for score in scores.values()] == [0] * 6
+        assert (
+            scores["adversarial"]["solved"]
+            < scores["llm-like"]["solved"]
+            < scores["rule"]["solved"]
+        )
+        assert scores["solver"]["mean_cost"] < scores["rule"]["mean_cost"]

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from langchain.agents import create_agent
+from langchain_core.tools import ToolException
 
 from mnemo_agents import Gate, GateMiddleware, Run, recovery_branch
 from mnemo_agents.testing import ScriptedModel, call
@@ -16,7 +17,16 @@ from .project import BUG, FILES, FIX, SOURCE, TESTS, Project
 
 def start_build(gate: Gate, project: Project, tenant: str) -> None:
     gate.submit({"key": "start", "tenant": tenant, "steps": [{"entity": BUILD, "action": "start"}]})
-    for entity, facts in as_facts(project.run_tests()).items():
+    observe_tests(gate, project, tenant)
+
+
+def observe_tests(gate: Gate, project: Project, tenant: str) -> None:
+    try:
+        results = project.run_tests()
+    except ToolException:
+        # A run that gives no report shows nothing to have changed.
+        return
+    for entity, facts in as_facts(results).items():
         gate.observe(entity, facts["state"], {"why": facts["why"]}, tenant=tenant)
 
 

@@ -22,7 +22,7 @@ def best_rides(view: View) -> Rides:
         late = max([DINNER, *(leg["arrive"] for leg in legs)])
         return late, sum(leg["arrive"] - leg["depart"] for leg in legs)
 
-    return min(_all_rides(view), key=rating)
+    return min(all_rides(view), key=rating)
 
 
 def plan(rides: Rides, view: View, *, rush_hour: bool = True) -> Steps:
@@ -60,7 +60,7 @@ def wait_for_the_road(brief: Brief) -> Steps:
     return steps
 
 
-def _all_rides(view: View) -> Iterator[Rides]:
+def all_rides(view: View) -> Iterator[Rides]:
     drivers, passengers = (
         [p.id for p in view.find("person", role=r)] for r in ("driver", "passenger")
     )

@@ -37,10 +37,10 @@ def unapproved(reasons: list[Reason], draft: Draft) -> list[Reason]:
     return [reason for reason in reasons if reason.shadow or not reason.escalates]
 
 
-def shadowed(reasons: list[Reason], draft: Draft) -> list[Reason]:
+def shadowed(reasons: list[Reason], draft: Draft, *, everything: bool) -> list[Reason]:
     """The reasons as a gate in shadow keeps them. What the log cannot hold is still refused."""
     unreadable = draft.request.proposal is None and draft.request.call is None
-    if draft.unsound or unreadable or draft.request.mandate:
+    if unreadable or ((draft.unsound or draft.request.mandate) and not everything):
         return reasons
     return [replace(reason, shadow=True) for reason in reasons]
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import typer
 
-from mnemo_agents.cli import contracts, demo, effects, reading, replay, serve, worker
+from mnemo_agents.cli import contracts, demo, effects, pilot, reading, replay, serve, worker
 from mnemo_agents.cli.terminal import complain
 from mnemo_agents.model.errors import MnemoError
 
@@ -24,6 +24,7 @@ for _command, _example in (
     (worker.worker, "worker my_agent.py:application --db sqlite:///shop.db"),
     (contracts.contracts, "contracts --retry trip_repair/17"),
     (serve.serve, "serve my_agent.py:policy --tokens tokens.json --host 0.0.0.0"),
+    (pilot.pilot, "pilot jobshop-repair --proposer openai:NAME --proposer solver --rounds 3"),
     (replay.replay, "replay my_agent.py:policy conversations.jsonl"),
     (reading.log, "log --entity order:17"),
     (reading.state, "state order:17 --at 42"),

@@ -1,24 +1,29 @@
 """`mnemo replay`: what would this policy have stopped?"""
 
 import shutil
-import sys
 import tempfile
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, TypeVar
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import mnemo_agents
 from mnemo_agents.cli.options import DataFolder, Graph, Json
-from mnemo_agents.cli.terminal import STYLES, complain, emit, only_rows, say, say_reasons, table
+from mnemo_agents.cli.terminal import (
+    STYLES,
+    complain,
+    emit,
+    only_rows,
+    progress,
+    say,
+    say_reasons,
+    table,
+)
 from mnemo_agents.replay.formats import conversations
 
 if TYPE_CHECKING:
     from mnemo_agents.replay.player import Judged
-
-_T = TypeVar("_T")
 
 
 def replay(
@@ -50,10 +55,11 @@ def replay(
             application.policy, store, clock=application.clock, shadow=True
         ) as gate:
             player = Player(application, gate)
-            for number, conversation in enumerate(_with_progress(conversations(file), total)):
+            for number, conversation in enumerate(conversations(file)):
                 for judged in player.play(number, conversation):
                     tally.add(judged)
                     emit(judged) if json else _say_if_stopped(judged)
+                progress(f"Replayed {number + 1} of {total} conversations", number + 1, total)
     if unanswered:
         complain(f"{unanswered} calls have no recorded result. Each was taken to have succeeded.")
     if not json:
@@ -93,15 +99,3 @@ def _readable_twice(file: Path, scratch: Path) -> Path:
     with file.open("rb") as pipe, (scratch / file.name).open("wb") as copy:
         shutil.copyfileobj(pipe, copy)
     return scratch / file.name
-
-
-def _with_progress(items: Iterable[_T], total: int) -> Iterator[_T]:
-    """On standard error: in place on a terminal, and otherwise a line for each tenth."""
-    live = sys.stderr.isatty()
-    for done, item in enumerate(items, 1):
-        yield item
-        line = f"Replayed {done} of {total} conversations"
-        if live:
-            print(" " * len(line) if done == total else line, end="\r", file=sys.stderr, flush=True)
-        elif total >= 10 and done * 10 // total > (done - 1) * 10 // total:
-            print(line, file=sys.stderr, flush=True)

@@ -75,3 +75,11 @@ def say_reasons(reasons: Iterable[Mapping[str, Any]], indent: str = "  ") -> Non
 
 def flush() -> None:
     (_rows.get() or sys.stdout).flush()
+
+
+def progress(line: str, done: int, total: int) -> None:
+    """On standard error: in place on a terminal, and otherwise a line for each tenth."""
+    if sys.stderr.isatty():
+        print(" " * len(line) if done == total else line, end="\r", file=sys.stderr, flush=True)
+    elif total >= 10 and done * 10 // total > (done - 1) * 10 // total:
+        print(line, file=sys.stderr, flush=True)

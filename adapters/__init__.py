@@ -1,0 +1,1 @@
+"""Proposers. Each module has `make(name, timeout, retries, **options)`, and imports no other."""

@@ -1,0 +1,21 @@
+"""Pilots: any proposer behind the real gate, scored from what was stored."""
+
+from mnemo_agents.pilot.harness import Pilot
+from mnemo_agents.pilot.proposers import Prompt, Proposer, Reply, proposer
+from mnemo_agents.pilot.recordings import read_replies
+from mnemo_agents.pilot.scenario import Moves, Scenario, States
+from mnemo_agents.pilot.scorer import Attempt, Score
+
+__all__ = [
+    "Attempt",
+    "Moves",
+    "Pilot",
+    "Prompt",
+    "Proposer",
+    "Reply",
+    "Scenario",
+    "Score",
+    "States",
+    "proposer",
+    "read_replies",
+]

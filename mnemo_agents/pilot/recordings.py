@@ -1,0 +1,97 @@
+"""Raw replies, as JSON Lines. Each is on disk before it is parsed, so none is paid for twice."""
+
+import json
+import os
+import threading
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BaseModel, Field, StrictStr, ValidationError
+
+from mnemo_agents.model.errors import Malformed
+from mnemo_agents.model.proposal import explain
+from mnemo_agents.pilot.proposers import Ending, Reply
+from mnemo_agents.replay.files import json_values
+
+# The proposer, the episode and the round.
+Key = tuple[str, int, int]
+
+
+class _Line(BaseModel):
+    proposer: Annotated[StrictStr, Field(min_length=1)]
+    episode_id: int
+    round: int = 1
+    # Any, since a reply may hold what is not valid Unicode.
+    text: Any
+    ending: Ending = "complete"
+    input_tokens: int = 0
+    output_tokens: int = 0
+    seconds: float | None = None
+    # A hash of the episode as it was posed.
+    posed: str | None = None
+
+
+def read_replies(path: Path) -> dict[Key, Reply]:
+    """Lines of `proposer`, `episode_id` and `text`."""
+    return {key: reply for key, (reply, _) in _read(path).items()}
+
+
+def _read(path: Path) -> dict[Key, tuple[Reply, str | None]]:
+    found: dict[Key, tuple[Reply, str | None]] = {}
+    values = (
+        item
+        for value in json_values(path)
+        for item in (value if isinstance(value, list) else [value])
+    )
+    for number, value in enumerate(values, 1):
+        try:
+            line = _Line.model_validate(value)
+        except ValidationError as error:
+            raise Malformed(f"{path}: {explain(error, f'reply {number}')}") from None
+        key = line.proposer.strip(), line.episode_id, line.round
+        if not isinstance(line.text, str):
+            raise Malformed(f"{path}: the text of reply {number} must be a string.")
+        # In a pilot's own file, a later run's reply replaces an earlier one's.
+        if key in found and line.posed is None and found[key][0].text != line.text:
+            raise Malformed(f"{path}: reply {number} is a second one for {key}. Keep one.")
+        tokens = line.input_tokens, line.output_tokens
+        found[key] = Reply(line.text, line.ending, *tokens, line.seconds or 0), line.posed
+    return found
+
+
+class Recorder:
+    def __init__(self, path: Path) -> None:
+        self._path, self._lock = path, threading.Lock()
+        self._drop_torn_line()
+        self._replies = _read(path) if path.exists() else {}
+        self.labels = list(dict.fromkeys(label for label, _, _ in self._replies))
+
+    def find(self, key: Key, posed: str) -> Reply | None:
+        """The recorded reply, unless it answered another question."""
+        reply, answered = self._replies.get(key, (None, None))
+        return reply if answered in (None, posed) else None
+
+    def keep(self, key: Key, reply: Reply, **context: object) -> None:
+        row = dict(zip(("proposer", "episode_id", "round"), key, strict=True)) | asdict(reply)
+        with self._lock, self._path.open("a", encoding="utf-8") as file:
+            file.write(json.dumps(row | context) + "\n")
+            file.flush()
+            os.fsync(file.fileno())
+
+    def _drop_torn_line(self) -> None:
+        """A crash can leave half a line. A whole one that merely lacks its newline stays."""
+        content = self._path.read_bytes() if self._path.exists() else b""
+        whole, newline, last = content.rpartition(b"\n")
+        if json.detect_encoding(content) != "utf-8" and content:
+            # An editor has saved it in another encoding, to which lines cannot be added.
+            self._path.write_text(
+                content.decode(json.detect_encoding(content)).rstrip() + "\n", "utf-8"
+            )
+        elif last.strip():
+            try:
+                json.loads(last)
+                with self._path.open("ab") as file:
+                    file.write(b"\n")
+            except ValueError:
+                os.truncate(self._path, len(whole + newline))

@@ -1,0 +1,106 @@
+"""A scenario: episodes with real state, and a checker of its own."""
+
+import importlib.util
+import pkgutil
+import random
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from mnemo_agents.api import Gate
+from mnemo_agents.application import SHIPPED_GRAPHS, load
+from mnemo_agents.gate import Clock
+from mnemo_agents.model.entity import View
+from mnemo_agents.model.errors import MnemoError
+from mnemo_agents.pilot.scorer import States
+from mnemo_agents.policy.policy import Policy
+
+__all__ = ["Moves", "Scenario", "States", "scenario_named"]
+
+Steps = list[dict[str, Any]]
+
+
+@dataclass(frozen=True, slots=True)
+class Moves:
+    """What the scripted proposers know of a domain. None of it is ever in a prompt's text."""
+
+    at_random: Callable[[random.Random], Steps]
+    by_rule: Callable[[], Steps]
+    by_search: Callable[[], Steps]
+    # Ways to make the problem go away without solving it.
+    cheats: Callable[[], Sequence[Steps]]
+
+
+class Scenario(ABC):
+    """Each proposer gets each episode in a tenant of its own."""
+
+    name: str
+    policy: Policy
+    # A `repair` is the remedy of the one contract that `set_up` leaves failing.
+    task: Literal["plan", "repair"]
+    episodes: Sequence[int] = range(1, 11)
+    clock: Clock | None = None
+    measures_success = True
+    # Replies that come with the scenario, and are its default proposers.
+    recordings: Path | None = None
+
+    def __init__(self, seed: int = 0, data: Path | None = None) -> None:
+        self.seed = seed
+        self.data = data
+
+    @abstractmethod
+    def set_up(self, gate: Gate, tenant: str, episode: int) -> None:
+        """Commit and observe all that has happened before the proposer is asked."""
+
+    @abstractmethod
+    def situation(self, view: View, episode: int) -> str:
+        """What the proposer is shown."""
+
+    @abstractmethod
+    def violations(self, before: States, after: States) -> list[str]:
+        """What is wrong with one commit. It should share no code with the policy."""
+
+    def proposal(self, reply: Mapping[str, Any], view: View) -> Mapping[str, Any] | None:
+        """A reply as a proposal. None if it has no step that a gate could check."""
+        return {"steps": reply["steps"]} if reply.get("steps") else None
+
+    def tools(self, tenant: str) -> Sequence[Any]:
+        """They carry out an admitted proposal's staged effects."""
+        return ()
+
+    def finish(self, gate: Gate, tenant: str) -> None:
+        """Observe what came of the episode, and clean up."""
+        return
+
+    def is_evidence(self, entity: str) -> bool:
+        return False
+
+    def cost(self, before: States, after: States) -> float | None:
+        """What a valid commit's episode came to. Lower is better. None if it solved nothing."""
+        return 0
+
+    def moves(self, view: View, episode: int) -> Moves | None:
+        return None
+
+
+def scenario_named(name: str, seed: int, data: Path | None) -> Scenario:
+    shipped = {} if ":" in name or name.endswith(".py") else _shipped()
+    if shipped and name not in shipped:
+        known = ", ".join(sorted(shipped))
+        raise MnemoError(f"There is no scenario {name!r}. Use one of {known}, or file.py:NAME.")
+    found = shipped[name] if shipped else load(name, "scenario")
+    if isinstance(found, type) and issubclass(found, Scenario):
+        found = found(seed, data)
+    if not isinstance(found, Scenario):
+        raise MnemoError(f"{name} is not a Scenario. Subclass mnemo_agents.pilot.Scenario.")
+    return found
+
+
+def _shipped() -> dict[str, type[Scenario]]:
+    found: dict[str, type[Scenario]] = {}
+    for graph in pkgutil.iter_modules(importlib.import_module(SHIPPED_GRAPHS).__path__):
+        if importlib.util.find_spec(module := f"{SHIPPED_GRAPHS}.{graph.name}.pilot"):
+            found |= {kind.name: kind for kind in importlib.import_module(module).SCENARIOS}
+    return found

@@ -1,0 +1,1 @@
+"""Prompt packs. A released version never changes: a new wording is a new folder."""
