@@ -1,20 +1,28 @@
 """Step 1 of admission: turns untrusted input into something that can be judged and stored."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any
 
 from mnemo_agents.model.call import Call
 from mnemo_agents.model.codec import clip, digest
 from mnemo_agents.model.contract import Mandate
-from mnemo_agents.model.data import fields_of, freeze, printable, sketch
+from mnemo_agents.model.data import (
+    Data,
+    FrozenDict,
+    FrozenList,
+    fields_of,
+    freeze,
+    printable,
+    sketch,
+)
 from mnemo_agents.model.effect import Effect, Report
 from mnemo_agents.model.errors import Malformed, Unstorable
 from mnemo_agents.model.names import DEFAULT_TENANT, machine_of, name_or_none
 from mnemo_agents.model.observation import Observation, from_facts
-from mnemo_agents.model.proposal import Proposal, parse
-from mnemo_agents.model.secrets import Redactor
+from mnemo_agents.model.proposal import Proposal, Step, parse
+from mnemo_agents.model.secrets import NO_SECRETS, Redactor
 from mnemo_agents.model.verdict import Door, Reason
 from mnemo_agents.policy.bindings import Binding
 from mnemo_agents.policy.constraints import Constraints
@@ -31,7 +39,7 @@ class Request:
     proposal: Proposal | None = None
     observations: tuple[Observation, ...] = ()
     problems: tuple[Reason, ...] = ()
-    redactor: Redactor = field(default_factory=Redactor)
+    redactor: Redactor = NO_SECRETS
     call: Call | None = None
     binding: Binding | None = None
     # Whether steps that have a tool are staged in the outbox.
@@ -48,7 +56,7 @@ def for_proposal(raw: object, constraints: Constraints) -> Request:
         proposal = parse(Proposal, raw, "proposal")
     except Malformed as problem:
         return _unreadable("proposal", raw, problem, Redactor(constraints.secret_names, raw))
-    redactor = Redactor()
+    redactor = NO_SECRETS
     if constraints.secret_names:
         actions = {(machine_of(step.entity), step.action) for step in proposal.steps}
         # A step that matches no binding may be a misspelling of one that has secrets.
@@ -81,7 +89,7 @@ def for_call(call: Call, constraints: Constraints) -> Request:
             proposal = _proposal_of(call, binding)
         except Malformed as problem:
             problems.append(malformed(problem))
-    payload = {"tool": call.tool, "arguments": call.redactor.arguments(call.arguments)}
+    payload = FrozenDict(tool=call.tool, arguments=call.redactor.arguments(call.arguments))
     return Request(
         kind="call",
         tenant=call.turn.tenant,
@@ -111,7 +119,7 @@ def for_observations(
     return Request(
         kind="observation",
         tenant=tenant,
-        payload=facts,
+        payload=FrozenList(map(FrozenDict, facts)),
         # A sender may stamp each delivery of one event with a new time.
         digest=digest([(o.entity, o.state, o.data) for o in observations]),
         observations=tuple(observations),
@@ -155,17 +163,25 @@ def _proposal_of(call: Call, binding: Binding) -> Proposal | None:
     entity = binding.entity_of(call.arguments, call.key)
     if binding.action is None:
         return None
-    step = {"entity": entity, "action": binding.action, "data": call.arguments}
-    return parse(Proposal, {"key": call.key, "tenant": call.turn.tenant, "steps": [step]}, "call")
+    step: dict[str, Any] = {"entity": entity, "action": binding.action, "data": call.arguments}
+    # The arguments are frozen and the names are checked, so there is nothing left to parse.
+    return Proposal(key=call.key, tenant=call.turn.tenant, steps=(Step(**step),))
 
 
-def _stored(proposal: Proposal, redactor: Redactor) -> dict[str, Any]:
-    steps = [
-        {name: v for name, v in (dict(step) | {"data": redactor.arguments(step.data)}).items() if v}
-        for step in proposal.steps
-    ]
-    whole = dict(proposal) | {"steps": steps, "assumes": redactor.data(proposal.assumes)}
-    return {name: value for name, value in whole.items() if value}
+def _stored(proposal: Proposal, redactor: Redactor) -> Data:
+    """The proposal as it will read back: without its secrets, its empty fields or any tuple."""
+
+    def kept(fields: dict[str, Any]) -> Data:
+        return FrozenDict(
+            {n: FrozenList(v) if type(v) is tuple else v for n, v in fields.items() if v}
+        )
+
+    steps = tuple(
+        kept(vars(step) | {"data": redactor.arguments(step.data)}) for step in proposal.steps
+    )
+    return kept(
+        vars(proposal) | {"steps": steps, "assumes": redactor.data(FrozenDict(proposal.assumes))}
+    )
 
 
 def _unreadable(kind: Door, raw: object, problem: Malformed, redactor: Redactor) -> Request:

@@ -5,7 +5,7 @@ from datetime import datetime
 
 from mnemo_agents.model.codec import digest
 from mnemo_agents.model.data import Data, no_data
-from mnemo_agents.model.secrets import Redactor
+from mnemo_agents.model.secrets import NO_SECRETS, Redactor
 from mnemo_agents.model.verdict import Reason
 
 
@@ -36,7 +36,7 @@ class Call:
     tool: str
     # What the tool will get, secrets included.
     arguments: Data = field(default_factory=no_data)
-    redactor: Redactor = field(default_factory=Redactor)
+    redactor: Redactor = NO_SECRETS
     # Objections that only the node can see, such as arguments that fail the tool's schema.
     problems: tuple[Reason, ...] = ()
 

@@ -15,6 +15,7 @@ from uuid import UUID
 
 from mnemo_agents.model.data import FrozenDict, FrozenList, fields_of
 
+_SCALARS = (str, int, float)
 _MICROSECOND = timedelta(microseconds=1)
 
 # datetime comes before date, which it subclasses.
@@ -28,21 +29,40 @@ _TAGS: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
     "$bytes": (bytes, lambda raw: base64.b64encode(raw).decode(), base64.b64decode),
 }
 
-_encode = json.JSONEncoder(separators=(",", ":")).encode
-_encode_sorted = json.JSONEncoder(separators=(",", ":"), sort_keys=True).encode
+
+def _tagged(value: object) -> Any:
+    """What JSON's encoder cannot write by itself."""
+    for tag, (kind, write, _) in _TAGS.items():
+        if isinstance(value, kind):
+            return {tag: write(value)}
+    if (fields := dict(value) if isinstance(value, Mapping) else fields_of(value)) is not None:
+        return fields
+    raise TypeError(f"A {type(value).__name__} is not frozen data.")
+
+
+_OPTIONS: dict[str, Any] = {"separators": (",", ":"), "default": _tagged, "check_circular": False}
+_encode = json.JSONEncoder(**_OPTIONS).encode
+_encode_sorted = json.JSONEncoder(**_OPTIONS, sort_keys=True).encode
+_decode = json.JSONDecoder().decode
 
 
 def dumps(value: object) -> str:
-    return _encode(_convert(value, tagged=True))
+    return _text(value, _encode)
 
 
 def loads(text: str) -> Any:
-    return _revive(json.loads(text))
+    return _revive(_decode(text))
 
 
 def digest(value: object) -> str:
     """A hash of the content, whatever the order of its keys."""
-    return hashlib.sha256(_encode_sorted(_convert(value, tagged=True)).encode()).hexdigest()[:32]
+    return hashlib.sha256(_text(value, _encode_sorted).encode()).hexdigest()[:32]
+
+
+def _text(value: object, encode: Callable[[object], str]) -> str:
+    text = encode(value)
+    # Only a key that starts with `$` needs the slow walk, and most values have none.
+    return encode(_convert(value, tagged=True)) if '"$' in text else text
 
 
 def plain(value: object) -> Any:
@@ -60,22 +80,20 @@ def clip(text: str, limit: int) -> str:
 
 
 def _convert(value: object, *, tagged: bool) -> Any:
-    if value is None or isinstance(value, str | int | float):
+    if value is None or isinstance(value, _SCALARS):
         return value
-    if isinstance(value, Mapping):
-        return {
-            "$" + key if tagged and key.startswith("$") else key: _convert(item, tagged=tagged)
-            for key, item in value.items()
-        }
     if isinstance(value, list | tuple):
         return [_convert(item, tagged=tagged) for item in value]
+    if (fields := value if isinstance(value, dict | Mapping) else fields_of(value)) is not None:
+        return {
+            "$" + key if tagged and key.startswith("$") else key: _convert(item, tagged=tagged)
+            for key, item in fields.items()
+        }
     for tag, (kind, write, _) in _TAGS.items():
         if isinstance(value, kind):
             if tagged:
                 return {tag: write(value)}
             return value.total_seconds() if isinstance(value, timedelta) else write(value)
-    if (fields := fields_of(value)) is not None:
-        return _convert(fields, tagged=tagged)
     raise TypeError(f"A {type(value).__name__} is not frozen data.")
 
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from datetime import date, time, timedelta
 from decimal import Decimal
 from enum import Enum
+from functools import lru_cache
 from typing import Any, NoReturn
 from uuid import UUID
 
@@ -23,6 +24,7 @@ SECRET = "[secret]"
 # What a value counts for, besides its text. A list or a dict counts for more.
 _VALUE_SIZE = 8
 _CONTAINER_SIZE = 56
+_SIZED = (str, bytes)
 _BAD_TEXT = re.compile("[\x00\ud800-\udfff]")
 
 Data = Mapping[str, Any]
@@ -84,9 +86,13 @@ def fields_of(value: object) -> dict[str, Any] | None:
     """The fields of a pydantic model or a dataclass, without copying or converting them."""
     if isinstance(value, BaseModel):
         return dict(value)
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    return None
+    names = _field_names(type(value))  # type: ignore[arg-type]
+    return None if names is None else {name: getattr(value, name) for name in names}
+
+
+@lru_cache(maxsize=1024)
+def _field_names(kind: type) -> list[str] | None:
+    return [f.name for f in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else None
 
 
 def sketch(value: object) -> Any:
@@ -137,16 +143,19 @@ class _Freezer:
         self.left = MAX_SIZE
 
     def walk(self, value: object, depth: int) -> Any:
-        self.left -= _VALUE_SIZE + (len(value) if isinstance(value, str | bytes) else 0)
+        # The usual types come first, since a test against an abstract class is slow.
+        kind = type(value)
+        self.left -= _VALUE_SIZE + (len(value) if isinstance(value, _SIZED) else 0)
         if self.left < 0:
             raise _BadPart(f"is past the size limit of {MAX_SIZE >> 20} MiB. Send less at once.")
         if depth > MAX_DEPTH:
             raise _BadPart(f"is nested past the limit of {MAX_DEPTH} levels. Flatten it.")
-        if value is None or isinstance(value, bool):
-            return value
-        # The usual types come first, since a test against an abstract class is slow.
         if type(value) is str:
-            return _text(value)
+            return value if value.isascii() and "\x00" not in value else _text(value)
+        if value is None or kind is bool:
+            return value
+        if type(value) is int or type(value) is float:
+            return self.number(value)
         if isinstance(value, dict):
             return self.mapping(value, depth)
         if isinstance(value, list | tuple):
@@ -182,11 +191,13 @@ class _Freezer:
         frozen = {}
         for raw_key, item in value.items():
             key = self.walk(raw_key, depth)
-            if not isinstance(key, str | int | UUID | date):
-                raise _BadPart(f"has a key of type {type(raw_key).__name__}. Use text keys.")
-            if str(key) in frozen:
+            if type(key) is not str:
+                if not isinstance(key, int | UUID | date):
+                    raise _BadPart(f"has a key of type {type(raw_key).__name__}. Use text keys.")
+                key = str(key)
+            if key in frozen:
                 raise _BadPart("has two keys that are the same as text. Use text keys.")
-            frozen[str(key)] = self.part(key, item, depth)
+            frozen[key] = self.part(key, item, depth)
         return FrozenDict(frozen)
 
     def part(self, key: object, item: object, depth: int) -> Any:

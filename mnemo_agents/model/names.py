@@ -27,7 +27,7 @@ def check_name(text: str) -> str:
     """Return `text` if it can serve as a key, a tenant, a scope or an entity's name."""
     if not text.strip():
         raise ValueError("must not be empty")
-    if len(text) > MAX_NAME_BYTES or len(text.encode(errors="replace")) > MAX_NAME_BYTES:
+    if len(text) > MAX_NAME_BYTES // 4 and len(text.encode(errors="replace")) > MAX_NAME_BYTES:
         raise ValueError(f"must be at most {MAX_NAME_BYTES} bytes long")
     if _UNPRINTABLE.search(text):
         raise ValueError("must not hold control characters or lone surrogates")
@@ -58,7 +58,7 @@ def check_scope(text: str) -> str:
 
 def enclosing_scopes(scope: str) -> list[str]:
     """The scopes that cover `scope`: for `a/b/c`, they are `a` and `a/b`."""
-    return [scope[:index] for index, char in enumerate(scope) if char == "/"]
+    return [scope[:at] for at, char in enumerate(scope) if char == "/"] if "/" in scope else []
 
 
 def scopes_overlap(one: str, other: str) -> bool:

@@ -23,7 +23,7 @@ class Redactor:
 
     def __init__(self, names: Collection[str] = (), source: object = None) -> None:
         self._names = frozenset(names)
-        found = set(_secrets_in(source, self._names))
+        found = set(_secrets_in(source, self._names)) if source else ()
         spellings = {s for text in found for s in (text, repr(text)[1:-1], json.dumps(text)[1:-1])}
         patterns = [
             f"(?<![0-9A-Za-z]){re.escape(text)}(?![0-9A-Za-z])"
@@ -109,3 +109,6 @@ def _secrets_in(source: object, names: frozenset[str]) -> Iterator[str]:
                 yield value.decode(errors="replace") if isinstance(value, bytes) else str(value)
             except ValueError:  # an integer too long to print, which nothing can echo either
                 continue
+
+
+NO_SECRETS = Redactor()

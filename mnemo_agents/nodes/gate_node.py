@@ -124,6 +124,8 @@ class GateNode(ToolNode):
     def _completed(self, output: Any, batch: Batch, input: Any, config: RunnableConfig) -> Any:
         """The tools' output, with the gate's own messages around it."""
         answers: list[ToolMessage] = [*outputs.messages_in(output), *batch.invalid]
+        if not (batch.repaired or any(answer.status == "error" for answer in answers)):
+            return output
         after: list[Any] = [*batch.invalid]
         calls, input_type = self._parse_input(input)
         index = turns.last_turn(batch.messages)

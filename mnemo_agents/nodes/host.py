@@ -45,6 +45,15 @@ def runtime_of(config: RunnableConfig) -> Any:
     return _settings(config).get(CONFIG_KEY_RUNTIME)
 
 
+def stream(config: RunnableConfig, event: Callable[[], object]) -> None:
+    """Write to the custom stream. The event is not made if nobody listens."""
+    write = getattr(runtime_of(config), "stream_writer", None)
+    code = getattr(write, "__code__", None)
+    # LangGraph's writer for a run with no custom stream is a function that refers to nothing.
+    if write is not None and (code is None or code.co_names or code.co_freevars):
+        write(event())
+
+
 def has_checkpointer(config: RunnableConfig) -> bool:
     return bool(_settings(config).get(CONFIG_KEY_CHECKPOINTER))
 

@@ -27,8 +27,7 @@ from mnemo_agents.nodes.turns import Site
 
 
 def announce(verdict: Verdict, site: Site) -> None:
-    if runtime := host.runtime_of(site.config):
-        runtime.stream_writer(feedback.as_event(verdict, site.call_id))
+    host.stream(site.config, lambda: feedback.as_event(verdict, site.call_id))
 
 
 class Passage:

@@ -119,8 +119,7 @@ class PlanNode(RunnableLambda[Any, dict[str, Any]]):
         problems = (request.malformed(planned.problem),) if planned.problem else asked.problems
         asked = replace(asked, problems=problems, dispatch=True, mandate=acting_for.get())
         verdict = self._committer.write(lambda door: door.admit(asked))
-        if runtime := host.runtime_of(site.config):
-            runtime.stream_writer(feedback.as_event(verdict, ""))
+        host.stream(site.config, lambda: feedback.as_event(verdict, ""))
         return verdict
 
 

@@ -14,7 +14,7 @@ from pydantic import ValidationError
 
 from mnemo_agents.admission.request import malformed
 from mnemo_agents.model.call import Call, call_key
-from mnemo_agents.model.data import NO_DATA, SECRET, Data, freeze, sketch
+from mnemo_agents.model.data import NO_DATA, SECRET, Data, freeze, sketch, thaw
 from mnemo_agents.model.errors import Malformed
 from mnemo_agents.model.proposal import explain
 from mnemo_agents.model.secrets import Redactor
@@ -79,13 +79,12 @@ class Prepared:
             n: v for n, v in given.items() if n not in shape.injected and n != shape.key_argument
         }
         raw, problems = _frozen(own)
-        key = site.key or call_key(
-            site.slot, shape.tool.name, Redactor(shape.secret, own).arguments(raw)
-        )
+        public = Redactor(shape.secret, own).arguments(raw) if shape.secret else raw
+        key = site.key or call_key(site.slot, shape.tool.name, public)
         filled = {shape.key_argument: key} if isinstance(shape.key_argument, str) else {}
         self.input = ToolCall(
             name=shape.tool.name,
-            args={**given, **copy.deepcopy(dict(pins)), **filled},
+            args={**given, **thaw(pins), **filled},
             id=site.call_id,
             type="tool_call",
         )

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
+from functools import partial
 from typing import Any, TypedDict
 
 from langchain_core.messages import HumanMessage
@@ -101,7 +102,7 @@ class _Branch:
     def outbox(self, state: _State, config: RunnableConfig) -> Command[Any]:
         notes = []
         for effect in self._outbox.drain(self._tenant(config)):
-            _stream({"type": "mnemo.effect", **plain(effect)}, config)
+            host.stream(config, partial(dict, type="mnemo.effect", **plain(effect)))
             told = clip(effect.error or effect.result or "", 300)
             notes.append(f"{effect.tool} of {effect.entity} is {effect.status}. {told}".strip())
         return _go("watch", state, *notes)
@@ -188,10 +189,5 @@ def _go(stage: str, state: _State, *notes: str, **values: Any) -> Command[Any]:
 
 
 def _announce(verdict: Verdict, config: RunnableConfig) -> Verdict:
-    _stream(feedback.as_event(verdict, ""), config)
+    host.stream(config, lambda: feedback.as_event(verdict, ""))
     return verdict
-
-
-def _stream(event: Mapping[str, Any], config: RunnableConfig) -> None:
-    if runtime := host.runtime_of(config):
-        runtime.stream_writer(event)

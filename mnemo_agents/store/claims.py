@@ -33,7 +33,8 @@ _DUE = Prepared(
         ~exists().where(_earlier.c.id == effects.c.after_id, _earlier.c.settled_at.is_(None)),
     )
 )
-_DUE_IN = Prepared(_DUE.statement.where(*matching(effects, "tenant")))
+# The tenant is compared in a way that no index serves, so only the unsettled are scanned.
+_DUE_IN = Prepared(_DUE.statement.where(effects.c.tenant + "" == bindparam("tenant")))
 
 
 def take(session: Session, effect: Effect, owner: str) -> Effect:

@@ -20,6 +20,9 @@ from mnemo_agents.store.session import Disconnected, Race, Session, translated
 
 _T = TypeVar("_T")
 
+# A parent's connections, kept from being closed when they are collected.
+_inherited: list[Session | None] = []
+
 
 class _Patience:
     """Pauses between tries, for longer each time, and gives up at the bound."""
@@ -36,6 +39,8 @@ class _Patience:
 
 
 class Database:
+    _writer: Session | None
+
     def __init__(self, location: Location, *, create: bool) -> None:
         self._engine = engine_for(location)
         self._owned = not isinstance(location, Engine)
@@ -53,6 +58,10 @@ class Database:
         self._reached = True
 
     def close(self) -> None:
+        with self._lock:
+            writer, self._writer = self._writer, None
+            if writer is not None and self._pid == os.getpid():
+                writer.connection.close()
         if self._owned:
             self._engine.dispose()
 
@@ -119,6 +128,8 @@ class Database:
         self._local = threading.local()
         # SQLite has one writer. Threads queue here, which is fairer than its polling.
         self._lock = threading.RLock()
+        # So they can share one connection, which saves a trip to the pool and keeps its cache warm.
+        self._writer = None
 
     def _is_exclusive(self, write: bool) -> bool:
         return self._one_connection or (write and self._backend is sqlite)
@@ -127,6 +138,7 @@ class Database:
         if self._pid != os.getpid():
             # A forked child must not share its parent's connections.
             self._engine.dispose(close=False)
+            _inherited.append(self._writer)
             self._start_process()
         if getattr(self._local, "writing", False):
             raise MnemoError("A rule cannot use the gate. Read through the view that it is given.")
@@ -136,7 +148,9 @@ class Database:
                 self._lock.acquire()
             session = None
             try:
-                session = self._connect()
+                session = (self._writer if write else None) or self._connect()
+                if write and self._owned and self._backend is sqlite and not self._one_connection:
+                    self._writer = session
                 self._backend.begin(session, write=write, migrating=migrating)
                 return session
             except BaseException as error:
@@ -159,7 +173,9 @@ class Database:
 
     def _end(self, session: Session | None, *, write: bool) -> None:
         try:
-            if session is not None:
+            if session is not None and session is self._writer:
+                self._backend.end(session)
+            elif session is not None:
                 with session.connection:
                     if not session.connection.invalidated:
                         self._backend.end(session)

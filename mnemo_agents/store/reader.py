@@ -36,13 +36,14 @@ def _from(column: Any) -> Any:
 
 
 # A partial index is used only where the query repeats its condition as a literal.
-EXISTING = entities.c.effective > literal_column("0")
 _ADMITTED = verdicts.c.outcome == literal_column("'admitted'")
 
 EFFECT_COLUMNS = [column for column in effects.c if column.name != "output"]
 
 _ENTITY = Prepared(select(entities).where(*matching(entities, "tenant", "entity")))
-_MACHINE = Prepared(select(entities).where(*matching(entities, "tenant", "machine"), EXISTING))
+_MACHINE = Prepared(
+    select(entities).where(*matching(entities, "tenant", "machine"), entities.c.effective > 0)
+)
 _MACHINE_IN = Prepared(_MACHINE.statement.where(*matching(entities, "state")))
 _RECORD = Prepared(select(records).where(*matching(records, "id")))
 _RECORD_AT = Prepared(select(records).where(*matching(records, "tenant", "entity", "version")))
@@ -89,6 +90,7 @@ _HOLDS = Prepared(select(holds.c.scope, holds.c.effect_id).where(*matching(holds
 _HOLDS_FROM = Prepared(_HOLDS.statement.where(_from(holds.c.scope)))
 _HOLDS_ON = Prepared(_HOLDS.statement.where(*matching(holds, "scope")))
 _EFFECT = Prepared(select(*EFFECT_COLUMNS).where(*matching(effects, "id")))
+_SCOPES = Prepared(select(effects.c.tenant, effects.c.scopes).where(*matching(effects, "id")))
 _OUTPUT = Prepared(select(effects.c.output).where(*matching(effects, "id")))
 _ENTITY_EFFECTS = exists().where(*matching(effects, "tenant", "entity"))
 _EFFECT_SINCE = Prepared(
@@ -123,6 +125,14 @@ def effect_by_id(session: Session, effect_id: str) -> Effect | None:
     return rows.to_effect(row) if row else None
 
 
+def effect_holds(session: Session, effect_id: str) -> list[dict[str, str]]:
+    return [
+        {"tenant": row.tenant, "scope": scope, "effect_id": effect_id}
+        for row in session.all(_SCOPES, id=effect_id)
+        for scope in loads(row.scopes)
+    ]
+
+
 def effect_output(session: Session, effect_id: str) -> Any:
     text = session.scalar(_OUTPUT, id=effect_id)
     return text and loads(text)
@@ -149,10 +159,12 @@ class Reader:
         self.tenant = tenant
         # The hash at the end of each chain that was read, for the next record to link to.
         self.heads: dict[str, str] = {}
+        self.states: dict[str, str | None] = {}
 
     def projection(self, entity: str) -> Projection | None:
         row = self.session.one(_ENTITY, tenant=self.tenant, entity=entity)
         self.heads[entity] = row.hash if row else ""
+        self.states[entity] = row.state if row else None
         return rows.to_projection(row) if row else None
 
     def projections(self, machine: str, states: Collection[str] | None) -> list[Projection]:
@@ -206,7 +218,9 @@ class Reader:
     def group(self, group: str) -> list[Record]:
         """The group's effective transitions."""
         found = self.session.all(_GROUP, tenant=self.tenant, group_id=group)
-        return [rows.to_record(row) for row in found]
+        # A proposal that names no group is one by itself, under its verdict's id.
+        own = (r for r in self.records_of(group) if r.group == group and r.kind == "transition")
+        return [*map(rows.to_record, found), *(r for r in own if self.is_effective(r.id))]
 
     def records_of(self, verdict_id: str) -> list[Record]:
         found = self.session.all(_RECORDS_FROM, low=verdict_id + ".", high=verdict_id + "/")

@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
+from functools import lru_cache
 from typing import Any
 
 from sqlalchemy import Row, Table
@@ -21,6 +22,8 @@ from mnemo_agents.store.leases import is_abandoned
 
 Values = dict[str, Any]
 
+_sorted_json = json.JSONEncoder(sort_keys=True, separators=(",", ":")).encode
+
 _SEQUENCES = ("depends_on", "evidence", "supersedes", "once", "opens", "outdated")
 _DETAILS = (*_SEQUENCES, "compensates", "overwrites", "observed_at", "reports_state")
 
@@ -32,8 +35,11 @@ _HASHED = {
 
 
 def hash_of(table: Table, row: Mapping[Any, Any]) -> str:
-    text = json.dumps([row[name] for name in _HASHED[table.name]], default=repr)
-    return hashlib.sha256(text.encode()).hexdigest()
+    # No column holds a NUL, so no two rows join to the same text. 128 bits keep the rows small.
+    text = "\0".join(
+        [f"={row[name]}" if row[name] is not None else "" for name in _HASHED[table.name]]
+    )
+    return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:32]
 
 
 def from_record(record: Record, previous_hash: str) -> Values:
@@ -50,16 +56,17 @@ def from_record(record: Record, previous_hash: str) -> Values:
         "state_before": record.state_before,
         "state_after": record.state_after,
         "data": dumps(record.data),
-        "details": dumps(details),
+        "details": dumps(details) if details else "{}",
         "time": _time(record.time),
         "verdict_id": record.verdict_id,
         "policy": record.policy,
-        "group_id": record.group,
+        "group_id": None if record.group == record.verdict_id else record.group,
         "thread": record.thread,
         "event_id": record.event_id,
         "previous_hash": previous_hash,
     }
-    return row | {"hash": hash_of(schema.records, row)}
+    row["hash"] = hash_of(schema.records, row)
+    return row
 
 
 def to_record(row: Row[Any]) -> Record:
@@ -78,7 +85,7 @@ def to_record(row: Row[Any]) -> Record:
         time=datetime.fromisoformat(row.time),
         verdict_id=row.verdict_id,
         policy=row.policy,
-        group=row.group_id,
+        group=row.group_id or row.verdict_id,
         thread=row.thread,
         event_id=row.event_id,
         **details,
@@ -98,14 +105,19 @@ def from_verdict(verdict: Verdict, digest: str) -> Values:
         "outcome": verdict.outcome,
         "digest": digest,
         "proposal": dumps(verdict.proposal),
-        "reasons": dumps(reasons),
+        "reasons": dumps(reasons) if reasons else "[]",
         "record_count": len(verdict.records),
         "policy": verdict.policy,
         "time": _time(verdict.time),
         "thread": verdict.thread,
         "tool": verdict.tool,
     }
-    return row | {"hash": hash_of(schema.verdicts, row)}
+    row["hash"] = hash_of(schema.verdicts, row)
+    return row
+
+
+def in_step_order(records: Sequence[Record]) -> tuple[Record, ...]:
+    return tuple(sorted(records, key=lambda record: int(record.id.rpartition(".")[2])))
 
 
 def to_verdict(row: Mapping[Any, Any], records: Sequence[Record]) -> Verdict:
@@ -113,7 +125,7 @@ def to_verdict(row: Mapping[Any, Any], records: Sequence[Record]) -> Verdict:
         id=row["id"],
         outcome=row["outcome"],
         reasons=tuple(Reason(**reason) for reason in loads(row["reasons"])),
-        records=tuple(sorted(records, key=lambda record: int(record.id.rpartition(".")[2]))),
+        records=in_step_order(records),
         kind=row["kind"],
         tenant=row["tenant"],
         key=row["key"],
@@ -135,7 +147,7 @@ def from_projection(projection: Projection, tenant: str, head: str) -> Values:
         "data": dumps(entity.data),
         "version": entity.version,
         "effective": projection.effective,
-        "writers": json.dumps([projection.writers, projection.touches], sort_keys=True),
+        "writers": _sorted_json([projection.writers, projection.touches]),
         "observed_at": entity.observed_at and _time(entity.observed_at),
         "hash": head,
     }
@@ -181,5 +193,7 @@ def to_sighting(row: Row[Any]) -> Sighting:
     return Sighting(row.turn, before, Snapshot(**loads(row.after)))
 
 
+# The rows of one transaction share their time.
+@lru_cache(maxsize=16)
 def _time(moment: datetime) -> str:
     return moment.astimezone(UTC).isoformat(timespec="microseconds")

@@ -41,14 +41,15 @@ records = Table(
     _required("time"),
     _required("verdict_id", NAME),
     _required("policy"),
-    _required("group_id", NAME),
+    # NULL for a record that is in no group but its own verdict's.
+    Column("group_id", NAME),
     Column("thread", Text),
     Column("event_id", NAME),
     _required("previous_hash"),
     _required("hash"),
     Index("mnemo_records_id", "id", unique=True),
     Index("mnemo_records_chain", "tenant", "entity", "version", unique=True),
-    Index("mnemo_records_group", "tenant", "group_id"),
+    Index("mnemo_records_group", "tenant", "group_id", **_where("group_id IS NOT NULL")),
     # The inbox: an event is taken once for each entity that it is about.
     Index(
         "mnemo_records_inbox",
@@ -102,7 +103,7 @@ entities = Table(
     _required("writers"),
     Column("observed_at", Text),
     _required("hash"),
-    Index("mnemo_entities_state", "tenant", "machine", "state", **_where("effective > 0")),
+    Index("mnemo_entities_state", "tenant", "machine", "state"),
 )
 
 withdrawals = Table("mnemo_withdrawals", metadata, _key("record_id"), _required("by_id", NAME))
@@ -144,6 +145,7 @@ effects = Table(
     Column("output", Text),
     Column("error", Text),
     _required("policy", NAME),
+    _required("scopes"),
     Column("after_id", Text),
     Column("undoes", Text),
     Column("contract", Text),
@@ -160,7 +162,6 @@ holds = Table(
     _key("tenant"),
     _key("scope"),
     _key("effect_id"),
-    Index("mnemo_holds_effect", "effect_id"),
 )
 
 # The watchers' agenda: when each contract needs a look, what it watches, and what is pending.
@@ -223,5 +224,10 @@ questions = Table(
     Column("verdict_id", Text),
     Index("mnemo_questions_slot", "slot"),
 )
+
+# Without a row id, a table and its key are one tree, and each commit writes fewer pages. The
+# entities keep theirs, or SQLite would scan a whole tenant in place of their index by state.
+for _table in metadata.tables.values():
+    _table.dialect_kwargs["sqlite_with_rowid"] = _table in (records, verdicts, entities, questions)
 
 APPEND_ONLY = (records, verdicts)

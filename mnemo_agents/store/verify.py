@@ -130,7 +130,7 @@ def _strays(session: Session) -> Iterator[Damage]:
     )
     has_verdict = exists().where(verdicts.c.id == records.c.verdict_id)
     was_admitted = exists().where(records.c.id == effects.c.id)
-    is_holding = exists().where(holds.c.effect_id == effects.c.id)
+    is_holding = effects.c.id.in_(select(holds.c.effect_id))
     has_agenda = exists().where(
         contracts.c.tenant == entities.c.tenant,
         contracts.c.name == func.substr(entities.c.entity, len(CONTRACT) + 2),

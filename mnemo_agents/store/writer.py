@@ -1,7 +1,6 @@
 """The write side: appends a verdict and its records, and keeps every index beside them in step."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 from sqlalchemy import bindparam, delete, insert, select, update
 
@@ -13,7 +12,7 @@ from mnemo_agents.model.sighting import Sighting
 from mnemo_agents.model.verdict import Verdict
 from mnemo_agents.store import agenda, rows, schema
 from mnemo_agents.store.leases import lease_end, next_try
-from mnemo_agents.store.reader import Reader
+from mnemo_agents.store.reader import Reader, effect_holds
 from mnemo_agents.store.session import Session
 from mnemo_agents.store.statements import Prepared, matching, upsert
 
@@ -35,7 +34,9 @@ _ADD_EDGE = Prepared(
         .scalar_subquery(),
     )
 )
-_RELEASE = Prepared(delete(schema.holds).where(*matching(schema.holds, "effect_id")))
+_RELEASE = Prepared(
+    delete(schema.holds).where(*matching(schema.holds, "tenant", "scope", "effect_id"))
+)
 _SET_EFFECT = Prepared(update(schema.effects).where(schema.effects.c.id == bindparam("effect_id")))
 
 
@@ -43,16 +44,17 @@ def append(reader: Reader, change: Change) -> Verdict:
     """Write the change in the reader's transaction. Returns the verdict as it will read back."""
     session, verdict = reader.session, change.verdict
     written = [_append_record(reader, record) for record in verdict.records]
-    session.run_many(
-        upsert(schema.entities, session.dialect),
-        [
-            rows.from_projection(projection, reader.tenant, reader.heads[projection.entity.name])
-            for projection in change.projections
-        ],
-    )
-    _unindex(session, change)
-    _index(session, written)
-    if verdict.thread is not None:
+    for projection in change.projections:
+        entity = projection.entity
+        # Leaving the state out of the update spares its index a write.
+        same = ("machine", "state") if reader.states[entity.name] == entity.state else ()
+        values = rows.from_projection(projection, reader.tenant, reader.heads[entity.name])
+        session.run(upsert(schema.entities, session.dialect, same), **values)
+    if change.withdrawn:
+        _unindex(session, change)
+    if linked := [record for record in written if record.depends_on or record.once]:
+        _index(session, linked)
+    if verdict.thread is not None and change.sightings:
         remember(reader, verdict.thread, change.sightings)
     positions = {record.id: record.position for record in written}
     for intent in change.intents:
@@ -66,7 +68,9 @@ def append(reader: Reader, change: Change) -> Verdict:
     row = rows.from_verdict(verdict, change.digest)
     session.run(_INSERT[schema.verdicts], **row)
     session.marker = verdict.id
-    return rows.to_verdict(row, written)
+    if verdict.reasons or verdict.kind not in ("proposal", "call", "outcome") or len(written) > 1:
+        return rows.to_verdict(row, written)
+    return verdict
 
 
 def remember(reader: Reader, thread: str, sightings: Mapping[str, Sighting]) -> None:
@@ -91,7 +95,9 @@ def _append_record(reader: Reader, record: Record) -> Record:
     else:
         position = reader.session.scalar(_APPEND, **row)
     reader.heads[record.entity] = row["hash"]
-    return replace(record, position=position)
+    # Nobody else has seen the record yet, and a copy would cost more than its insert.
+    object.__setattr__(record, "position", position)
+    return record
 
 
 def _index(session: Session, records: list[Record]) -> None:
@@ -137,6 +143,7 @@ def _stage(session: Session, intent: Intent, position: int) -> None:
         lease_until=lease_end() if intent.owner else 0.0,
         staged_at=position,
         policy=intent.policy,
+        scopes=dumps(sorted(intent.scopes)),
         after_id=effect.after,
         undoes=effect.undoes,
         contract=effect.contract,
@@ -160,7 +167,7 @@ def _settle(session: Session, effect_id: str, report: Report, position: int) -> 
         values["lease_until"] = 0.0
     session.run(_SET_EFFECT, effect_id=effect_id, **values, **_told(report))
     if settled_at is not None:
-        session.run(_RELEASE, effect_id=effect_id)
+        session.run_many(_RELEASE, effect_holds(session, effect_id))
 
 
 def _told(report: Report) -> rows.Values:

@@ -36,14 +36,14 @@ def upgrade() -> None:
         time="text",
         verdict_id="name",
         policy="text",
-        group_id="name",
+        group_id="name?",
         thread="text?",
         event_id="name?",
         previous_hash="text",
         hash="text",
     )
     _index("mnemo_records", "chain", ["tenant", "entity", "version"], unique=True)
-    _index("mnemo_records", "group", ["tenant", "group_id"])
+    _index("mnemo_records", "group", ["tenant", "group_id"], where="group_id IS NOT NULL")
     _index("mnemo_records", "id", ["id"], unique=True)
     _index(
         "mnemo_records",
@@ -93,7 +93,7 @@ def upgrade() -> None:
         observed_at="text?",
         hash="text",
     )
-    _index("mnemo_entities", "state", ["tenant", "machine", "state"], where="effective > 0")
+    _index("mnemo_entities", "state", ["tenant", "machine", "state"])
     _table("mnemo_withdrawals", ["record_id"], record_id="name", by_id="name")
     _table(
         "mnemo_dependencies",
@@ -126,6 +126,7 @@ def upgrade() -> None:
         output="text?",
         error="text?",
         policy="name",
+        scopes="text",
         after_id="text?",
         undoes="text?",
         contract="text?",
@@ -141,7 +142,6 @@ def upgrade() -> None:
         scope="name",
         effect_id="name",
     )
-    _index("mnemo_holds", "effect", ["effect_id"])
     _table(
         "mnemo_sightings",
         ["tenant", "thread", "entity"],
@@ -209,6 +209,7 @@ def _table(name: str, key: list[str], /, **columns: str) -> None:
             for column, kind in columns.items()
         ),
         sa.PrimaryKeyConstraint(*key),
+        sqlite_with_rowid=key == ["position"] or name == "mnemo_entities",
         sqlite_autoincrement=name in ("mnemo_records", "mnemo_verdicts"),
     )
 
