@@ -2,7 +2,7 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint constraints
+.PHONY: demo test lint bench notebooks test-browser constraints
 
 demo: .venv/.runtime
 	$(BIN)/mnemo demo
@@ -15,6 +15,16 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+bench: .venv/.dev
+	$(BIN)/python -m benchmarks $(ONLY)
+
+# Needs chromium on PATH, or its path in CHROMIUM.
+test-browser: .venv/.dev
+	$(BIN)/pytest -q -m browser
+
+notebooks: .venv/.notebooks
+	$(BIN)/jupyter lab --ip 127.0.0.1 notebooks
 
 # Pins whatever .venv holds now.
 constraints: .venv/.dev
@@ -33,3 +43,8 @@ $(BIN)/python:
 	@echo "Installing into .venv, with the test tools"
 	$(INSTALL) -e '.[dev]'
 	@touch $@ .venv/.runtime
+
+.venv/.notebooks: pyproject.toml constraints.txt | $(BIN)/python
+	@echo "Installing into .venv, with JupyterLab"
+	$(INSTALL) -e '.[notebooks]'
+	@touch $@

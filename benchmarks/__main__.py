@@ -6,7 +6,13 @@ from pathlib import Path
 
 from benchmarks.results import Options
 
-PARTS = {"repair": "repair.run", "faults": "faults.run"}
+PARTS = {
+    "safety": "safety.run",
+    "checks": "safety.mutations",
+    **{name: f"speed.{name}" for name in ("commits", "calls", "growth", "workers", "memory")},
+    "repair": "repair.run",
+    "faults": "faults.run",
+}
 
 
 def main() -> None:

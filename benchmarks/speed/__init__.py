@@ -1,0 +1,1 @@
+"""Speed beside the peers. Each figure is a ratio of arms that take turns in one run."""
