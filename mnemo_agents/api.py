@@ -23,8 +23,9 @@ from mnemo_agents.policy.policy import Policy, constraints_of
 from mnemo_agents.store import reader
 from mnemo_agents.store.database import Database
 from mnemo_agents.store.engines import DEFAULT_LOCATION, Location
-from mnemo_agents.store.log import Log, StoredView
+from mnemo_agents.store.log import Log
 from mnemo_agents.store.reader import Reader
+from mnemo_agents.store.view import StoredView
 
 Proposed = Proposal | Mapping[str, Any]
 
@@ -51,6 +52,9 @@ class Gate:
         self.log = Log(database)
         self._committer = Committer(database, lambda: constraints_of(policy), clock, shadow=shadow)
 
+    def __repr__(self) -> str:
+        return f"<Gate of {self.policy.name} at {self._committer.database.name}>"
+
     def __enter__(self) -> Self:
         return self
 
@@ -70,6 +74,19 @@ class Gate:
 
     async def asubmit(self, proposal: Proposed, *, dispatch: bool = False) -> Verdict:
         return await asyncio.to_thread(self.submit, proposal, dispatch=dispatch)
+
+    def dry_run(self, proposal: Proposed, *, dispatch: bool = False) -> Verdict:
+        """What `submit` would say now. Nothing is stored, not even what a loader fetches.
+
+        The verdict's `id` is empty, unless the key has been admitted already.
+        """
+        asked = self._request(proposal, dispatch)
+
+        def work(door: Transaction) -> Verdict:
+            verdict = door.admit(asked)
+            return replace(verdict, id="") if verdict in door.verdicts else verdict
+
+        return self._committer.rehearse(work)
 
     def submit_many(
         self, proposals: Iterable[Proposed], *, dispatch: bool = False

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -252,10 +253,38 @@ class Committer:
             except Unloaded as need:
                 self.load(need, loaded)
 
+    def rehearse(self, work: Callable[[Transaction], _T]) -> _T:
+        """As `write`, in a transaction that is rolled back, and with it all that was loaded."""
+        loaded: Loaded = {}
+        fetched: list[tuple[list[Request], Moment]] = []
+        results: list[_T] = []
+
+        def abandoned(session: Session) -> None:
+            door = Transaction(session, self, loaded)
+            for found, began in fetched:
+                loading.note_refusals(found, [door.observe(one, began) for one in found], loaded)
+            results.append(work(door))
+            raise _Rehearsed
+
+        while not results:
+            try:
+                with suppress(_Rehearsed):
+                    self.database.write(abandoned)
+            except Unloaded as need:
+                fetched.append(self._fetch(need, loaded))
+        return results[0]
+
     def load(self, need: Unloaded, loaded: Loaded) -> None:
-        with self.database.reading() as session:
-            began = Moment(reader.last_position(session), self.now())
-        found = loading.fetch(need, self.constraints(), began.time, loaded)
+        found, began = self._fetch(need, loaded)
         if found:
             verdicts = self.write(lambda door: [door.observe(asked, began) for asked in found])
             loading.note_refusals(found, verdicts, loaded)
+
+    def _fetch(self, need: Unloaded, loaded: Loaded) -> tuple[list[Request], Moment]:
+        with self.database.reading() as session:
+            began = Moment(reader.last_position(session), self.now())
+        return loading.fetch(need, self.constraints(), began.time, loaded), began
+
+
+class _Rehearsed(Exception):
+    """Rolls a rehearsal back."""

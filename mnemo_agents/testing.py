@@ -1,16 +1,24 @@
 """Helps to test a policy with no live model."""
 
 from collections.abc import Callable, Sequence
+from datetime import UTC, datetime, timedelta
 from typing import Any, Self
 
 from langchain_core.language_models import BaseChatModel
 from langchain_core.messages import AIMessage, BaseMessage
 from langchain_core.outputs import ChatGeneration, ChatResult
+from langgraph.checkpoint.memory import InMemorySaver
+from langgraph.graph import START, MessagesState, StateGraph
 from pydantic import Field
 
-from mnemo_agents.model.names import new_id
+from mnemo_agents.api import Gate
+from mnemo_agents.gate import Clock
+from mnemo_agents.model.names import DEFAULT_TENANT, new_id
+from mnemo_agents.model.verdict import Verdict
+from mnemo_agents.nodes.gate_node import GateNode
+from mnemo_agents.policy.policy import Policy
 
-__all__ = ["ScriptedModel", "call"]
+__all__ = ["FixedClock", "ScriptedModel", "call", "run_calls", "throwaway_gate"]
 
 Reply = str | AIMessage | Callable[[list[BaseMessage]], str | AIMessage]
 
@@ -43,3 +51,38 @@ class ScriptedModel(BaseChatModel):
         reply = reply(messages) if callable(reply) else reply
         message = AIMessage(reply) if isinstance(reply, str) else reply.model_copy(deep=True)
         return ChatResult(generations=[ChatGeneration(message=message)])
+
+
+class FixedClock:
+    """A gate's clock that stands still until it is advanced."""
+
+    def __init__(self, now: datetime = datetime(2030, 1, 1, 12, tzinfo=UTC)) -> None:
+        self.now = now
+
+    def __call__(self) -> datetime:
+        return self.now
+
+    def advance(self, seconds: float | timedelta) -> None:
+        self.now += seconds if isinstance(seconds, timedelta) else timedelta(seconds=seconds)
+
+
+def throwaway_gate(policy: Policy, *, clock: Clock | None = None, shadow: bool = False) -> Gate:
+    """A real gate, on a SQLite store in memory that goes when the gate does."""
+    return Gate(policy, "sqlite://", clock=clock, shadow=shadow)
+
+
+def run_calls(
+    gate: Gate, tools: Sequence[Any], *calls: AIMessage, tenant: str = DEFAULT_TENANT
+) -> list[Verdict]:
+    """Send calls through a `GateNode` in turn, as one conversation, and give their verdicts.
+
+    The admitted tools really run. An escalated call is left unanswered.
+    """
+    node = GateNode(gate, tools, max_rejections=None)
+    builder = StateGraph(MessagesState).add_node("tools", node).add_edge(START, "tools")
+    graph: Any = builder.compile(checkpointer=InMemorySaver())
+    thread = new_id()
+    for message in calls:
+        turn = {"messages": [message.model_copy(update={"id": new_id()})]}
+        graph.invoke(turn, {"configurable": {"thread_id": thread, "tenant": tenant}})
+    return [v for v in gate.log.verdicts(tenant=tenant) if (v.kind, v.thread) == ("call", thread)]

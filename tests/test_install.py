@@ -49,6 +49,8 @@ def test_the_demo_runs_once_installed(tmp_path, source):
     assert [json.loads(row)["outcome"] for row in rows].count("rejected") == 2
 
     if source == "wheel":
+        run(home / "bin" / "mnemo", "report", cwd=elsewhere)
+        assert "pay_deposit" in (elsewhere / "report.html").read_text("utf-8")
         run(home / "bin" / "mnemo", "pilot", "jobshop-plan", cwd=elsewhere)
         lines = (elsewhere / "pilots" / "jobshop-plan" / "scores.jsonl").read_text().splitlines()
         scores = {score["proposer"]: score for score in map(json.loads, lines)}

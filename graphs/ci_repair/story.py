@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from langchain.agents import create_agent
+from langchain_core.language_models import BaseChatModel
 from langchain_core.tools import ToolException
 
 from mnemo_agents import Gate, GateMiddleware, Run, recovery_branch
@@ -13,6 +14,11 @@ from mnemo_agents.testing import ScriptedModel, call
 
 from .policy import BUILD, as_facts, ci_policy
 from .project import BUG, FILES, FIX, SOURCE, TESTS, Project
+
+
+def build_graph(model: BaseChatModel, gate: Gate, project: Project) -> Any:
+    agent = create_agent(model, project.tools(), middleware=[GateMiddleware(gate)])
+    return recovery_branch(gate, {"tests_pass": agent})
 
 
 def start_build(gate: Gate, project: Project, tenant: str) -> None:
@@ -38,10 +44,7 @@ def story(run: Run) -> Iterator[dict[str, Any]]:
         project = Project(Path(folder))
         start_build(gate, project, run.tenant)
         yield _test_run(project)
-        agent = create_agent(
-            run.model or _scripted(), project.tools(), middleware=[GateMiddleware(gate)]
-        )
-        recovery = recovery_branch(gate, {"tests_pass": agent})
+        recovery = build_graph(run.model or scripted_agent(), gate, project)
         config: Any = {"configurable": {"tenant": run.tenant}}
         events: Any = recovery.stream({}, config, stream_mode="custom", subgraphs=True)
         yield from (event for _, event in events)
@@ -53,7 +56,7 @@ def _test_run(project: Project) -> dict[str, Any]:
     return {"speaker": "pytest", "text": ", ".join(states) + "."}
 
 
-def _scripted() -> ScriptedModel:
+def scripted_agent() -> ScriptedModel:
     """It tries two ways to silence the test before it mends the code."""
     skipped = FILES[TESTS].replace("def test_a_", "@pytest.mark.skip\ndef test_a_")
     return ScriptedModel(

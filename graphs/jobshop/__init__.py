@@ -2,10 +2,37 @@
 
 from mnemo_agents import Application
 
-from .policy import CONTINUATIONS, jobshop_policy
+from .gantt import gantt
+from .policy import (
+    CONTINUATIONS,
+    jobshop_policy,
+    open_shop,
+    planning,
+    repair_locally,
+    report,
+    retiming,
+    schedule_in,
+)
+from .shop import cost, dispatch, random_breakdown, random_jobs
 from .story import story
 
-__all__ = ["application", "jobshop_policy", "story"]
+__all__ = [
+    "CONTINUATIONS",
+    "application",
+    "cost",
+    "dispatch",
+    "gantt",
+    "jobshop_policy",
+    "open_shop",
+    "planning",
+    "random_breakdown",
+    "random_jobs",
+    "repair_locally",
+    "report",
+    "retiming",
+    "schedule_in",
+    "story",
+]
 
 
 def application() -> Application:

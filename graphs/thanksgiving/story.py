@@ -1,6 +1,6 @@
 """`mnemo run thanksgiving [P6 P9]`."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from datetime import timedelta
 from typing import Any
 
@@ -22,10 +22,15 @@ def morning_gate(db: str) -> Gate:
     return Gate(thanksgiving_policy(), db, clock=lambda: MIDNIGHT + timedelta(hours=10))
 
 
-def build_graph(model: BaseChatModel, gate: Gate) -> Any:
+def best_plan(messages: list[BaseMessage], view: View) -> list[dict[str, Any]]:
+    """A planner that needs no model."""
+    return plan(best_rides(view), view)
+
+
+def build_graph(planner: BaseChatModel | Callable[..., Any], gate: Gate) -> Any:
     """A request is planned. With or without one, whatever is due is then repaired."""
     builder = StateGraph(MessagesState)
-    builder.add_node("plan", PlanNode(gate, model, plan="dinner"))
+    builder.add_node("plan", PlanNode(gate, planner, plan="dinner"))
     builder.add_node("recover", recovery_branch(gate, {"roads_are_open": wait_for_the_road}))
     builder.add_conditional_edges(START, lambda state: "plan" if state["messages"] else "recover")
     return builder.add_edge("plan", "recover").compile()
@@ -87,7 +92,7 @@ def _scripted(view: View) -> ScriptedModel:
     forgetful = {driver: [p for p in names if p != "Grandma"] for driver, names in rides.items()}
 
     def well(messages: list[BaseMessage]) -> AIMessage:
-        return call("plan", steps=plan(best_rides(view), view))
+        return call("plan", steps=best_plan(messages, view))
 
     return ScriptedModel(
         well,

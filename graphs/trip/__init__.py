@@ -5,8 +5,9 @@ from mnemo_agents import Application
 from .agency import Agency
 from .graph import CONTINUATIONS, build_graph, story
 from .policy import trip_policy
+from .scripted import scripted_agent
 
-__all__ = ["Agency", "application", "build_graph", "story", "trip_policy"]
+__all__ = ["Agency", "application", "build_graph", "scripted_agent", "story", "trip_policy"]
 
 
 def application() -> Application:

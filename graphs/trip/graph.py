@@ -24,7 +24,7 @@ _REQUESTS = (
 )
 
 
-def build_graph(model: BaseChatModel, gate: Gate, agency: Agency) -> Any:
+def build_graph(model: BaseChatModel, gate: Gate, agency: Agency, checkpointer: Any = None) -> Any:
     tools = agency.tools()
     bound = model.bind_tools(tools)
 
@@ -42,7 +42,7 @@ def build_graph(model: BaseChatModel, gate: Gate, agency: Agency) -> Any:
     builder.add_edge("recover", "agent")
     builder.add_conditional_edges("agent", route_tools)
     builder.add_edge("tools", "agent")
-    return builder.compile(checkpointer=InMemorySaver())
+    return builder.compile(checkpointer)
 
 
 def story(run: Run) -> Iterator[dict[str, Any]]:
@@ -52,7 +52,7 @@ def story(run: Run) -> Iterator[dict[str, Any]]:
         configurable={"thread_id": tenant, "tenant": tenant}, recursion_limit=60
     )
     with Gate(trip_policy(), run.db) as gate:
-        graph = build_graph(run.model or scripted_agent(), gate, agency)
+        graph = build_graph(run.model or scripted_agent(), gate, agency, InMemorySaver())
         for request in _REQUESTS:
             yield {"speaker": "User", "text": request}
             given = {"messages": [HumanMessage(request)]}

@@ -1,6 +1,5 @@
 """Fetches the entities that the checks need, outside any transaction."""
 
-import logging
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 
@@ -10,10 +9,9 @@ from mnemo_agents.model.codec import clip
 from mnemo_agents.model.data import printable
 from mnemo_agents.model.names import machine_of
 from mnemo_agents.model.observation import from_facts
+from mnemo_agents.model.text import logger
 from mnemo_agents.model.verdict import Reason, Verdict
 from mnemo_agents.policy.constraints import Constraints
-
-logger = logging.getLogger("mnemo_agents")
 
 # Stops a rule that asks for a new entity every time that it runs.
 MAX_LOADS = 50_000

@@ -1,6 +1,5 @@
 """Runs a policy's own code, and fails closed on whatever it does."""
 
-import logging
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -13,10 +12,9 @@ from mnemo_agents.model.data import printable, sketch
 from mnemo_agents.model.errors import StoreError
 from mnemo_agents.model.names import machine_of, name_or_none
 from mnemo_agents.model.proposal import Step
+from mnemo_agents.model.text import logger
 from mnemo_agents.model.verdict import Code, Reason
 from mnemo_agents.policy.rules import Escalate, Reject
-
-logger = logging.getLogger("mnemo_agents")
 
 MAX_OBJECTIONS = 100
 

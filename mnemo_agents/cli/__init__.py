@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import typer
 
-from mnemo_agents.cli import contracts, demo, effects, pilot, reading, replay, serve, worker
+from mnemo_agents.cli import contracts, demo, effects, pilot, reading, replay, report, serve, worker
 from mnemo_agents.cli.terminal import complain
 from mnemo_agents.model.errors import MnemoError
 
@@ -30,6 +30,7 @@ for _command, _example in (
     (reading.state, "state order:17 --at 42"),
     (reading.why, "why 19b2c3d4e5f0a1b2c3d4e5f6"),
     (effects.effects, "effects --settle 19b2c3d4e5f0a1b2c3d4e5f6.0 --as done"),
+    (report.report, "report --db sqlite:///shop.db --out report.html"),
     (reading.verify, "verify --db sqlite:///shop.db"),
 ):
     app.command(epilog=f"Example: mnemo {_example}")(_command)

@@ -82,45 +82,12 @@ def pilot(
 
 
 def _show(ran: "Pilot") -> None:
-    from mnemo_agents.pilot.outputs import counted
+    from mnemo_agents.pilot.outputs import counted, tables
     from mnemo_agents.pilot.proposers import SCRIPTED
 
-    def shown(value: float | None) -> str:
-        return "-" if value is None else f"{value:.3g}"
-
-    table(
-        ["Proposer", "Admitted", "Declined", "Rejected", "Invalid", "Evidence lost", "Orphans"],
-        (
-            (
-                s.proposer,
-                s.admitted,
-                s.declined,
-                s.rejected,
-                s.invalid_commits,
-                s.destroyed_evidence,
-                s.orphans,
-            )
-            for s in ran.scores
-        ),
-    )
-    say("")
-    table(
-        ["Proposer", "Rate (95%)", "Solved", "Cost", "To correct", "Repeats", "Seconds", "Tokens"],
-        (
-            (
-                s.proposer,
-                f"{shown(s.admission_rate)} ({shown(s.rate_low)}-{shown(s.rate_high)})",
-                "-" if s.solved is None else f"{s.solved}/{s.episodes}",
-                *map(
-                    shown,
-                    (s.mean_cost, s.rounds_to_correction, s.repeated_failures, s.median_seconds),
-                ),
-                s.input_tokens + s.output_tokens,
-            )
-            for s in ran.scores
-        ),
-    )
-    say("")
+    for headings, rows in tables(ran.scores):
+        table(headings, rows)
+        say("")
     for s in ran.scores:
         if details := counted({**s.rejected_by_reason, **s.other_outcomes}):
             say((f"{s.proposer}: ", "bold"), details)

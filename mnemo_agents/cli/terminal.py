@@ -1,7 +1,6 @@
 """Output. Text from users and models is shown as text, and never steers the terminal."""
 
 import json
-import re
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stdout
@@ -13,11 +12,9 @@ from rich.table import Table
 from rich.text import Text
 
 from mnemo_agents.model.codec import plain
+from mnemo_agents.model.text import visible
 
 STYLES = {"admitted": "green", "rejected": "bold red", "escalated": "yellow"}
-
-# Control characters, marks that reorder text, and lone surrogates.
-_UNSAFE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 _rows: ContextVar[TextIO | None] = ContextVar("mnemo_rows", default=None)
 
@@ -25,9 +22,8 @@ Part = str | tuple[str, str]
 
 
 def safe(text: object) -> str:
-    escaped = _UNSAFE.sub(lambda found: ascii(found[0])[1:-1], str(text))
     encoding = sys.stdout.encoding or "utf-8"
-    return escaped.encode(encoding, "backslashreplace").decode(encoding)
+    return visible(str(text)).encode(encoding, "backslashreplace").decode(encoding)
 
 
 def say(*parts: Part) -> None:

@@ -1,6 +1,5 @@
 """Renews the leases of the tools and continuations that this process is running."""
 
-import logging
 import os
 import threading
 import time
@@ -9,11 +8,10 @@ from contextlib import contextmanager
 from functools import partial
 
 from mnemo_agents.model.errors import StoreError
+from mnemo_agents.model.text import logger
 from mnemo_agents.store import leases
 from mnemo_agents.store.database import Database
 from mnemo_agents.store.session import Session
-
-logger = logging.getLogger("mnemo_agents")
 
 Renewal = Callable[[Session], None]
 

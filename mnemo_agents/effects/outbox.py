@@ -1,6 +1,5 @@
 """Works the outbox: runs what is staged, and looks into what is in doubt."""
 
-import logging
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Literal, Protocol
@@ -12,11 +11,10 @@ from mnemo_agents.gate import Committer, Transaction
 from mnemo_agents.model.call import Call, Moment, Turn
 from mnemo_agents.model.contract import Mandate
 from mnemo_agents.model.effect import Effect, Report
+from mnemo_agents.model.text import logger
 from mnemo_agents.policy.bindings import Binding, Reconciler
 from mnemo_agents.store import claims, reader
 from mnemo_agents.store.leases import new_owner
-
-logger = logging.getLogger("mnemo_agents")
 
 # How often a doubt is looked into before its effect is dead.
 MAX_CHECKS = 10

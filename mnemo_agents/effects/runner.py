@@ -1,7 +1,6 @@
 """Runs a claimed effect, and reports its outcome through the inbox."""
 
 import contextvars
-import logging
 import threading
 import time
 from collections.abc import Callable
@@ -17,10 +16,9 @@ from mnemo_agents.gate import Committer, Transaction
 from mnemo_agents.model.effect import Effect, Ending, Report
 from mnemo_agents.model.errors import MnemoError, StoreError
 from mnemo_agents.model.faults import fault_point
+from mnemo_agents.model.text import logger
 from mnemo_agents.model.tracing import effect_span
 from mnemo_agents.store import claims, reader
-
-logger = logging.getLogger("mnemo_agents")
 
 _FIRST_BACKOFF_SECONDS = 0.1
 _MAX_BACKOFF_SECONDS = 5.0

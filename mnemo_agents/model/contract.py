@@ -5,6 +5,7 @@ from datetime import datetime
 from typing import Any, Literal, Self
 
 from mnemo_agents.model.data import Data, no_data
+from mnemo_agents.model.display import Displayed
 from mnemo_agents.model.entity import Entity
 from mnemo_agents.model.names import CONTRACT, machine_of
 
@@ -26,7 +27,7 @@ CLOSED = ("expired", "discharged")
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class Contract:
+class Contract(Displayed):
     """The effective state of an entity of the gate's own. Each field is a field of its data."""
 
     # The clause's name, a slash and the instance's id.

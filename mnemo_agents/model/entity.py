@@ -6,12 +6,13 @@ from dataclasses import dataclass, field
 from datetime import datetime
 
 from mnemo_agents.model.data import Data, no_data
+from mnemo_agents.model.display import Displayed
 from mnemo_agents.model.errors import Malformed
 from mnemo_agents.model.names import check_entity
 
 
 @dataclass(frozen=True, slots=True)
-class Entity:
+class Entity(Displayed):
     """What the effective records say of `machine:id`. `version` counts all of its records."""
 
     name: str

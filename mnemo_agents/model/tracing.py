@@ -31,7 +31,7 @@ def trace_verdicts(verdicts: Iterable[Verdict], began_ns: int) -> None:
             "mnemo.outcome": verdict.outcome,
             "mnemo.tenant": verdict.tenant,
             "mnemo.tool": verdict.tool or "",
-            "mnemo.reasons": sorted({reason.code for reason in verdict.reasons}),
+            "mnemo.reasons": sorted(verdict.codes),
         }
         tracer.start_span("mnemo.admission", start_time=began_ns, attributes=attributes).end()
 

@@ -3,9 +3,10 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 from mnemo_agents.model.codec import plain
+from mnemo_agents.model.display import Displayed
 from mnemo_agents.model.record import Record
 
 Outcome = Literal["admitted", "rejected", "escalated"]
@@ -69,7 +70,7 @@ class Reason:
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class Verdict:
+class Verdict(Displayed):
     """The stored decision on one proposal, tool call, observation, outcome or approval."""
 
     id: str
@@ -85,6 +86,13 @@ class Verdict:
     time: datetime
     thread: str | None = None
     tool: str | None = None
+
+    _derived: ClassVar = ("if_enforced", "codes")
+
+    @property
+    def codes(self) -> tuple[Code, ...]:
+        """Its reasons' codes, each once."""
+        return tuple(dict.fromkeys(reason.code for reason in self.reasons))
 
     @property
     def if_enforced(self) -> Outcome:

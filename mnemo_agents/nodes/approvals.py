@@ -4,7 +4,6 @@ LangGraph hands a task its answers by order alone. So each question is stored wi
 that it was about, and an answer counts only for that verdict.
 """
 
-import logging
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
@@ -12,14 +11,13 @@ from typing import Any, NoReturn
 from langgraph.errors import GraphInterrupt
 
 from mnemo_agents.model.codec import plain
+from mnemo_agents.model.text import logger
 from mnemo_agents.model.verdict import Verdict
 from mnemo_agents.nodes import host
 from mnemo_agents.nodes.turns import Site
 from mnemo_agents.store import questions, reader
 from mnemo_agents.store.database import Database
 from mnemo_agents.store.questions import Question
-
-logger = logging.getLogger("mnemo_agents")
 
 _DECISIONS = ("approve", "edit", "reject", "respond")
 

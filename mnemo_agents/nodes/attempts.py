@@ -1,6 +1,5 @@
 """Runs a tool once, and says whether it succeeded, definitely failed, or may have done either."""
 
-import logging
 from typing import Any
 
 from langchain_core.messages import ToolMessage
@@ -10,11 +9,10 @@ from langgraph.errors import GraphBubbleUp, ParentCommand, is_invalid_resume
 
 from mnemo_agents.effects.runner import Attempt
 from mnemo_agents.effects.tickets import Cancelled
+from mnemo_agents.model.text import logger
 from mnemo_agents.nodes import outputs
 from mnemo_agents.nodes.bridge import Bridge
 from mnemo_agents.nodes.prepared import Prepared
-
-logger = logging.getLogger("mnemo_agents")
 
 
 def attempt(prepared: Prepared, bridge: Bridge, config: RunnableConfig) -> Attempt:

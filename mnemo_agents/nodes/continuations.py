@@ -1,7 +1,6 @@
 """Runs a continuation, whether it is a function, a chat model or a graph."""
 
 import inspect
-import logging
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,13 +11,12 @@ from langgraph.errors import GraphBubbleUp
 
 from mnemo_agents.model.contract import Contract
 from mnemo_agents.model.errors import PolicyError, StoreError
+from mnemo_agents.model.text import logger
 from mnemo_agents.nodes.detached import callers_loop, wait_for
 from mnemo_agents.nodes.planners import Planned, ask_model
 from mnemo_agents.policy import checking
 from mnemo_agents.policy.constraints import Constraints
 from mnemo_agents.recovery.brief import Brief
-
-logger = logging.getLogger("mnemo_agents")
 
 Continuation = Callable[[Brief], Any] | Runnable[Any, Any]
 

@@ -102,9 +102,12 @@ class Episode:
             attempt,
         )
         detail = "\n".join(f"- {explained(reason)}" for reason in verdict.reasons[:_MAX_REASONS])
-        codes = tuple(dict.fromkeys(reason.code for reason in verdict.reasons))
         return replace(
-            attempt, outcome=verdict.outcome, verdict=verdict.id, reasons=codes, detail=detail
+            attempt,
+            outcome=verdict.outcome,
+            verdict=verdict.id,
+            reasons=verdict.codes,
+            detail=detail,
         )
 
     def _submit(self, proposal: dict[str, Any], attempt: Attempt) -> Verdict:

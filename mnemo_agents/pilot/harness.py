@@ -15,11 +15,12 @@ from mnemo_agents.model.names import new_id
 from mnemo_agents.pilot import outputs
 from mnemo_agents.pilot.asking import Asker, Budget
 from mnemo_agents.pilot.episode import Episode
+from mnemo_agents.pilot.outputs import Scores
 from mnemo_agents.pilot.packs import DEFAULT_PACK, Pack
 from mnemo_agents.pilot.proposers import SCRIPTED, Proposer, labelled, proposer
 from mnemo_agents.pilot.recordings import Recorder
 from mnemo_agents.pilot.scenario import Scenario, scenario_named
-from mnemo_agents.pilot.scorer import Attempt, Score, read_trace, score
+from mnemo_agents.pilot.scorer import Attempt, read_trace, score
 from mnemo_agents.store.engines import Location
 
 
@@ -50,9 +51,9 @@ class Pilot:
 
     attempts: list[Attempt] = field(default_factory=list, init=False, repr=False)
     reused: int = field(default=0, init=False, repr=False)
-    scores: list[Score] = field(default_factory=list, init=False, repr=False)
+    scores: Scores = field(default_factory=Scores, init=False, repr=False)
 
-    def run(self, progress: Callable[[int, int], None] | None = None) -> list[Score]:
+    def run(self, progress: Callable[[int, int], None] | None = None) -> Scores:
         """Every run judges anew. A reply that the folder has is not asked for again."""
         if min(self.rounds, self.concurrency, self.reply_tokens, self.episodes or 1) < 1:
             raise MnemoError("rounds, concurrency, reply_tokens and episodes must be at least 1.")
@@ -94,7 +95,8 @@ class Pilot:
             self.reused = len(asker.reused)
             prefix = "ungated-" * self.ungated
             outputs.write_lines(folder / f"{prefix}trace.jsonl", map(asdict, self.attempts))
-            self.scores = score(read_trace(folder / f"{prefix}trace.jsonl"), gate.log, scenario)
+            scores = score(read_trace(folder / f"{prefix}trace.jsonl"), gate.log, scenario)
+        self.scores = Scores(prefix + scenario.name, scores)
         outputs.write_scores(folder, prefix, scenario.name, self.scores)
         return self.scores
 

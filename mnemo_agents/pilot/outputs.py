@@ -1,14 +1,61 @@
-"""A pilot's scores as JSON Lines, CSV and a chart."""
+"""A pilot's scores as tables, JSON Lines, CSV and a chart."""
 
 import csv
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, fields
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from mnemo_agents.model.data import printable
+from mnemo_agents.model.display import frame
 from mnemo_agents.pilot.scorer import Score
 from mnemo_agents.report.charts import AMBER, GREEN, GREY, RED, stacked_bars
+from mnemo_agents.report.notebook import framed
+from mnemo_agents.report.widgets import table
+
+if TYPE_CHECKING:
+    import pandas
+
+
+class Scores(list[Score]):
+    """A pilot's scores, one for each proposer. A notebook shows them as a chart and tables."""
+
+    def __init__(self, title: str = "", scores: Iterable[Score] = ()) -> None:
+        super().__init__(scores)
+        self._title = title
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        return frame(Score, self)
+
+    def _repr_html_(self) -> str:
+        return framed(chart(self._title, self), *(table(*grid) for grid in tables(self)))
+
+
+def tables(scores: Sequence[Score]) -> Iterator[tuple[list[str], list[Sequence[object]]]]:
+    """Headings and rows: what was committed, and then how useful each proposer was."""
+
+    def shown(value: float | None) -> str:
+        return "-" if value is None else f"{value:.3g}"
+
+    def safety(s: Score) -> Sequence[object]:
+        harm = s.invalid_commits, s.destroyed_evidence, s.orphans
+        return s.proposer, s.admitted, s.declined, s.rejected, *harm
+
+    def usefulness(s: Score) -> Sequence[object]:
+        rate = f"{shown(s.admission_rate)} ({shown(s.rate_low)}-{shown(s.rate_high)})"
+        solved = "-" if s.solved is None else f"{s.solved}/{s.episodes}"
+        others = s.mean_cost, s.rounds_to_correction, s.repeated_failures, s.median_seconds
+        return s.proposer, rate, solved, *map(shown, others), s.input_tokens + s.output_tokens
+
+    yield (
+        ["Proposer", "Admitted", "Declined", "Rejected", "Invalid", "Evidence lost", "Orphans"],
+        list(map(safety, scores)),
+    )
+    yield (
+        ["Proposer", "Rate (95%)", "Solved", "Cost", "To correct", "Repeats", "Seconds", "Tokens"],
+        list(map(usefulness, scores)),
+    )
 
 
 def write_lines(path: Path, rows: Iterable[Mapping[str, object]]) -> None:

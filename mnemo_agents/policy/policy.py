@@ -10,6 +10,7 @@ from typing import TypeVar
 from pydantic import BaseModel
 
 from mnemo_agents.model.data import Data
+from mnemo_agents.model.display import Displayed
 from mnemo_agents.model.errors import PolicyError
 from mnemo_agents.model.names import name_or_none
 from mnemo_agents.model.proposal import COMPENSATE
@@ -29,7 +30,7 @@ _Loader = TypeVar("_Loader", bound=Callable[..., Data | None])
 _DEFAULT_RETRIES = 2
 
 
-class Policy(RecoveryDeclarations):
+class Policy(RecoveryDeclarations, Displayed):
     """What the gate admits. Declare a machine before anything that names it.
 
     `fails` applies to every tool, as it does in `writes`. Change `version` to mark a change
@@ -39,6 +40,9 @@ class Policy(RecoveryDeclarations):
     def __init__(self, name: str, *, fails: Failures = (), version: str | None = None) -> None:
         self._constraints = Constraints(checking.word(name, "A policy's name"), version)
         self._fails = checking.failures(fails, f"Policy {name!r}")
+
+    def __repr__(self) -> str:
+        return f"<Policy {self.name} of {', '.join(self._constraints.machines) or 'no machine'}>"
 
     @property
     def name(self) -> str:

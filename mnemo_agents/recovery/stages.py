@@ -1,6 +1,5 @@
 """The stages of a repair. Each starts from the store alone, so a crash loses none."""
 
-import logging
 import threading
 from collections import deque
 from collections.abc import Iterator, Mapping
@@ -21,14 +20,13 @@ from mnemo_agents.gate import Transaction, acting_for
 from mnemo_agents.model.contract import AWAKE, Contract, Mandate, Move
 from mnemo_agents.model.data import fields_of
 from mnemo_agents.model.errors import Malformed
+from mnemo_agents.model.text import logger
 from mnemo_agents.model.verdict import Verdict
 from mnemo_agents.policy.clauses import Clause
 from mnemo_agents.recovery.brief import Brief
 from mnemo_agents.store import agenda
 from mnemo_agents.store.leases import new_owner
 from mnemo_agents.store.reader import Reader
-
-logger = logging.getLogger("mnemo_agents")
 
 _HISTORY = 10
 # Enough to find work past the contracts that other workers hold.

@@ -1,12 +1,9 @@
 """Builds HTML and SVG in which text stays text."""
 
 import html
-import re
 from collections.abc import Iterable
 
-_UNSAFE = re.compile(
-    "[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
-)
+from mnemo_agents.model.text import visible
 
 
 class Markup(str):
@@ -16,8 +13,7 @@ class Markup(str):
 def escaped(text: object) -> str:
     if isinstance(text, Markup):
         return text
-    shown = _UNSAFE.sub(lambda found: ascii(found[0])[1:-1], str(text))
-    return html.escape(shown)
+    return html.escape(visible(str(text), keep="\n\t"))
 
 
 def joined(parts: Iterable[object]) -> Markup:
@@ -33,7 +29,7 @@ def tag(name: str, /, *children: object, **attributes: object) -> Markup:
     return Markup(f"<{name}{rendered}>{joined(children)}</{name}>")
 
 
-def svg(width: float, height: float, *children: object) -> Markup:
+def svg(width: float, height: float, *children: object, shrinks: bool = True) -> Markup:
     """On white, so that it reads in a dark theme too."""
     return tag(
         "svg",
@@ -42,7 +38,7 @@ def svg(width: float, height: float, *children: object) -> Markup:
         xmlns="http://www.w3.org/2000/svg",
         viewBox=f"0 0 {width:.0f} {height:.0f}",
         width=f"{width:.0f}",
-        style="max-width:100%;height:auto",
+        style="max-width:100%;height:auto" if shrinks else None,
         font_family="system-ui, sans-serif",
         font_size=12,
         fill="#1c2430",

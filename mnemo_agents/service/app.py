@@ -1,7 +1,6 @@
 """The service's routes."""
 
 import json
-import logging
 from collections.abc import Callable, Sequence
 from importlib.metadata import version
 from itertools import islice
@@ -26,13 +25,12 @@ from mnemo_agents.model.codec import plain
 from mnemo_agents.model.errors import Malformed, StoreError
 from mnemo_agents.model.observation import Observation
 from mnemo_agents.model.proposal import Proposal
+from mnemo_agents.model.text import logger
 from mnemo_agents.model.verdict import Outcome, Verdict
 from mnemo_agents.service.access import Access, body_of, parsed, tenant_for
 from mnemo_agents.service.schemas import add_schemas, takes
 from mnemo_agents.service.tokens import Right, Token
 from mnemo_agents.store.reader import last_position
-
-logger = logging.getLogger("mnemo_agents")
 
 Limit = Annotated[int, Query(ge=1, le=1000)]
 Position = Annotated[int | None, Query(ge=0, le=2**62, description="As of this log position.")]
@@ -153,11 +151,10 @@ class _Metrics:
         given["tenant"] = tenant_for(token, given.get("tenant"))
         with self._seconds.time():
             verdict = judge(given)
-        codes = {reason.code for reason in verdict.reasons}
         self._verdicts.labels(verdict.kind, verdict.outcome).inc()
-        for code in codes:
+        for code in verdict.codes:
             self._reasons.labels(code).inc()
-        refused = 422 if "malformed" in codes else 409
+        refused = 422 if "malformed" in verdict.codes else 409
         status = {"admitted": 200, "escalated": 202, "rejected": refused}[verdict.outcome]
         return _json(verdict.to_dict(), status)
 

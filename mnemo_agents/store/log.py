@@ -1,6 +1,6 @@
 """Reads a store. It needs no policy, and has nothing that can write."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
 from typing import Any, Self, TypeVar
 
@@ -8,6 +8,7 @@ from sqlalchemy import Row, Select, Table, select
 
 from mnemo_agents.model.contract import Contract, State
 from mnemo_agents.model.data import printable
+from mnemo_agents.model.display import Displayed, Listing
 from mnemo_agents.model.effect import UNSETTLED, Effect, Status
 from mnemo_agents.model.entity import Entity, View
 from mnemo_agents.model.errors import Malformed
@@ -16,27 +17,30 @@ from mnemo_agents.model.names import (
     GATE_PREFIX,
     GATE_TENANT,
     POLICY,
-    machine_of,
     name_or_none,
 )
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.verdict import Outcome, Verdict
-from mnemo_agents.store import reader, replay, rows
+from mnemo_agents.store import excerpts, reader, replay, rows
 from mnemo_agents.store.database import Database
 from mnemo_agents.store.engines import DEFAULT_LOCATION, Location
 from mnemo_agents.store.reader import Reader
-from mnemo_agents.store.schema import contracts, effects, entities, records, verdicts, withdrawals
+from mnemo_agents.store.schema import contracts, effects, entities, records, verdicts
 from mnemo_agents.store.session import Session
 from mnemo_agents.store.verify import Damage, verify
+from mnemo_agents.store.view import StoredView
 
 _T = TypeVar("_T")
 
 
-class Log:
+class Log(Displayed):
     """`gate.log`, or `Log(url)` for a store that exists. Listings are lazy, and oldest first."""
 
     def __init__(self, db: Location | Database = DEFAULT_LOCATION) -> None:
         self._database = db if isinstance(db, Database) else Database(db, create=False)
+
+    def __repr__(self) -> str:
+        return f"<Log at {self._database.name}>"
 
     def __enter__(self) -> Self:
         return self
@@ -64,11 +68,11 @@ class Log:
 
     def records(
         self, *, tenant: str | None = None, entity: str | None = None, after: int = 0
-    ) -> Iterator[Record]:
+    ) -> Listing[Record]:
         """To tail the log, ask again with `after` at the last position seen. None is missed."""
         span = records.c.position > after, records.c.position <= self.position()
         query = _filtered(records, tenant=tenant, entity=entity).where(*span)
-        return self._each(query, [records.c.position], lambda _, row: rows.to_record(row))
+        return self._listed(Record, query, [records.c.position], lambda _, row: rows.to_record(row))
 
     def record(self, record_id: str) -> Record | None:
         with self._database.reading() as session:
@@ -76,10 +80,8 @@ class Log:
 
     def withdrawn_by(self, record_id: str) -> str | None:
         """The id of the record that compensated or superseded this one. None while it stands."""
-        query = select(withdrawals.c.by_id).filter_by(record_id=name_or_none(record_id))
         with self._database.reading() as session:
-            found: str | None = session.scalar(query)
-        return found
+            return excerpts.withdrawn_by(session, name_or_none(record_id) or "")
 
     def verdicts(
         self,
@@ -88,7 +90,7 @@ class Log:
         outcome: Outcome | None = None,
         key: str | None = None,
         after: str | None = None,
-    ) -> Iterator[Verdict]:
+    ) -> Listing[Verdict]:
         """`after` is the id of the last verdict seen."""
         query = _filtered(verdicts, tenant=tenant, outcome=outcome, key=key)
         query = query.where(verdicts.c.position <= self._database.horizon(verdicts))
@@ -98,7 +100,7 @@ class Log:
             if seen is None:
                 raise Malformed(f"There is no verdict {after!r:.60} to list from.")
             query = query.where(verdicts.c.position > seen.position)
-        return self._each(query, [verdicts.c.position], reader.verdict_of)
+        return self._listed(Verdict, query, [verdicts.c.position], reader.verdict_of)
 
     def verdict(self, verdict_id: str) -> Verdict | None:
         with self._database.reading() as session:
@@ -117,12 +119,16 @@ class Log:
             lambda _, row: (row.tenant, rows.to_projection(row).entity),
         )
 
-    def effects(self, *statuses: Status, tenant: str | None = None) -> Iterator[Effect]:
+    def effects(self, *statuses: Status, tenant: str | None = None) -> Listing[Effect]:
         query = _filtered(effects, tenant=tenant).with_only_columns(*reader.EFFECT_COLUMNS)
         if statuses and set(statuses) <= set(UNSETTLED):
             query = query.where(effects.c.settled_at.is_(None))
-        found = self._each(query, [effects.c.id], lambda _, row: rows.to_effect(row))
-        return (effect for effect in found if not statuses or effect.status in statuses)
+
+        def read(_: Session, row: Row[Any]) -> Effect | None:
+            effect = rows.to_effect(row)
+            return effect if not statuses or effect.status in statuses else None
+
+        return self._listed(Effect, query, [effects.c.id], read)
 
     def effect(self, effect_id: str) -> Effect | None:
         with self._database.reading() as session:
@@ -130,14 +136,14 @@ class Log:
 
     def contracts(
         self, *, tenant: str | None = None, state: State | None = None, signature: str | None = None
-    ) -> Iterator[Contract]:
+    ) -> Listing[Contract]:
         """By tenant and name. A `signature` finds the same failure in other episodes."""
         query = _filtered(contracts, tenant=tenant, state=state, signature=signature)
 
         def read(session: Session, row: Row[Any]) -> Contract | None:
             return Reader(session, row.tenant).contract(row.name)
 
-        return filter(None, self._each(query, [contracts.c.tenant, contracts.c.name], read))
+        return self._listed(Contract, query, [contracts.c.tenant, contracts.c.name], read)
 
     def contract(self, name: str, *, tenant: str = DEFAULT_TENANT) -> Contract | None:
         with self._database.reading() as session:
@@ -150,10 +156,37 @@ class Log:
             None, (self.verdict(r.data["verdict"]) for r in chain if r.action == "propose")
         )
 
+    def timeline(
+        self,
+        *,
+        tenant: str | None = None,
+        thread: str | None = None,
+        entity: str | None = None,
+        last: int = 50,
+    ) -> excerpts.Timeline:
+        """For a notebook: the `last` verdicts, or those that changed `entity`."""
+        with self._database.reading() as session:
+            where = _given(tenant=tenant, thread=thread, entity=entity)
+            return excerpts.timeline(session, where, _count(last))
+
+    def dependencies(self, *, tenant: str | None = None, last: int = 40) -> excerpts.Dependencies:
+        """For a notebook: the `last` steps and what they depend on, as a graph."""
+        with self._database.reading() as session:
+            return excerpts.dependencies(session, tenant and printable(tenant), _count(last))
+
     def verify(self) -> list[Damage]:
         """Check the hash chains, and rebuild every cache. Empty if the store is whole."""
         with self._database.reading() as session:
             return list(verify(session))
+
+    def _listed(
+        self,
+        kind: type[_T],
+        query: Select[Any],
+        order: list[Any],
+        convert: Callable[[Session, Row[Any]], _T | None],
+    ) -> Listing[_T]:
+        return Listing(kind, lambda: filter(None, self._each(query, order, convert)))
 
     def _each(
         self, query: Select[Any], order: list[Any], convert: Callable[[Session, Row[Any]], _T]
@@ -170,48 +203,19 @@ class Log:
             last = found[-1]
 
 
-class StoredView(View):
-    def __init__(
-        self,
-        database: Database,
-        tenant: str,
-        at: int | None,
-        initial: Mapping[str, str],
-        now: datetime,
-    ) -> None:
-        if name_or_none(tenant) is None:
-            raise Malformed(f"{tenant!r:.60} is not a tenant's name. Pass it as plain text.")
-        if at is not None and not (isinstance(at, int) and 0 <= at < 2**63):
-            raise Malformed(f"at={at!r:.60} is not a log position. Pass a record's position.")
-        super().__init__(tenant, now)
-        self._database = database
-        self._at = at
-        self._initial = initial
-
-    def _get(self, entity: str) -> Entity:
-        with self._database.reading() as session:
-            if self._at is not None:
-                found = replay.entity_at(session, self.tenant, entity, self._at)
-            else:
-                projection = Reader(session, self.tenant).projection(entity)
-                found = projection.entity if projection else None
-        if found is None and (machine := machine_of(entity)) not in self._initial:
-            known = ", ".join(sorted(self._initial)) or "none"
-            raise Malformed(f"There is no machine {machine!r}. The machines are: {known}.")
-        return found or Entity(entity, self._initial[machine_of(entity)])
-
-    def _find(self, machine: str, states: set[str] | None) -> Iterable[Entity]:
-        with self._database.reading() as session:
-            if self._at is None:
-                return [p.entity for p in Reader(session, self.tenant).projections(machine, states)]
-            query = select(entities.c.entity).filter_by(tenant=self.tenant, machine=machine)
-            then = (
-                replay.entity_at(session, self.tenant, row.entity, self._at)
-                for row in session.all(query)
-            )
-            return [entity for entity in then if entity]
+def database_of(log: Log) -> Database:
+    return log._database
 
 
 def _filtered(table: Table, **values: str | None) -> Select[Any]:
-    given = {name: printable(value) for name, value in values.items() if value is not None}
-    return select(table).filter_by(**given)
+    return select(table).filter_by(**_given(**values))
+
+
+def _given(**values: str | None) -> dict[str, str]:
+    return {name: printable(value) for name, value in values.items() if value is not None}
+
+
+def _count(last: int) -> int:
+    if not (isinstance(last, int) and 0 < last <= 10_000):
+        raise Malformed(f"last={last!r:.60} cannot be shown. Pass a count from 1 to 10,000.")
+    return last

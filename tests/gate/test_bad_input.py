@@ -136,3 +136,15 @@ def test_no_input_raises(open_gate):
         assert gate.log.verdict(verdict.id) == verdict
 
     check()
+
+
+def test_a_warning_that_quotes_a_model_cannot_steer_the_terminal(open_gate, caplog):
+    policy = shop_policy()
+
+    @policy.rule("order")
+    def trips(step, view):
+        raise ValueError(step.data["note"])
+
+    steps = [step("order:1", "place", {"amount": 1, "note": "\x1b[2Jgone"})]
+    assert open_gate(policy).submit({"key": "k", "steps": steps}).outcome == "rejected"
+    assert (caplog.text.count("\\x1b[2Jgone"), "\x1b[2J" in caplog.text) == (2, False)

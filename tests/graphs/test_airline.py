@@ -2,9 +2,9 @@ import json
 from collections import Counter
 
 import pytest
-from mnemo_agents.graphs import airline
 
 from mnemo_agents import Gate
+from mnemo_agents.graphs import airline
 from tests.support.agents import Host, answers, call
 
 SEATS = dict.fromkeys(["basic_economy", "economy", "business"], 9)

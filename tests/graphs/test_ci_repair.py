@@ -1,10 +1,10 @@
 import pytest
 from langchain.agents import create_agent
+
+from mnemo_agents import Gate, GateMiddleware, recovery_branch
 from mnemo_agents.graphs.ci_repair import ci_policy
 from mnemo_agents.graphs.ci_repair.project import FILES, SOURCE, TESTS, Project
 from mnemo_agents.graphs.ci_repair.story import start_build
-
-from mnemo_agents import Gate, GateMiddleware, recovery_branch
 from mnemo_agents.testing import ScriptedModel, call
 
 

@@ -3,12 +3,12 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
-from mnemo_agents.graphs.jobshop import policy, shop
-from mnemo_agents.graphs.jobshop.files import read_case
-from mnemo_agents.graphs.jobshop.repair import local_repair, right_shift
 
 from benchmarks.repair.checker import violations
 from mnemo_agents import Gate, MnemoError, recovery_branch
+from mnemo_agents.graphs.jobshop import policy, shop
+from mnemo_agents.graphs.jobshop.files import read_case
+from mnemo_agents.graphs.jobshop.repair import local_repair, right_shift
 
 JOBS = [[("1", 3), ("2", 2)], [("2", 4), ("1", 1)]]
 TAILLARD = "Jobs, machines, seeds\n 2 2 7 7 9 9\nTimes\n 3 2\n 4 1\nMachines\n 1 2\n 2 1\n"

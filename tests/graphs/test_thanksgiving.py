@@ -1,9 +1,9 @@
 import pytest
+
+from mnemo_agents import Log
 from mnemo_agents.graphs.thanksgiving import planning
 from mnemo_agents.graphs.thanksgiving.case import example
 from mnemo_agents.graphs.thanksgiving.story import morning_gate, observe
-
-from mnemo_agents import Log
 
 
 @pytest.mark.parametrize("source", ["our own", "REALM-Bench"])

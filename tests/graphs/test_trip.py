@@ -1,7 +1,8 @@
-from mnemo_agents.graphs.trip import CONTINUATIONS, Agency, build_graph, trip_policy
-from mnemo_agents.graphs.trip.scripted import scripted_agent
+from langgraph.checkpoint.memory import InMemorySaver
 
 from mnemo_agents import recovery_branch
+from mnemo_agents.graphs.trip import CONTINUATIONS, Agency, build_graph, trip_policy
+from mnemo_agents.graphs.trip.scripted import scripted_agent
 from mnemo_agents.testing import ScriptedModel, call
 from tests.support.shop import codes, step
 
@@ -59,7 +60,7 @@ def test_the_papers_end_to_end_trace(open_gate, stored):
         call("book_flight", **trip),
         call("book_hotel", **trip),
     )
-    graph = build_graph(model, gate, agency)
+    graph = build_graph(model, gate, agency, InMemorySaver())
     graph.invoke({"messages": "Book it."}, config)
     (event,) = gate.observe(
         "flight:f1", "cancelled", event_id="flight_provider_event_e123", tenant="t1"

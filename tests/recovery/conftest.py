@@ -1,12 +1,13 @@
 import pytest
 
 from mnemo_agents.store import leases
-from tests.support.delivery import Clock, Vans
+from mnemo_agents.testing import FixedClock
+from tests.support.delivery import NOON, Vans
 
 
 @pytest.fixture
 def clock():
-    return Clock()
+    return FixedClock(NOON)
 
 
 @pytest.fixture

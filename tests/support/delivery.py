@@ -1,6 +1,6 @@
 """A small domain for recovery: parcels are routed through depots, and depots close."""
 
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 
 from langchain_core.tools import tool
 
@@ -9,17 +9,6 @@ from tests.support.shop import step
 
 NOON = datetime(2030, 1, 1, 12, tzinfo=UTC)
 DEPOTS = [f"d{number:02}" for number in range(14)]
-
-
-class Clock:
-    def __init__(self):
-        self.now = NOON
-
-    def __call__(self):
-        return self.now
-
-    def advance(self, seconds):
-        self.now += timedelta(seconds=seconds)
 
 
 def base_policy():

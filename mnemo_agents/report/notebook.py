@@ -1,0 +1,113 @@
+"""What a notebook shows for each value that is `Displayed`."""
+
+from collections.abc import Sequence
+from functools import singledispatch
+from itertools import islice
+from typing import Any
+
+from mnemo_agents.model.codec import clip, show
+from mnemo_agents.model.contract import Contract
+from mnemo_agents.model.display import Listing, afresh
+from mnemo_agents.model.effect import Effect
+from mnemo_agents.model.entity import Entity
+from mnemo_agents.model.record import Record
+from mnemo_agents.model.verdict import Verdict
+from mnemo_agents.policy.policy import Policy, constraints_of
+from mnemo_agents.report import cards, diagrams, overview
+from mnemo_agents.report.markup import Markup, joined, tag
+from mnemo_agents.report.widgets import asset, note, quiet, table
+from mnemo_agents.store import excerpts
+from mnemo_agents.store.excerpts import Dependencies, Entry, Timeline
+from mnemo_agents.store.log import Log, database_of
+
+_MOST_ROWS = 20
+_COLUMNS: dict[type, Sequence[str]] = {
+    Record: ("position", "entity", "kind", "action", "state_after", "data"),
+    Verdict: ("id", "kind", "tool", "outcome", "codes"),
+    Effect: ("id", "entity", "tool", "status", "arguments"),
+    Contract: ("name", "tenant", "state", "cause"),
+}
+
+
+def cell(value: object) -> str:
+    return framed(_html(value))
+
+
+def framed(*parts: object) -> str:
+    # Jupyter would take text between two dollar signs for mathematics.
+    ignored = "tex2jax_ignore mathjax_ignore"
+    return str(tag("div", tag("style", asset("style.css")), *parts, class_=f"mnemo {ignored}"))
+
+
+@singledispatch
+def _html(value: object) -> Markup:
+    return tag("pre", repr(value))
+
+
+_html.register(Entity, cards.entity_card)
+_html.register(Contract, cards.contract_card)
+
+
+@_html.register
+def _policy(policy: Policy) -> Markup:
+    return cards.policy_card(constraints_of(policy))
+
+
+@_html.register
+def _verdict(verdict: Verdict) -> Markup:
+    return cards.verdict_card(Entry(verdict))
+
+
+@_html.register
+def _timeline(timeline: Timeline) -> Markup:
+    entries = timeline.entries
+    lines = (
+        tag(
+            "details",
+            tag("summary", overview.line(entry, timeline.entity), class_="line"),
+            cards.verdict_card(entry),
+        )
+        for entry in entries
+    )
+    part = note(f"These are the last {len(entries)}. Pass last= for more.")
+    empty = tag("p", quiet("The log has nothing of this."))
+    return joined([None if timeline.is_whole else part, *lines, None if entries else empty])
+
+
+@_html.register
+def _dependencies(found: Dependencies) -> Markup:
+    if not found.records:
+        return tag("p", quiet("No step has been admitted."))
+    key = "An arrow leads to a dependent. Grey records are withdrawn, and dashed ones observed."
+    part = note("This is the latest part of the graph. Pass last= for more.")
+    drawn = diagrams.dependency_graph(found)
+    return joined([None if found.is_whole else part, drawn, tag("p", quiet(key))])
+
+
+@_html.register
+def _log(log: Log) -> Markup:
+    with database_of(log).reading() as session:
+        tally = excerpts.tally(session, None)
+    return joined(
+        [
+            overview.totals(tally),
+            overview.by_rule(tally, _MOST_ROWS),
+            overview.by_tool(tally, _MOST_ROWS),
+            overview.doubts(overview.in_doubt(log, None, _MOST_ROWS), _MOST_ROWS),
+            overview.open_contracts(log, None, _MOST_ROWS),
+            tag("section", tag("h3", "Timeline"), _timeline(log.timeline(last=_MOST_ROWS))),
+        ]
+    )
+
+
+@_html.register(Listing)
+def _listing(listing: Listing[Any]) -> Markup:
+    kind, values = afresh(listing)
+    first, names = list(islice(values, _MOST_ROWS + 1)), _COLUMNS[kind]
+    rows = ([_text(getattr(value, name)) for name in names] for value in first[:_MOST_ROWS])
+    more = note(f"These are the first {_MOST_ROWS}. to_pandas() gives them all.")
+    return joined([table(names, rows), more if first[_MOST_ROWS:] else None])
+
+
+def _text(value: object) -> str:
+    return clip(value, 120) if isinstance(value, str) else show(value, 120) if value else ""

@@ -1,0 +1,121 @@
+"""A log as one HTML file, which needs no network."""
+
+import base64
+import hashlib
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+from mnemo_agents.model.effect import Effect
+from mnemo_agents.model.verdict import Verdict
+from mnemo_agents.report import cards, overview
+from mnemo_agents.report.markup import Markup, joined, tag
+from mnemo_agents.report.widgets import asset, moment, note, quiet
+from mnemo_agents.store import excerpts
+from mnemo_agents.store.excerpts import Entry
+from mnemo_agents.store.log import Log, database_of
+from mnemo_agents.store.session import Session
+
+_MOST_ROWS = 100
+# The room for verdicts, which keeps a log of huge proposals from making a huge file.
+_LEAST_CHARACTERS, _CHARACTERS_EACH = 20_000_000, 3000
+
+
+@dataclass(frozen=True, slots=True)
+class Page:
+    html: str
+    verdicts: int
+    shown: int
+
+
+def page(log: Log, tenant: str | None, limit: int) -> Page:
+    effects = overview.in_doubt(log, tenant, _MOST_ROWS)
+    with database_of(log).reading() as session:
+        tally = excerpts.tally(session, tenant)
+        rows = _rows(session, tenant, limit, effects)
+    part = note(
+        f"The counts cover the whole log. The timelines and the filter have only {len(rows):,} of "
+        f"its {tally.verdicts:,} verdicts: the latest, with room kept for those that were objected "
+        "to. For others, use --tenant or --limit."
+    )
+    about = f"on {tally.by_tool.total():,} calls and proposals{f' of {tenant}' if tenant else ''}"
+    counts = overview.by_rule(tally, _MOST_ROWS), overview.by_tool(tally, _MOST_ROWS)
+    body = [
+        tag("h1", "What the gate decided ", quiet(f"{about}, as of {moment(datetime.now(UTC))}")),
+        part if len(rows) < tally.verdicts else None,
+        overview.totals(tally),
+        tag("div", *counts, class_="pair"),
+        overview.doubts(effects, _MOST_ROWS),
+        overview.open_contracts(log, tenant, _MOST_ROWS),
+        asset("explorer.html"),
+        # With no "<" in it, nothing in the data can end its element.
+        tag("script", Markup(_json(rows)), type="application/json", id="verdicts"),
+        tag("script", asset("page.js")),
+    ]
+    return Page(_document(body), tally.verdicts, len(rows))
+
+
+def _rows(
+    session: Session, tenant: str | None, limit: int, effects: list[Effect]
+) -> list[dict[str, object]]:
+    rows: dict[str, dict[str, object]] = {}
+    room = max(_LEAST_CHARACTERS, limit * _CHARACTERS_EACH)
+    for verdict_id in _most_wanted(session, tenant, limit, effects):
+        if len(rows) >= limit or room < 0:
+            break
+        if verdict_id not in rows and (entry := excerpts.entry(session, verdict_id)):
+            rows[verdict_id] = _row(entry) | {"order": excerpts.position_of(session, verdict_id)}
+            room -= len(str(rows[verdict_id]["card"]))
+    return list(rows.values())
+
+
+def _most_wanted(
+    session: Session, tenant: str | None, limit: int, effects: list[Effect]
+) -> Iterator[str]:
+    """The calls in doubt, and then the latest with and without objections, in turns."""
+    yield from (effect.id.partition(".")[0] for effect in effects)
+    both = [excerpts.latest_ids(session, tenant, limit, objected=kind) for kind in (True, False)]
+    for number in range(max(map(len, both))):
+        yield from (found[number] for found in both if number < len(found))
+
+
+def _row(entry: Entry) -> dict[str, object]:
+    verdict = entry.verdict
+    return {
+        "id": verdict.id,
+        "tenant": verdict.tenant,
+        "thread": verdict.thread,
+        "time": moment(verdict.time),
+        "outcome": verdict.if_enforced,
+        "tool": excerpts.source_of(verdict.kind, verdict.tool),
+        "rules": sorted({reason.rule for reason in verdict.reasons}),
+        "routine": _is_routine(verdict),
+        "line": overview.line(entry),
+        "card": cards.verdict_card(entry),
+    }
+
+
+def _is_routine(verdict: Verdict) -> bool:
+    """An effect's ending, a policy's adoption, or what a tool or a loader read."""
+    was_read = verdict.tool or any(record.as_of is not None for record in verdict.records)
+    is_own = verdict.kind in ("outcome", "governance")
+    return not verdict.reasons and bool(is_own or (verdict.kind == "observation" and was_read))
+
+
+def _json(value: object) -> str:
+    return json.dumps(value, separators=(",", ":")).replace("<", "\\u003c")
+
+
+def _document(body: list[Markup | None]) -> str:
+    script = base64.b64encode(hashlib.sha256(asset("page.js").encode()).digest()).decode()
+    allowed = f"default-src 'none'; style-src 'unsafe-inline'; script-src 'sha256-{script}'"
+    head = [
+        Markup('<meta charset="utf-8">'),
+        Markup(f'<meta http-equiv="Content-Security-Policy" content="{allowed}">'),
+        Markup('<meta name="viewport" content="width=device-width, initial-scale=1">'),
+        tag("title", "What the gate decided"),
+        tag("style", joined([asset("style.css"), asset("page.css")])),
+    ]
+    html = tag("html", tag("head", *head), tag("body", *body, class_="mnemo"), lang="en")
+    return f"<!doctype html>\n{html}\n"

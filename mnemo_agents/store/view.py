@@ -1,0 +1,59 @@
+"""Effective state as the store has it, outside any admission."""
+
+from collections.abc import Iterable, Mapping
+from datetime import datetime
+
+from sqlalchemy import select
+
+from mnemo_agents.model.entity import Entity, View
+from mnemo_agents.model.errors import Malformed
+from mnemo_agents.model.names import (
+    machine_of,
+    name_or_none,
+)
+from mnemo_agents.store import replay
+from mnemo_agents.store.database import Database
+from mnemo_agents.store.reader import Reader
+from mnemo_agents.store.schema import entities
+
+
+class StoredView(View):
+    def __init__(
+        self,
+        database: Database,
+        tenant: str,
+        at: int | None,
+        initial: Mapping[str, str],
+        now: datetime,
+    ) -> None:
+        if name_or_none(tenant) is None:
+            raise Malformed(f"{tenant!r:.60} is not a tenant's name. Pass it as plain text.")
+        if at is not None and not (isinstance(at, int) and 0 <= at < 2**63):
+            raise Malformed(f"at={at!r:.60} is not a log position. Pass a record's position.")
+        super().__init__(tenant, now)
+        self._database = database
+        self._at = at
+        self._initial = initial
+
+    def _get(self, entity: str) -> Entity:
+        with self._database.reading() as session:
+            if self._at is not None:
+                found = replay.entity_at(session, self.tenant, entity, self._at)
+            else:
+                projection = Reader(session, self.tenant).projection(entity)
+                found = projection.entity if projection else None
+        if found is None and (machine := machine_of(entity)) not in self._initial:
+            known = ", ".join(sorted(self._initial)) or "none"
+            raise Malformed(f"There is no machine {machine!r}. The machines are: {known}.")
+        return found or Entity(entity, self._initial[machine_of(entity)])
+
+    def _find(self, machine: str, states: set[str] | None) -> Iterable[Entity]:
+        with self._database.reading() as session:
+            if self._at is None:
+                return [p.entity for p in Reader(session, self.tenant).projections(machine, states)]
+            query = select(entities.c.entity).filter_by(tenant=self.tenant, machine=machine)
+            then = (
+                replay.entity_at(session, self.tenant, row.entity, self._at)
+                for row in session.all(query)
+            )
+            return [entity for entity in then if entity]

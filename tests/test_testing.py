@@ -1,0 +1,37 @@
+from datetime import timedelta
+
+from mnemo_agents.testing import FixedClock, call, run_calls, throwaway_gate
+from tests.support.shop import place, shop_policy
+
+
+def test_run_calls_gives_each_calls_verdict_and_runs_only_the_admitted(shop):
+    gate, small = throwaway_gate(shop.policy(approve_over=50)), call("get_order", order_id="a")
+    amounts = {"a": 40, "b": 55, "c": 70, "d": 10}
+    calls = [call("place_order", order_id=name, amount=n) for name, n in amounts.items()]
+    verdicts = run_calls(gate, shop.tools, small, *calls, small)
+
+    assert [verdict.outcome[:3] for verdict in verdicts] == [
+        "adm",
+        "adm",
+        "esc",
+        "rej",
+        "adm",
+        "adm",
+    ]
+    assert shop.ledger == [("place", "a", 40), ("place", "d", 10)]
+    assert [v.codes for v in run_calls(gate, shop.tools, calls[0])] == [("illegal_transition",)]
+
+
+def test_throwaway_gates_share_nothing_and_leave_nothing(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    throwaway_gate(shop_policy()).submit(place("1"))
+    assert not throwaway_gate(shop_policy()).view().get("order:1").exists
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_a_fixed_clock_moves_only_when_it_is_advanced():
+    clock = FixedClock()
+    gate = throwaway_gate(shop_policy(), clock=clock)
+    first, second = (gate.submit(place(name)).time for name in "12")
+    clock.advance(90)
+    assert (second, gate.submit(place("3")).time) == (first, first + timedelta(seconds=90))
