@@ -29,8 +29,8 @@ from mnemo_agents.store.leases import new_owner
 from mnemo_agents.store.reader import Reader
 
 _HISTORY = 10
-# Enough to find work past the contracts that other workers hold.
-_LOOKAHEAD = 200
+# How many contracts of one signature are searched for that history.
+_MOST_ALIKE = 200
 
 
 class Stages:
@@ -42,7 +42,7 @@ class Stages:
     def next_due(self, tenant: str | None) -> tuple[str, str] | None:
         policy, now = self._committer.constraints().name, self._committer.now()
         with self._database.reading() as session:
-            return next(iter(agenda.due(session, policy, now, tenant, _LOOKAHEAD)), None)
+            return agenda.next_due(session, policy, now, tenant)
 
     def seconds_until_due(self, tenant: str | None) -> float | None:
         with self._database.reading() as session:
@@ -96,7 +96,7 @@ class Stages:
 
         last = log.verdict(contract.verdict) if contract.verdict else None
         alike = log.contracts(tenant=tenant, signature=contract.signature)
-        failed = islice(alike, _LOOKAHEAD)
+        failed = islice(alike, _MOST_ALIKE)
         remedies = sorted((v for other in failed for v in log.remedies(other)), key=lambda v: v.id)
         return Brief(
             contract=contract,

@@ -1,11 +1,11 @@
 """The index that tells watchers which contracts to look at, so that none scans them all."""
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 from functools import cache
 from itertools import islice
 
-from sqlalchemy import bindparam, delete, func, insert, select, update
+from sqlalchemy import bindparam, delete, insert, select, update
 
 from mnemo_agents.model.contract import Agenda
 from mnemo_agents.model.names import enclosing_scopes, machine_of
@@ -14,6 +14,8 @@ from mnemo_agents.store.leases import is_abandoned, lease_end
 from mnemo_agents.store.schema import contracts, signals, watches
 from mnemo_agents.store.session import Session
 from mnemo_agents.store.statements import Prepared, matching, numbered, one_of, upsert
+
+_LOOKAHEAD = 200
 
 _PENDING = Prepared(
     select(signals.c.record_id)
@@ -29,13 +31,23 @@ _WATCH = Prepared(insert(watches).inline())
 _UNWATCH = Prepared(delete(watches).where(*matching(watches, "tenant", "contract")))
 _FORGET = Prepared(delete(signals).where(*matching(signals, "tenant", "contract")))
 _ABSORB = Prepared(_FORGET.statement.where(*matching(signals, "record_id")))
-_DUE = Prepared(
-    select(contracts.c.tenant, contracts.c.name, contracts.c.owner, contracts.c.lease_until)
-    .where(*matching(contracts, "policy"), contracts.c.wake_at <= bindparam("now"))
-    .order_by(contracts.c.urgency, contracts.c.wake_at)
-    .limit(bindparam("most"))
-)
-_DUE_IN = Prepared(_DUE.statement.where(*matching(contracts, "tenant")))
+
+
+@cache
+def _waiting(*filters: str) -> tuple[Prepared, Prepared]:
+    """The first to wake of the next priority, and those of one priority that are due."""
+    first = select(contracts.c.urgency, contracts.c.wake_at).where(
+        *matching(contracts, *filters),
+        contracts.c.wake_at.is_not(None),
+        contracts.c.urgency > bindparam("after"),
+    )
+    due = select(*contracts.c["tenant", "name", "owner", "lease_until"]).where(
+        *matching(contracts, *filters, "urgency"), contracts.c.wake_at <= bindparam("now")
+    )
+    return (
+        Prepared(first.order_by(contracts.c.urgency, contracts.c.wake_at).limit(1)),
+        Prepared(due.order_by(contracts.c.wake_at).limit(bindparam("most"))),
+    )
 
 
 @cache
@@ -103,19 +115,35 @@ def reschedule(session: Session, agenda: Agenda) -> None:
     session.run_many(_ABSORB, [own | {"record_id": name} for name in agenda.absorbed])
 
 
-def due(
-    session: Session, policy: str, now: datetime, tenant: str | None, most: int
-) -> list[tuple[str, str]]:
-    """Tenants and names, highest priority first, less those whose continuation is running."""
-    values = {"policy": policy, "now": now.timestamp(), "most": most}
-    found = (
-        session.all(_DUE, **values)
-        if tenant is None
-        else session.all(_DUE_IN, **values, tenant=tenant)
-    )
-    return [
-        (r.tenant, r.name) for r in found if not r.owner or is_abandoned(r.owner, r.lease_until)
-    ]
+def next_due(
+    session: Session, policy: str, now: datetime, tenant: str | None
+) -> tuple[str, str] | None:
+    """A tenant and a name: of the highest priority, and not one whose continuation is running."""
+    where, until = _where(policy, tenant), now.timestamp()
+    for urgency, wake_at in _priorities(session, where):
+        # The first is nearly always free. The rest are read only to get past other workers.
+        for most in (1, _LOOKAHEAD) if wake_at <= until else ():
+            due = session.all(_waiting(*where)[1], **where, urgency=urgency, now=until, most=most)
+            for row in due:
+                if not row.owner or is_abandoned(row.owner, row.lease_until):
+                    return row.tenant, row.name
+    return None
+
+
+def next_wake(session: Session, policy: str, tenant: str | None) -> float | None:
+    return min((at for _, at in _priorities(session, _where(policy, tenant))), default=None)
+
+
+def _priorities(session: Session, where: Mapping[str, str]) -> Iterator[tuple[int, float]]:
+    """Each urgency in use, with its first time to wake. One look-up each, however many wait."""
+    after = -(2**31)
+    while row := session.one(_waiting(*where)[0], **where, after=after):
+        after = row.urgency
+        yield row.urgency, row.wake_at
+
+
+def _where(policy: str, tenant: str | None) -> dict[str, str]:
+    return {"policy": policy} if tenant is None else {"policy": policy, "tenant": tenant}
 
 
 def claim(session: Session, tenant: str, contract: str, owner: str) -> bool:
@@ -134,10 +162,3 @@ def renew(session: Session, tenant: str, contract: str, owner: str) -> None:
 
 def release(session: Session, tenant: str, contract: str, owner: str) -> None:
     session.run(_SET_LEASED, of_tenant=tenant, contract=contract, holder=owner, owner=None)
-
-
-def next_wake(session: Session, policy: str, tenant: str | None) -> float | None:
-    query = select(func.min(contracts.c.wake_at)).where(contracts.c.wake_at.is_not(None))
-    only = {} if tenant is None else {"tenant": tenant}
-    found: float | None = session.scalar(query.filter_by(policy=policy, **only))
-    return found

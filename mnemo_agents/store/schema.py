@@ -177,8 +177,15 @@ contracts = Table(
     Column("wake_at", Double),
     Column("owner", Text),
     Column("lease_until", Double),
-    Index("mnemo_contracts_due", "policy", "wake_at", **_where("wake_at IS NOT NULL")),
-    Index("mnemo_contracts_due_in", "tenant", "policy", "wake_at", **_where("wake_at IS NOT NULL")),
+    Index("mnemo_contracts_due", "policy", "urgency", "wake_at", **_where("wake_at IS NOT NULL")),
+    Index(
+        "mnemo_contracts_due_in",
+        "tenant",
+        "policy",
+        "urgency",
+        "wake_at",
+        **_where("wake_at IS NOT NULL"),
+    ),
     Index("mnemo_contracts_signature", "signature", "tenant"),
 )
 

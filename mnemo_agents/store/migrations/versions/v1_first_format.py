@@ -176,9 +176,12 @@ def upgrade() -> None:
         owner="text?",
         lease_until="double?",
     )
-    _index("mnemo_contracts", "due", ["policy", "wake_at"], where="wake_at IS NOT NULL")
+    _index("mnemo_contracts", "due", ["policy", "urgency", "wake_at"], where="wake_at IS NOT NULL")
     _index(
-        "mnemo_contracts", "due_in", ["tenant", "policy", "wake_at"], where="wake_at IS NOT NULL"
+        "mnemo_contracts",
+        "due_in",
+        ["tenant", "policy", "urgency", "wake_at"],
+        where="wake_at IS NOT NULL",
     )
     _index("mnemo_contracts", "signature", ["signature", "tenant"])
     _table(
