@@ -1,7 +1,8 @@
 """A policy's declarations as admission reads them, and their fingerprint."""
 
 import inspect
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -132,9 +133,14 @@ def _describe(value: Any) -> Any:
         return value.__qualname__
     if callable(value):
         # A rule that is built by a function differs by the plain values that it closes over.
-        closure = inspect.getclosurevars(value).nonlocals if inspect.isfunction(value) else {}
-        return _code_hash(value, [v for v in closure.values() if isinstance(v, str | int | float)])
+        return _code_hash(value, [v for v in _closure(value) if isinstance(v, str | int | float)])
     return value
+
+
+def _closure(function: object) -> Iterator[object]:
+    for cell in getattr(function, "__closure__", None) or ():
+        with suppress(ValueError):  # a variable that is yet to be set
+            yield cell.cell_contents
 
 
 def _code_hash(code: Any, settings: object) -> str:

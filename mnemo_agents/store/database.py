@@ -20,6 +20,8 @@ from mnemo_agents.store.session import Disconnected, Race, Session, translated
 
 _T = TypeVar("_T")
 
+_STARVING_SECONDS = 1.0
+
 # A parent's connections, kept from being closed when they are collected.
 _inherited: list[Session | None] = []
 
@@ -28,12 +30,19 @@ class _Patience:
     """Pauses between tries, for longer each time, and gives up at the bound."""
 
     def __init__(self) -> None:
-        self._deadline = time.monotonic() + engines.BUSY_SECONDS
+        self._began = time.monotonic()
         self._pause = 0.002
+        self._losses = 0
+
+    @property
+    def is_starving(self) -> bool:
+        """A slow transaction can lose to quick ones for ever, unless they are made to wait."""
+        return self._losses >= 3 and time.monotonic() > self._began + _STARVING_SECONDS
 
     def wait(self, error: StoreError) -> None:
-        if time.monotonic() > self._deadline:
+        if time.monotonic() > self._began + engines.BUSY_SECONDS:
             raise error
+        self._losses += isinstance(error, Race)
         time.sleep(random.uniform(0, self._pause))
         self._pause = min(self._pause * 2, 0.2)
 
@@ -83,7 +92,8 @@ class Database:
         """
         patience = _Patience()
         while True:
-            session, committing = self._begin(write=True, migrating=migrating), False
+            alone = patience.is_starving and not migrating
+            session, committing = self._begin(write=True, migrating=migrating, alone=alone), False
             self._local.writing = True
             try:
                 result = work(session)
@@ -134,7 +144,7 @@ class Database:
     def _is_exclusive(self, write: bool) -> bool:
         return self._one_connection or (write and self._backend is sqlite)
 
-    def _begin(self, *, write: bool, migrating: bool = False) -> Session:
+    def _begin(self, *, write: bool, migrating: bool = False, alone: bool = False) -> Session:
         if self._pid != os.getpid():
             # A forked child must not share its parent's connections.
             self._engine.dispose(close=False)
@@ -151,11 +161,11 @@ class Database:
                 session = (self._writer if write else None) or self._connect()
                 if write and self._owned and self._backend is sqlite and not self._one_connection:
                     self._writer = session
-                self._backend.begin(session, write=write, migrating=migrating)
+                self._backend.begin(session, write=write, migrating=migrating, alone=alone)
                 return session
             except BaseException as error:
                 self._end(session, write=write)
-                if not (isinstance(error, Disconnected) and self._reached):
+                if not (isinstance(error, Disconnected | Race) and self._reached):
                     raise
                 patience = patience or _Patience()
                 patience.wait(error)

@@ -8,7 +8,7 @@ from mnemo_agents.store.engines import BUSY_SECONDS
 from mnemo_agents.store.session import Session
 
 
-def begin(session: Session, *, write: bool, migrating: bool = False) -> None:
+def begin(session: Session, *, write: bool, migrating: bool = False, alone: bool = False) -> None:
     if session.driver.in_transaction:
         session.execute("ROLLBACK")
     if write and not session.connection.info.get("mnemo_durable"):

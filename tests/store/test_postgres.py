@@ -1,9 +1,10 @@
 """What only a server can do to us: commit out of order, lose races, and go away."""
 
+import itertools
 import os
 import socket
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import pytest
 import sqlalchemy
@@ -65,6 +66,24 @@ def test_a_serialization_failure_is_retried_inside(open_gate, stored):
 
     assert (sorted(v.outcome for v in verdicts), len(runs) > 2) == (["admitted", "rejected"], True)
     assert len(stored().view().find("order", state="pending")) == 1
+
+
+def test_a_slow_proposal_is_not_starved_by_quick_ones(open_gate, stored):
+    gate, numbers, rivals = open_gate(shop_policy()), itertools.count(), []
+
+    @gate.policy.rule("order")
+    def dawdle(step, view):
+        # Each time that the slow one is judged, a rival tries to commit first.
+        if step.entity == "order:slow":
+            rivals.append(pool.submit(gate.submit, place(next(numbers), 0)))
+            wait(rivals, timeout=1)
+
+    gate.observe("order:0")
+    with ThreadPoolExecutor() as pool:
+        assert gate.submit(place("slow")).outcome == "admitted"
+
+    assert len(rivals) > 3
+    assert len(stored().view().find("order", state="pending")) == len(rivals) + 1
 
 
 def test_a_deadlock_is_retried_inside(open_gate):
