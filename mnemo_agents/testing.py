@@ -13,6 +13,7 @@ from pydantic import Field
 
 from mnemo_agents.api import Gate
 from mnemo_agents.gate import Clock
+from mnemo_agents.model.errors import MnemoError
 from mnemo_agents.model.names import DEFAULT_TENANT, new_id
 from mnemo_agents.model.verdict import Verdict
 from mnemo_agents.nodes.gate_node import GateNode
@@ -78,6 +79,8 @@ def run_calls(
 
     The admitted tools really run. An escalated call is left unanswered.
     """
+    if not all(isinstance(message, AIMessage) for message in calls):
+        raise MnemoError("Pass each call by itself, as in run_calls(gate, tools, call(...), ...).")
     node = GateNode(gate, tools, max_rejections=None)
     builder = StateGraph(MessagesState).add_node("tools", node).add_edge(START, "tools")
     graph: Any = builder.compile(checkpointer=InMemorySaver())

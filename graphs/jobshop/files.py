@@ -69,7 +69,7 @@ def _text(path: Path) -> str:
             raw = file.read(MAX_BYTES + 1)
         if len(raw) > MAX_BYTES:
             raise _Problem(f"is past the limit of {MAX_BYTES >> 20} MiB")
-        return raw.decode(json.detect_encoding(raw)).strip("\ufeff\x1a")
+        return re.sub("\r\n?", "\n", raw.decode(json.detect_encoding(raw)).strip("\ufeff\x1a"))
     except OSError as error:
         raise _Problem(f"cannot be read: {error.strerror}") from None
     except UnicodeError:

@@ -13,7 +13,7 @@ from langgraph.errors import GraphRecursionError
 from langgraph.prebuilt.tool_node import ToolCallRequest, ToolNode, ToolRuntime
 from langgraph.runtime import Runtime
 
-from mnemo_agents.api import Gate
+from mnemo_agents.api import Gate, committer_of
 from mnemo_agents.nodes import host, outputs, turns
 from mnemo_agents.nodes.batch import Batch
 from mnemo_agents.nodes.guard import Guard
@@ -37,6 +37,7 @@ class GateNode(ToolNode):
         max_rejections: int | None = DEFAULT_MAX_REJECTIONS,
         **options: Any,
     ) -> None:
+        committer_of(gate)  # so that swapped arguments get their own error
         super().__init__(tools, **options)
         self._guard = Guard(gate, self._messages_key, max_rejections)
         self._guard.check(self.tools_by_name.values())

@@ -3,6 +3,7 @@
 import json
 import os
 import threading
+import unicodedata
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
@@ -49,7 +50,7 @@ def _read(path: Path) -> dict[Key, tuple[Reply, str | None]]:
             line = _Line.model_validate(value)
         except ValidationError as error:
             raise Malformed(f"{path}: {explain(error, f'reply {number}')}") from None
-        key = line.proposer.strip(), line.episode_id, line.round
+        key = _label(line.proposer), line.episode_id, line.round
         if not isinstance(line.text, str):
             raise Malformed(f"{path}: the text of reply {number} must be a string.")
         # In a pilot's own file, a later run's reply replaces an earlier one's.
@@ -58,6 +59,11 @@ def _read(path: Path) -> dict[Key, tuple[Reply, str | None]]:
         tokens = line.input_tokens, line.output_tokens
         found[key] = Reply(line.text, line.ending, *tokens, line.seconds or 0), line.posed
     return found
+
+
+def _label(proposer: str) -> str:
+    """An accent can be typed in two ways, and both must name one proposer."""
+    return unicodedata.normalize("NFC", proposer.strip())
 
 
 class Recorder:
@@ -69,7 +75,7 @@ class Recorder:
 
     def find(self, key: Key, posed: str) -> Reply | None:
         """The recorded reply, unless it answered another question."""
-        reply, answered = self._replies.get(key, (None, None))
+        reply, answered = self._replies.get((_label(key[0]), *key[1:]), (None, None))
         return reply if answered in (None, posed) else None
 
     def keep(self, key: Key, reply: Reply, **context: object) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeVar, get_args
 
 from sqlalchemy import Row, Select, Table, select
 
@@ -92,7 +92,7 @@ class Log(Displayed):
         after: str | None = None,
     ) -> Listing[Verdict]:
         """`after` is the id of the last verdict seen."""
-        query = _filtered(verdicts, tenant=tenant, outcome=outcome, key=key)
+        query = _filtered(verdicts, tenant=tenant, outcome=_one_of(Outcome, outcome), key=key)
         query = query.where(verdicts.c.position <= self._database.horizon(verdicts))
         if after is not None:
             with self._database.reading() as session:
@@ -120,6 +120,8 @@ class Log(Displayed):
         )
 
     def effects(self, *statuses: Status, tenant: str | None = None) -> Listing[Effect]:
+        for status in statuses:
+            _one_of(Status, status)
         query = _filtered(effects, tenant=tenant).with_only_columns(*reader.EFFECT_COLUMNS)
         if statuses and set(statuses) <= set(UNSETTLED):
             query = query.where(effects.c.settled_at.is_(None))
@@ -138,7 +140,9 @@ class Log(Displayed):
         self, *, tenant: str | None = None, state: State | None = None, signature: str | None = None
     ) -> Listing[Contract]:
         """By tenant and name. A `signature` finds the same failure in other episodes."""
-        query = _filtered(contracts, tenant=tenant, state=state, signature=signature)
+        query = _filtered(
+            contracts, tenant=tenant, state=_one_of(State, state), signature=signature
+        )
 
         def read(session: Session, row: Row[Any]) -> Contract | None:
             return Reader(session, row.tenant).contract(row.name)
@@ -213,6 +217,13 @@ def _filtered(table: Table, **values: str | None) -> Select[Any]:
 
 def _given(**values: str | None) -> dict[str, str]:
     return {name: printable(value) for name, value in values.items() if value is not None}
+
+
+def _one_of(words: Any, given: str | None) -> str | None:
+    """A misspelt filter would find nothing, and so look like good news."""
+    if given is not None and given not in get_args(words):
+        raise Malformed(f"{given!r:.60} is none of {', '.join(get_args(words))}. Use one of them.")
+    return given
 
 
 def _count(last: int) -> int:

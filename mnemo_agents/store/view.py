@@ -5,6 +5,7 @@ from datetime import datetime
 
 from sqlalchemy import select
 
+from mnemo_agents.model.data import printable
 from mnemo_agents.model.entity import Entity, View
 from mnemo_agents.model.errors import Malformed
 from mnemo_agents.model.names import (
@@ -42,12 +43,22 @@ class StoredView(View):
             else:
                 projection = Reader(session, self.tenant).projection(entity)
                 found = projection.entity if projection else None
-        if found is None and (machine := machine_of(entity)) not in self._initial:
-            known = ", ".join(sorted(self._initial)) or "none"
-            raise Malformed(f"There is no machine {machine!r}. The machines are: {known}.")
-        return found or Entity(entity, self._initial[machine_of(entity)])
+        return found or Entity(entity, self._initial_state(machine_of(entity)))
 
     def _find(self, machine: str, states: set[str] | None) -> Iterable[Entity]:
+        found = self._stored(printable(machine), states)
+        # A misspelt machine must not look like an empty one. A new store knows no machine yet.
+        if self._initial and not found:
+            self._initial_state(machine)
+        return found
+
+    def _initial_state(self, machine: str) -> str:
+        if machine not in self._initial:
+            known = ", ".join(sorted(self._initial)) or "none"
+            raise Malformed(f"There is no machine {machine!r:.60}. The machines are: {known}.")
+        return self._initial[machine]
+
+    def _stored(self, machine: str, states: set[str] | None) -> list[Entity]:
         with self._database.reading() as session:
             if self._at is None:
                 return [p.entity for p in Reader(session, self.tenant).projections(machine, states)]

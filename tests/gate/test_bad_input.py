@@ -6,7 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mnemo_agents import Gate
+from mnemo_agents import Gate, GateNode, MnemoError
+from mnemo_agents.testing import call, run_calls, throwaway_gate
 from tests.support.shop import codes, place, shop_policy, step
 
 
@@ -148,3 +149,19 @@ def test_a_warning_that_quotes_a_model_cannot_steer_the_terminal(open_gate, capl
     steps = [step("order:1", "place", {"amount": 1, "note": "\x1b[2Jgone"})]
     assert open_gate(policy).submit({"key": "k", "steps": steps}).outcome == "rejected"
     assert (caplog.text.count("\\x1b[2Jgone"), "\x1b[2J" in caplog.text) == (2, False)
+
+
+@pytest.mark.parametrize(
+    ("mistake", "told"),
+    [
+        (lambda gate: gate.view().find("orders"), "The machines are: order"),
+        (lambda gate: gate.log.verdicts(outcome="denied"), "none of admitted, rejected"),
+        (lambda gate: gate.log.effects("doubt"), "in_doubt"),
+        (lambda gate: gate.log.contracts(state="open"), "none of live"),
+        (lambda gate: GateNode([], gate), "must be a Gate, not a list"),
+        (lambda gate: run_calls(gate, [], [call("a")]), "each call by itself"),
+    ],
+)
+def test_a_developers_slip_is_an_error_and_not_an_empty_answer(mistake, told):
+    with pytest.raises(MnemoError, match=told):
+        mistake(throwaway_gate(shop_policy()))

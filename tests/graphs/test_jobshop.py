@@ -40,6 +40,7 @@ def test_each_layout_reads_as_people_save_it(tmp_path, encoding):
         ).jobs
 
     assert read(TAILLARD) == read(json.dumps({"processing_times": OPERATIONS}, indent=1)) == JOBS
+    assert read_case(saved(tmp_path, "x", TAILLARD.replace("\n", "\r"), encoding)).jobs == JOBS
     assert read(OR_LIBRARY) == [[("0", 3), ("1", 2)], [("1", 4), ("0", 1)]]
 
 

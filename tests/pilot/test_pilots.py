@@ -269,3 +269,12 @@ def test_the_papers_forty_plans_have_no_step_to_check(mnemo, outside_data):
     assert [row["outcome"] for row in rows] == ["uncheckable"] * 40
     with Log("pilots/paper-plan/mnemo.db") as log:
         assert list(log.entities()) == []
+
+
+def test_a_recorded_proposers_name_is_one_however_its_accent_is_typed(tmp_path):
+    rows = [
+        {"proposer": name, "episode_id": number, "text": "{}"}
+        for number, name in enumerate(["Zo\u00eb", "Zoe\u0308 "])
+    ]
+    (tmp_path / "replies.jsonl").write_text("\n".join(map(json.dumps, rows)))
+    assert {label for label, _, _ in read_replies(tmp_path / "replies.jsonl")} == {"Zo\u00eb"}
