@@ -21,7 +21,7 @@ def format_of(connection: Connection) -> str | None:
     return found
 
 
-def upgrade(connection: Connection) -> None:
+def upgrade(connection: Connection, target: str = FORMATS[-1]) -> None:
     """Run the migrations inside the caller's transaction."""
     with _lock:
         from alembic import command
@@ -29,4 +29,4 @@ def upgrade(connection: Connection) -> None:
 
         config = Config(attributes={"connection": connection})
         config.set_main_option("script_location", str(Path(__file__).parent).replace("%", "%%"))
-        command.upgrade(config, "head")
+        command.upgrade(config, target)
