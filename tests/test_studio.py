@@ -20,6 +20,7 @@ def test_each_graph_in_langgraph_json_loads_and_does_its_work(sqlite_url, monkey
         graph = loaded[place.partition(":")[2]]
         # The server refuses a graph that brings a checkpointer.
         assert graph.checkpointer is None
-        asyncio.run(graph.ainvoke({"messages": "Go."}, {"configurable": {"tenant": name}}))
+        state = asyncio.run(graph.ainvoke({"messages": "Go."}, {"configurable": {"tenant": name}}))
+        assert ("is resolved" in state["messages"][-1].text) == (name in ("jobshop", "ci_repair"))
         with Log(sqlite_url) as log:
             assert DOES[name] in {record.action for record in log.records(tenant=name)}

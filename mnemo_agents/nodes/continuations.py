@@ -16,7 +16,7 @@ from mnemo_agents.nodes.detached import callers_loop, wait_for
 from mnemo_agents.nodes.planners import Planned, ask_model
 from mnemo_agents.policy import checking
 from mnemo_agents.policy.constraints import Constraints
-from mnemo_agents.recovery.brief import Brief
+from mnemo_agents.recovery.brief import CONFIG_KEY, Brief
 
 Continuation = Callable[[Brief], Any] | Runnable[Any, Any]
 
@@ -60,7 +60,11 @@ def _run(
         remedy = continuation(brief)
         return Planned(wait_for(remedy) if inspect.isawaitable(remedy) else remedy)
 
-    settings = {**config.get("configurable", {}), "tenant": brief.contract.tenant, "brief": brief}
+    settings = {
+        **config.get("configurable", {}),
+        "tenant": brief.contract.tenant,
+        CONFIG_KEY: brief,
+    }
     start: Any = {"messages": [HumanMessage(str(brief))]}, {**config, "configurable": settings}
     state = (
         wait_for(continuation.ainvoke(*start))

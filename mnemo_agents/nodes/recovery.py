@@ -132,9 +132,11 @@ class _Branch:
     def admit_readiness(self, state: _State, config: RunnableConfig) -> Command[Any]:
         move = Move(**state["mnemo_move"])
         verdict = _announce(self._stages.admit_move(state["mnemo_tenant"], move), config)
-        worth_telling = verdict.outcome == "admitted" and move.cause
-        note = f"{move.contract} is {move.state}: {move.cause}"
-        return _go("watch", state, *([note] if worth_telling else []))
+        if verdict.outcome == "admitted" and move.cause:
+            return _go("watch", state, f"{move.contract} is {move.state}: {move.cause}")
+        if verdict.outcome == "admitted" and move.action == "resolve":
+            return _go("watch", state, f"The failure of {move.contract} is resolved.")
+        return _go("watch", state)
 
     def continuation(self, state: _State, config: RunnableConfig) -> Command[Any]:
         mandate = Mandate(**state["mnemo_mandate"])

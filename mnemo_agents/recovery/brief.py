@@ -1,14 +1,18 @@
 """All that a continuation is given. Nothing in it can write."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from mnemo_agents.model.codec import show
 from mnemo_agents.model.contract import Contract
 from mnemo_agents.model.entity import View
+from mnemo_agents.model.errors import MnemoError
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.verdict import Reason, Verdict
+
+# LangGraph's server stores the rest of a config with each checkpoint, and a brief cannot be stored.
+CONFIG_KEY = "__mnemo_brief"
 
 _MAX_LISTED = 100
 
@@ -27,6 +31,16 @@ class Brief:
     history: tuple[Verdict, ...]
     limits: str
     _unwind: Callable[[Sequence[str]], list[dict[str, Any]]] = field(repr=False)
+
+    @staticmethod
+    def of(config: Mapping[str, Any]) -> "Brief":
+        """For a node of a graph that is running as a continuation."""
+        found = config.get("configurable", {}).get(CONFIG_KEY)
+        if not isinstance(found, Brief):
+            raise MnemoError(
+                "This config has no brief. Run the graph as a contract's continuation."
+            )
+        return found
 
     def unwind(self, *entities: str) -> list[dict[str, Any]]:
         """Steps that compensate all steps on these entities and their dependents, in order."""

@@ -1,3 +1,5 @@
+from mnemo_agents import Brief
+
 """What a continuation can and cannot do, and what follows when it fails."""
 
 import asyncio
@@ -171,7 +173,9 @@ def test_a_subgraph_can_ask_a_question_and_return_a_remedy(broken, stored):
         remedy: list
 
     def choose(state, config):
-        parcel = config["configurable"]["brief"].contract.id
+        parcel = Brief.of(config).contract.id
+        # LangGraph's server stores these with each checkpoint.
+        json.dumps({k: v for k, v in config["configurable"].items() if not k.startswith("__")})
         return {"remedy": [step(f"route:{parcel}", "move", {"depot": interrupt("Where?")})]}
 
     subgraph = StateGraph(Repair).add_node(choose).add_edge(START, "choose").compile()
