@@ -66,6 +66,8 @@ class Transaction:
         self._shadow, self._ungated = committer.shadow, committer.ungated
         self._loaded = loaded
         self.verdicts: list[Verdict] = []
+        # The effects that it has staged and claimed at once, by their owner.
+        self.claims: dict[str, Effect] = {}
 
     def admit(self, asked: Request, owner: str = "", *, patient: bool = False) -> Verdict:
         """The paper's admission. Its step 1, parsing, has made `asked`."""
@@ -195,6 +197,7 @@ class Transaction:
 
     def _append(self, source: Reader, change: Change) -> Verdict:
         self.verdicts.append(writer.append(source, change))
+        self.claims.update((i.owner, i.effect) for i in change.intents if i.owner)
         return self.verdicts[-1]
 
     def _contract(self, draft: Draft, name: str) -> Contract:

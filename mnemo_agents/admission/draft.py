@@ -84,6 +84,7 @@ class Draft:
         self._versions: dict[tuple[str, int], Record] = {}
         self._dependents: dict[str, list[str]] = defaultdict(list)
         self._changed_in: dict[str, dict[str, None]] = defaultdict(dict)
+        self._seen: dict[str, Sighting | None] = {}
         self._keys: dict[str, str] = {}
         self._next_ordinal = len(proposal.steps) if proposal else 0
 
@@ -204,7 +205,9 @@ class Draft:
     def last_sighting(self, entity: str) -> Sighting | None:
         if entity in self.sightings or self.request.call is None:
             return self.sightings.get(entity)
-        return self.source.sighting(self.request.call.turn.thread, entity)
+        if entity not in self._seen:
+            self._seen[entity] = self.source.sighting(self.request.call.turn.thread, entity)
+        return self._seen[entity]
 
     def show(self, entity: str, snapshot: Snapshot) -> None:
         """Note that the answer to this call shows the model the entity."""

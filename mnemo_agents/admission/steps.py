@@ -22,7 +22,7 @@ from mnemo_agents.model.proposal import Proposal, Step, explain
 from mnemo_agents.model.sighting import Snapshot
 from mnemo_agents.model.verdict import Reason
 from mnemo_agents.policy.bindings import Binding
-from mnemo_agents.policy.constraints import Constraints
+from mnemo_agents.policy.constraints import NO_REQUIREMENTS, Constraints
 from mnemo_agents.policy.machine import Dependencies
 from mnemo_agents.policy.templates import ID
 
@@ -41,8 +41,13 @@ class Needs:
     group: str | None = None
 
 
+_NO_NEEDS = Needs()
+
+
 def needs_of(step: Step, constraints: Constraints, binding: Binding | None = None) -> Needs:
     required = constraints.required(machine_of(step.entity), step.action)
+    if required is NO_REQUIREMENTS and not (binding and binding.once):
+        return _NO_NEEDS
     data = {**step.data, ID: step.entity.partition(":")[2]}
     depends_on = [(t.fill(data, entity=True), facts) for t, facts in required.depends_on.items()]
     keys = (
@@ -121,7 +126,7 @@ def _transition(step: Step, index: int, cited: tuple[str, ...], draft: Draft) ->
 
     entity = draft.read(step.entity)
     yield from checks.illegal_transition(entity, step.action, machine, draft)
-    needs, binding, openings = Needs(), draft.request.binding, []
+    needs, binding, openings = _NO_NEEDS, draft.request.binding, []
     try:
         step = _validated(step, draft)
         binding = staging.tool_for(step, draft)

@@ -40,9 +40,11 @@ def reliance_on_unsettled(
 
 
 def _unsettled_effects(draft: Draft) -> list[list[Effect]]:
-    holds = [hold for machine in draft.machines_read for hold in draft.source.holds_in(machine)]
     # An entity that the proposal writes has been checked as a scope.
     read = draft.entities_read - draft.scopes
+    if not (read or draft.machines_read):
+        return []
+    holds = [hold for machine in draft.machines_read for hold in draft.source.holds_in(machine)]
     holds += (hold for hold in draft.source.holds_overlapping(read) if hold.scope in read)
     effects = {hold.effect.id: hold.effect for hold in holds}
     by_tool = defaultdict(list)

@@ -82,12 +82,15 @@ def _admit(asked: Request, owner: str, door: Transaction, patient: bool) -> Tick
         snapshot = Snapshot.of(found.entity if found else Entity(subject, initial))
         return replace(ticket, subject=(subject, snapshot))
 
+    if claimed := door.claims.get(owner):
+        return replace(ticket, effect=claimed, owner=owner)
     effect = source.effect(verdict.records[0].id) if verdict.records else None
     if effect is None:
         return ticket
     if effect.status == "running":
         if source.effect_owner(effect.id) != owner:
             raise Busy([effect])
+        # This run took it over, in a commit whose answer was lost.
         return replace(ticket, effect=effect, owner=owner, doubted=effect.attempts > 1)
     repeatable = effect.status == "in_doubt" and asked.binding and asked.binding.idempotent
     if effect.status == "paused" or repeatable:

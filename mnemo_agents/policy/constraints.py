@@ -19,7 +19,7 @@ from mnemo_agents.policy.machine import Machine, Requirements
 from mnemo_agents.policy.rules import Invariant, Rule
 from mnemo_agents.policy.templates import Template
 
-_NO_REQUIREMENTS = Requirements()
+NO_REQUIREMENTS = Requirements()
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Constraints:
     stands_for: str | None = None
 
     def required(self, machine: str, action: str) -> Requirements:
-        return self.requirements.get((machine, action), _NO_REQUIREMENTS)
+        return self.requirements.get((machine, action), NO_REQUIREMENTS)
 
     def bindings_of(self, machine: str, action: str) -> list[Binding]:
         return [

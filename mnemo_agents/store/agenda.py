@@ -5,7 +5,7 @@ from datetime import datetime
 from functools import cache
 from itertools import islice
 
-from sqlalchemy import bindparam, delete, insert, select, update
+from sqlalchemy import bindparam, delete, insert, select, union_all, update
 
 from mnemo_agents.model.contract import Agenda
 from mnemo_agents.model.names import enclosing_scopes, machine_of
@@ -52,8 +52,12 @@ def _waiting(*filters: str) -> tuple[Prepared, Prepared]:
 
 @cache
 def _watchers_of(count: int) -> Prepared:
-    query = select(watches.c.subject, watches.c.contract)
-    return Prepared(query.where(*matching(watches, "tenant"), one_of(watches.c.subject, count)))
+    query = select(watches.c.subject, watches.c.contract).where(*matching(watches, "tenant"))
+    if count == 2:
+        # The usual case. For an IN list, SQLite would first build a table.
+        either = (query.where(watches.c.subject == bindparam(f"item{n}")) for n in (0, 1))
+        return Prepared(union_all(*either))
+    return Prepared(query.where(one_of(watches.c.subject, count)))
 
 
 def chunks(names: Iterable[str]) -> Iterator[list[str]]:
@@ -83,6 +87,8 @@ def pending(session: Session, tenant: str, contract: str) -> list[str]:
 def signal(session: Session, tenant: str, news: Sequence[Record], quiet: str | None) -> None:
     """Make the records pending for their watchers, in the commit that writes them."""
     watching = watchers(session, tenant, {record.entity for record in news})
+    if not watching:
+        return
     rows = [
         {"tenant": tenant, "contract": name, "record_id": record.id, "position": record.position}
         for record in news

@@ -34,8 +34,6 @@ def await_writers(session: Session) -> None:
 def _make_durable(session: Session) -> None:
     session.execute(f"PRAGMA busy_timeout = {BUSY_SECONDS * 1000}")
     session.execute("PRAGMA synchronous = FULL")
-    # A commit is durable once it is in the WAL. Rarer checkpoints copy each busy page less often.
-    session.execute("PRAGMA wal_autocheckpoint = 4000")
     deadline = time.monotonic() + BUSY_SECONDS
     while True:
         try:
