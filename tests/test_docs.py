@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import mnemo_agents
+from mnemo_agents import Gate, Log, Policy, pilot, service, temporal, testing
 from mnemo_agents.cli import app
 from mnemo_agents.model.verdict import Code
 
@@ -33,14 +34,21 @@ def test_the_examples_run_as_shown(page, tmp_path):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for file, heading in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)", page.read_text("utf-8")):
+        target = page.parent / file if file else page
+        assert target.exists()
+        if heading:
+            assert f"# {heading.replace('-', ' ')}\n" in target.read_text("utf-8").lower()
 
 
 def test_the_reference_has_every_public_name_command_and_reason_code():
     text = (ROOT / "docs" / "reference.md").read_text("utf-8")
     commands = [f"mnemo {command.callback.__name__}" for command in app.registered_commands]
-    names = [*mnemo_agents.__all__, *commands, *typing.get_args(Code)]
+    exported = [
+        name for part in (mnemo_agents, pilot, service, temporal, testing) for name in part.__all__
+    ]
+    methods = [name for kind in (Gate, Log, Policy) for name in dir(kind) if name[0] != "_"]
+    names = [*exported, *methods, *commands, *typing.get_args(Code)]
 
     assert [name for name in names if not re.search(rf"`{name}\b", text)] == []
     assert all(getattr(mnemo_agents, name) for name in mnemo_agents.__all__)

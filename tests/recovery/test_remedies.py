@@ -1,5 +1,3 @@
-from mnemo_agents import Brief
-
 """What a continuation can and cannot do, and what follows when it fails."""
 
 import asyncio
@@ -18,7 +16,7 @@ from langgraph.checkpoint.memory import InMemorySaver
 from langgraph.graph import START, StateGraph
 from langgraph.types import Command, interrupt
 
-from mnemo_agents import Escalate, GateMiddleware, recovery_branch
+from mnemo_agents import Brief, Escalate, GateMiddleware, recovery_branch
 from mnemo_agents.testing import ScriptedModel, call
 from tests.support.delivery import (
     accept,
