@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import replace
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timezone
 from typing import TypeVar
 
 from mnemo_agents.admission import (
@@ -234,7 +234,9 @@ class Committer:
         moment = self._clock()
         if not isinstance(moment, datetime):
             raise PolicyError(f"The gate's clock gave a {type(moment).__name__}, not a datetime.")
-        return moment if moment.tzinfo else moment.astimezone()
+        offset = moment.utcoffset()
+        # A fixed offset, so that a change to or from summer time does not stretch an interval.
+        return moment.astimezone(None if offset is None else timezone(offset))
 
     def write(self, work: Callable[[Transaction], _T], loaded: Loaded | None = None) -> _T:
         """Commit `work`. If it needs a loader, roll back, load, and run it again."""

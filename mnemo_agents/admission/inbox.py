@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from datetime import timedelta
 
 from mnemo_agents.admission import checks, lifecycle, obligations, staging
 from mnemo_agents.admission.conditions import contract_in
@@ -22,6 +23,7 @@ from mnemo_agents.model.sighting import Snapshot
 from mnemo_agents.model.verdict import Reason
 
 _SETTLEMENTS: dict[str, Ending] = {"done": "done", "failed": "failed", "retry": "staged"}
+_MAX_SKEW = timedelta(minutes=5)
 
 
 def judge_observations(draft: Draft, began: Moment | None, *, own: bool = False) -> Change:
@@ -30,6 +32,7 @@ def judge_observations(draft: Draft, began: Moment | None, *, own: bool = False)
     reasons = [*request.problems]
     for observation in request.observations:
         reasons += _unknown_names(observation, draft)
+        reasons += _from_the_future(observation, draft)
     if reasons:
         return decide(draft, reasons)
 
@@ -128,6 +131,18 @@ def _unknown_names(observation: Observation, draft: Draft) -> Iterator[Reason]:
             entity=observation.entity,
             expected=known,
             actual=observation.state,
+        )
+
+
+def _from_the_future(observation: Observation, draft: Draft) -> Iterator[Reason]:
+    """Such a report would count as fresh, and outrank every true one, until its time came."""
+    if observation.observed_at and observation.observed_at - draft.now > _MAX_SKEW:
+        yield malformed(
+            f"observed_at is {observation.observed_at.isoformat()}, which is in the future. "
+            "Check the sender's clock and time zone, or leave observed_at out.",
+            entity=observation.entity,
+            expected=draft.now,
+            actual=observation.observed_at,
         )
 
 

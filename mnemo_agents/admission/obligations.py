@@ -1,7 +1,7 @@
 """Opens the contracts that a proposal's steps carry, and stops it dropping those that stand."""
 
 from collections.abc import Iterator
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import Any
 
 from mnemo_agents.admission import lifecycle
@@ -73,7 +73,7 @@ def _due(clause: Clause, values: dict[str, Any], now: datetime) -> datetime | No
     try:
         given: Any = values.get(clause.at)
         due = given if isinstance(given, datetime) else datetime.fromisoformat(given)
-        due.timestamp()
+        due.astimezone(UTC)
     except (TypeError, ValueError, OverflowError):
         due = None
     if due is None or due.tzinfo is None:

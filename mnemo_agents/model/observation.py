@@ -1,7 +1,7 @@
 """Facts about the world, which enter by their own door."""
 
 from collections.abc import Mapping
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import Annotated
 
 from pydantic import AfterValidator, Field
@@ -12,10 +12,14 @@ from mnemo_agents.model.names import DEFAULT_TENANT
 from mnemo_agents.model.proposal import EntityName, Fields, Name, Value, parse
 
 
-def _aware(moment: datetime) -> datetime:
+def _in_utc(moment: datetime) -> datetime:
+    # Two times of one zone compare by their wall clocks, which repeat an hour each autumn.
     if moment.tzinfo is None:
         raise ValueError("needs a time zone, as in datetime.now(UTC)")
-    return moment
+    try:
+        return moment.astimezone(UTC)
+    except OverflowError:
+        raise ValueError("is outside the years 1 to 9999. Send the time of the report") from None
 
 
 class Observation(Value):
@@ -24,7 +28,7 @@ class Observation(Value):
     data: Fields = Field(default_factory=FrozenDict)
     tenant: Name = DEFAULT_TENANT
     event_id: Name | None = None
-    observed_at: Annotated[datetime, AfterValidator(_aware)] | None = None
+    observed_at: Annotated[datetime, AfterValidator(_in_utc)] | None = None
 
 
 def from_facts(entity: object, facts: object, tenant: str, at: datetime) -> Observation:

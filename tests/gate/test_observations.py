@@ -1,4 +1,5 @@
 from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
 
 import pytest
 
@@ -47,6 +48,25 @@ def test_a_late_observation_overwrites_nothing_newer(gate, stored):
     assert late.records[0].outdated == ("state", "where")
 
 
+def test_reports_keep_their_order_in_the_hour_that_summer_time_repeats(gate, stored):
+    first = datetime(2020, 11, 1, 1, 30, tzinfo=ZoneInfo("America/New_York"))
+    gate.observe("order:1", data={"where": "depot"}, observed_at=first)
+    gate.observe("order:1", data={"where": "port"}, observed_at=first.replace(fold=1))
+    gate.observe("order:1", data={"where": "road"}, observed_at=first.replace(minute=45))
+
+    order = stored().view().get("order:1")
+    assert order.data == {"where": "port"}
+    assert order.observed_at == datetime(2020, 11, 1, 6, 30, tzinfo=UTC)
+
+
+def test_a_clock_with_summer_time_measures_real_hours(open_gate):
+    night = datetime(2020, 11, 1, 0, 30, tzinfo=ZoneInfo("America/New_York"))
+    now = open_gate(shop_policy(), clock=lambda: night).view().now
+
+    assert now.isoformat() == "2020-11-01T00:30:00-04:00"
+    assert now + timedelta(hours=2) == datetime(2020, 11, 1, 6, 30, tzinfo=UTC)
+
+
 @pytest.mark.parametrize(
     ("arguments", "told"),
     [
@@ -56,6 +76,8 @@ def test_a_late_observation_overwrites_nothing_newer(gate, stored):
         ({"entity": "order"}, "machine:id"),
         ({"entity": "order:1", "data": [1]}, "data"),
         ({"entity": "order:1", "observed_at": datetime(2020, 1, 1)}, "time zone"),
+        ({"entity": "order:1", "observed_at": "0001-01-01T00:00+05:00"}, "years 1 to 9999"),
+        ({"entity": "order:1", "observed_at": "2999-01-01T00:00Z"}, "in the future"),
     ],
 )
 def test_a_bad_observation_is_a_malformed_verdict(gate, stored, arguments, told):

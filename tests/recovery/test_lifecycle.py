@@ -179,6 +179,7 @@ def test_a_deadline_can_come_from_the_data_and_a_replan_cannot_put_it_off(open_g
         )
 
     assert codes(plan("a", "tomorrow")) == ["malformed"]
+    assert codes(plan("a", "9999-12-31T23:59-05:00")) == ["malformed"]
     assert [
         plan(*given).outcome for given in (("b", NOON.isoformat()), ("c", NOON + timedelta(9)))
     ] == ["admitted"] * 2
