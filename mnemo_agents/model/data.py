@@ -170,6 +170,8 @@ class _Freezer:
         if isinstance(value, Mapping):
             return self.mapping(value, depth)
         if isinstance(value, date | time | timedelta | UUID | bytes):
+            if value != value:  # pandas' NaT, which would be stored as the year 1
+                raise _BadPart(f"is {value!r}, which is not a time. Send a time or null.")
             return value
         return self.walk(_simplified(value), depth + 1)
 
@@ -222,6 +224,11 @@ def _simplified(value: object) -> object:
         return fields
     if isinstance(value, set | frozenset):
         return sorted(value, key=repr)
+    # A number or a truth value from NumPy, as a cell of a DataFrame is.
+    cell: Any = value
+    is_scalar = type(cell).__module__ == "numpy" and getattr(cell, "shape", None) == ()
+    if is_scalar and cell.dtype.kind in "biuf":
+        return cell.item()
     # Reading an iterator would leave nothing in it for the tool.
     if not isinstance(value, Iterator):
         try:

@@ -2,6 +2,8 @@ from datetime import UTC, date, datetime, time, timedelta
 from decimal import Decimal
 from uuid import UUID
 
+import numpy
+import pandas
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -53,6 +55,8 @@ BAD = {
     ),
     "nan": (lambda: with_data(float("nan")), "data.x is nan"),
     "decimal nan": (lambda: with_data(Decimal("NaN")), "finite"),
+    "not a time": (lambda: with_data(pandas.NaT), "data.x is NaT"),
+    "numpy nan": (lambda: with_data(numpy.float32("nan")), "finite"),
     "nul": (lambda: with_data("a\x00"), "NUL"),
     "nul key": (lambda: with_data({"a\x00": 1}), "NUL"),
     "surrogate": (lambda: with_data("\udc80"), "surrogate"),
@@ -91,6 +95,12 @@ def test_values_survive_the_store(open_gate, stored):
     ]
     open_gate(shop_policy()).submit(with_data(value))
     assert repr(list(stored().view().get("order:1").data["x"])) == repr(value)
+
+
+def test_the_cells_of_a_data_frame_are_stored_as_plain_values(open_gate, stored):
+    frame = pandas.DataFrame({"amount": [40], "paid": [True]})
+    open_gate(shop_policy()).submit(with_data([frame.amount[0], frame.paid[0]]))
+    assert repr(list(stored().view().get("order:1").data["x"])) == "[40, True]"
 
 
 def test_a_proposal_at_the_limit_of_steps_is_admitted():
