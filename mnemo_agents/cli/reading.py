@@ -100,8 +100,15 @@ def why(
 
 def verify(*, db: Db = DEFAULT_DB, json: Json = False) -> None:
     """Check the log's hashes, and rebuild its caches to compare. Exits with 1 on damage."""
-    with mnemo_agents.Log(db) as store:
-        damage, position = store.verify(), store.position()
+    from mnemo_agents.store.session import Corrupt
+    from mnemo_agents.store.verify import Damage
+
+    try:
+        with mnemo_agents.Log(db) as store:
+            damage = store.verify()
+            position = None if damage else store.position()
+    except Corrupt as error:
+        damage = [Damage(str(error))]
     for found in damage:
         where = " ".join(name for name in (found.tenant, found.entity) if name)
         emit(found) if json else say(

@@ -13,6 +13,7 @@ Statement = Prepared | Executable
 
 # A serialization failure, a deadlock, and a unique violation that only a race can cause.
 _RACES = ("40001", "40P01", "23505")
+_CORRUPT = ("XX001", "XX002")
 
 
 class Race(StoreError):
@@ -21,6 +22,10 @@ class Race(StoreError):
 
 class Disconnected(StoreError):
     """The server went away. What had not been committed by then never will be."""
+
+
+class Corrupt(StoreError):
+    """The database's own pages cannot be read."""
 
 
 class Session:
@@ -90,4 +95,6 @@ def translated(error: BaseException, name: str, kind: type[StoreError] = StoreEr
     cause = error.orig if isinstance(error, DBAPIError) else error
     first_line = str(cause).strip().partition("\n")[0]
     state = getattr(cause, "sqlstate", None) or getattr(cause, "pgcode", None)
+    if state in _CORRUPT or getattr(cause, "sqlite_errorname", "").startswith("SQLITE_CORRUPT"):
+        return Corrupt(f"The store {name} is damaged: {first_line}. Restore it from a backup.")
     return (Race if state in _RACES else kind)(f"The store {name} cannot be used: {first_line}")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
 
-from sqlalchemy import Row, Table, exists, func, select, text
+from sqlalchemy import Row, Table, exists, func, inspect, select, text
 
 from mnemo_agents.model.errors import StoreError
 from mnemo_agents.model.names import CONTRACT
@@ -38,6 +38,9 @@ class Damage:
 
 
 def verify(session: Session) -> Iterator[Damage]:
+    if broken := list(_tables(session)):
+        yield from broken
+        return
     indexed: Counter[Table] = Counter()
     chains = scan(session, select(records), [records.c.tenant, records.c.entity, records.c.version])
     for _, chain in groupby(chains, key=lambda row: (row.tenant, row.entity)):
@@ -48,6 +51,16 @@ def verify(session: Session) -> Iterator[Damage]:
     yield from _verdicts(session)
     yield from _strays(session)
     yield from _guards(session)
+
+
+def _tables(session: Session) -> Iterator[Damage]:
+    for name in schema.metadata.tables:
+        found = "ok" if inspect(session.connection).has_table(name) else "it is missing"
+        if found == "ok" and session.dialect == "sqlite":
+            # A key is admitted once only for as long as the indexes agree with their tables.
+            found = session.scalar(text(f"PRAGMA integrity_check({name})"))
+        if found != "ok":
+            yield Damage(f"The table {name} is damaged: {found}. Restore it from a backup.")
 
 
 def _chain(

@@ -1,4 +1,5 @@
 import json
+import os
 import sqlite3
 import subprocess
 import sys
@@ -89,6 +90,31 @@ def test_verify_exits_with_1_on_an_edited_or_removed_record(mnemo, verdicts, cha
         )
     ran = mnemo("verify", "--json")
     assert (ran.status, json.loads(ran.out.splitlines()[0])["entity"]) == (1, "order:1")
+
+
+@pytest.mark.parametrize("harm", ["cut short", "index", "table"])
+def test_verify_exits_with_1_on_a_damaged_file(mnemo, verdicts, harm):
+    with closing(sqlite3.connect("mnemo.db")) as raw:
+        raw.execute("VACUUM INTO 'copy.db'")
+    with closing(sqlite3.connect("copy.db")) as raw:
+        page, size = raw.execute(
+            "SELECT rootpage, page_size FROM sqlite_master, pragma_page_size "
+            "WHERE name = 'mnemo_verdicts_admitted'"
+        ).fetchone()
+        if harm == "table":
+            raw.execute("DROP TABLE mnemo_withdrawals")
+    with open("copy.db", "r+b") as file:
+        file.seek((page - 1) * size)
+        if harm == "cut short":
+            file.truncate()
+        elif harm == "index":
+            index = file.read(size)
+            file.seek(-size, os.SEEK_CUR)
+            file.write(index.replace(b"default", b"another"))
+
+    ran = mnemo("verify", "--db", "copy.db", "--json")
+    assert ran.status == 1
+    assert "from a backup" in json.loads(ran.out)["problem"]
 
 
 @pytest.mark.parametrize(
