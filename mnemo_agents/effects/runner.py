@@ -11,7 +11,7 @@ from typing import Any, Literal
 
 from mnemo_agents.admission.request import for_result
 from mnemo_agents.effects.heartbeat import kept_alive
-from mnemo_agents.effects.tickets import Ticket
+from mnemo_agents.effects.tickets import Ticket, enclosing
 from mnemo_agents.gate import Committer, Transaction
 from mnemo_agents.model.effect import Effect, Ending, Report
 from mnemo_agents.model.errors import MnemoError, StoreError
@@ -106,6 +106,7 @@ class _Run:
 
     def to_its_end(self) -> Attempt:
         _key.set(self._effect.idempotency_key)
+        enclosing.set(enclosing.get() | {self._effect.id})
         binding = self._ticket.asked.binding
         renew = partial(claims.renew, effect_id=self._effect.id, owner=self._owner)
         doubted = self._ticket.doubted

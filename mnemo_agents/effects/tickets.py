@@ -3,6 +3,7 @@
 import threading
 import time
 from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
@@ -23,6 +24,9 @@ _T = TypeVar("_T")
 
 # How long a call waits for another's running tool before it is rejected as a `scope_conflict`.
 WAIT_SECONDS = 60.0
+
+# The effects whose tools this code runs inside. They cannot end while it waits for them.
+enclosing: ContextVar[frozenset[str]] = ContextVar("mnemo_enclosing", default=frozenset())
 
 
 class Cancelled(Exception):
@@ -60,10 +64,16 @@ def patiently(
 ) -> _T:
     """Commit `work(door, patient)`, and wait out the running effects that it meets."""
     deadline = time.monotonic() + WAIT_SECONDS
+
+    def attempt(door: Transaction) -> _T:
+        return work(door, time.monotonic() < deadline)
+
     while True:
         try:
-            return committer.write(lambda door: work(door, time.monotonic() < deadline))
+            return committer.write(attempt)
         except Busy as busy:
+            if any(effect.id in enclosing.get() for effect in busy.effects):
+                deadline = time.monotonic()
             # Another run of this very call has the only answer, so that one is awaited to its end.
             own = busy.effects[0].idempotency_key == own_key
             _await_end(committer, busy.effects[0], None if own else deadline, cancelled)

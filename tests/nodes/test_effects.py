@@ -1,12 +1,14 @@
 """Effects that fail, or may have."""
 
+import math
 import threading
 import time
 
 import pytest
 from langchain_core.tools import ToolException, tool
 
-from mnemo_agents import MnemoError, idempotency_key
+from mnemo_agents import MnemoError, idempotency_key, testing
+from mnemo_agents.effects import tickets
 from mnemo_agents.store import leases
 from tests.support.agents import answers, call, placing
 from tests.support.shop import codes, shop_policy
@@ -166,6 +168,22 @@ def test_a_long_tool_keeps_its_claim(node_host, shop, open_gate, stored, monkeyp
     shop.then = slowly
     node_host(open_gate(shop.policy()), shop.tools, [placing("1")]).run()
     assert seen == ["running"]
+
+
+def test_an_agent_inside_a_tool_does_not_wait_for_that_tool(host, shop, open_gate, monkeypatch):
+    monkeypatch.setattr(tickets, "WAIT_SECONDS", math.inf)
+    gate, inner = open_gate(shop.policy()), []
+
+    def delegate(order):
+        inner.extend(
+            testing.run_calls(gate, shop.tools, testing.call("cancel_order", order_id=order))
+        )
+
+    shop.then = delegate
+    host(gate, shop.tools, [placing("1")]).run()
+
+    assert [verdict.codes for verdict in inner] == [("scope_conflict",)]
+    assert [effect.status for effect in gate.log.effects()] == ["done"]
 
 
 def test_budget_that_a_doubtful_effect_may_have_freed_cannot_be_spent(host, shop, open_gate):
