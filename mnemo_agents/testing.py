@@ -37,6 +37,11 @@ class ScriptedModel(BaseChatModel):
     heard: list[list[BaseMessage]] = Field(default_factory=list)
 
     def __init__(self, *replies: Reply) -> None:
+        if not all(isinstance(reply, str | AIMessage) or callable(reply) for reply in replies):
+            raise MnemoError(
+                "Pass each reply by itself: text, call(...), a function of the messages, or an "
+                "AIMessage, which can hold several calls."
+            )
         super().__init__(replies=list(replies))  # type: ignore[call-arg]
 
     @property

@@ -1,6 +1,9 @@
 from datetime import timedelta
 
-from mnemo_agents.testing import FixedClock, call, run_calls, throwaway_gate
+import pytest
+
+from mnemo_agents import MnemoError
+from mnemo_agents.testing import FixedClock, ScriptedModel, call, run_calls, throwaway_gate
 from tests.support.shop import place, shop_policy
 
 
@@ -35,3 +38,8 @@ def test_a_fixed_clock_moves_only_when_it_is_advanced():
     first, second = (gate.submit(place(name)).time for name in "12")
     clock.advance(90)
     assert (second, gate.submit(place("3")).time) == (first, first + timedelta(seconds=90))
+
+
+def test_replies_given_as_a_list_are_refused_at_once():
+    with pytest.raises(MnemoError, match="each reply by itself"):
+        ScriptedModel([call("get_order", order_id="a")])
