@@ -222,3 +222,18 @@ def test_a_rollback_restores_what_was_replaced_and_keeps_observations(open_gate,
     ]
     with pytest.raises(MnemoError, match="no restore point 'typo'"):
         gate.rollback("typo")
+
+
+def test_a_replan_cannot_drop_a_step_that_a_rule_forbids_withdrawing(open_gate, stored):
+    policy = base_policy()
+
+    @policy.rule("route", "compensate")
+    def depot_b_is_final(step, view):
+        return step.data["depot"] != "b"
+
+    gate = open_gate(policy)
+    chain(gate, "a", "b")
+    verdict = gate.submit({"key": "new", "replaces": "saga", "steps": [booking("c", "c")]})
+
+    assert [reason.rule for reason in verdict.reasons] == ["depot_b_is_final"]
+    assert [route.id for route in stored().view().find("route")] == ["a", "b"]
