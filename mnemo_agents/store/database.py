@@ -58,6 +58,7 @@ class Database:
         self.name = describe(self._engine)
         # Until it has been reached once, a server that does not answer is a mistake in the URL.
         self._reached = False
+        self._file: sqlite.OpenFile | None = None
         self._start_process()
         try:
             self._open(create=create)
@@ -65,6 +66,7 @@ class Database:
             self.close()
             raise
         self._reached = True
+        self._file = sqlite.OpenFile.at(sqlite_file(self._engine))
 
     def close(self) -> None:
         with self._lock:
@@ -96,6 +98,8 @@ class Database:
             session, committing = self._begin(write=True, migrating=migrating, alone=alone), False
             self._local.writing = True
             try:
+                if self._file:
+                    self._file.check_in_place()
                 result = work(session)
                 committing = True
                 fault_point("before_commit", session.driver)

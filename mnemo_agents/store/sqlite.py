@@ -3,9 +3,35 @@
 import random
 import sqlite3
 import time
+from dataclasses import dataclass
+from pathlib import Path
 
+from mnemo_agents.model.errors import StoreError
 from mnemo_agents.store.engines import BUSY_SECONDS
 from mnemo_agents.store.session import Session
+
+
+@dataclass(frozen=True, slots=True)
+class OpenFile:
+    """In WAL mode, SQLite goes on committing to a file that is gone, where no one will read it."""
+
+    path: Path
+    inode: int
+
+    @classmethod
+    def at(cls, path: Path | None) -> "OpenFile | None":
+        return cls(path.resolve(), path.stat().st_ino) if path and path.exists() else None
+
+    def check_in_place(self) -> None:
+        try:
+            if self.path.stat().st_ino == self.inode:
+                return
+        except OSError:
+            pass
+        raise StoreError(
+            f"The store {self.path} was deleted, moved or replaced while it was open, so a commit "
+            "would be lost. Close this Gate and open a new one."
+        )
 
 
 def begin(session: Session, *, write: bool, migrating: bool = False, alone: bool = False) -> None:

@@ -83,3 +83,20 @@ def test_reading_creates_no_store(tmp_path):
     with pytest.raises(StoreError, match="There is no store"):
         Log(tmp_path / "typo.db")
     assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize("replaced", [False, True])
+def test_nothing_is_admitted_to_a_file_that_is_gone(tmp_path, replaced):
+    path = tmp_path / "shop.db"
+    with Gate(shop_policy(), path) as gate:
+        gate.submit(place("1"))
+        for file in tmp_path.glob("shop.db*"):
+            file.unlink()
+        if replaced:
+            with Gate(shop_policy(), path) as successor:
+                successor.submit(place("2"))
+        with pytest.raises(StoreError, match="deleted, moved or replaced"):
+            gate.submit(place("3"))
+
+    with Gate(shop_policy(), path) as gate:
+        assert [order.id for order in gate.view().find("order")] == ["2"] * replaced
