@@ -23,15 +23,12 @@ from mnemo_agents.store import claims, reader
 _FIRST_BACKOFF_SECONDS = 0.1
 _MAX_BACKOFF_SECONDS = 5.0
 
-_key: contextvars.ContextVar[str] = contextvars.ContextVar("mnemo_idempotency_key")
-
 
 def idempotency_key() -> str:
     """Inside a gated write tool: a key that is the same for every attempt at this call."""
-    try:
-        return _key.get()
-    except LookupError:
-        raise MnemoError("idempotency_key() works only inside a gated write tool.") from None
+    if not (effects := enclosing.get()):
+        raise MnemoError("idempotency_key() works only inside a gated write tool.")
+    return effects[-1].idempotency_key
 
 
 @dataclass(frozen=True, slots=True)
@@ -105,8 +102,7 @@ class _Run:
         self.overdue = False
 
     def to_its_end(self) -> Attempt:
-        _key.set(self._effect.idempotency_key)
-        enclosing.set(enclosing.get() | {self._effect.id})
+        enclosing.set((*enclosing.get(), self._effect))
         binding = self._ticket.asked.binding
         renew = partial(claims.renew, effect_id=self._effect.id, owner=self._owner)
         doubted = self._ticket.doubted

@@ -25,8 +25,8 @@ _T = TypeVar("_T")
 # How long a call waits for another's running tool before it is rejected as a `scope_conflict`.
 WAIT_SECONDS = 60.0
 
-# The effects whose tools this code runs inside. They cannot end while it waits for them.
-enclosing: ContextVar[frozenset[str]] = ContextVar("mnemo_enclosing", default=frozenset())
+# The effects whose tools this code runs inside, the innermost last.
+enclosing: ContextVar[tuple[Effect, ...]] = ContextVar("mnemo_enclosing", default=())
 
 
 class Cancelled(Exception):
@@ -72,7 +72,8 @@ def patiently(
         try:
             return committer.write(attempt)
         except Busy as busy:
-            if any(effect.id in enclosing.get() for effect in busy.effects):
+            # An enclosing effect cannot end while this call waits for it.
+            if {effect.id for effect in busy.effects} & {effect.id for effect in enclosing.get()}:
                 deadline = time.monotonic()
             # Another run of this very call has the only answer, so that one is awaited to its end.
             own = busy.effects[0].idempotency_key == own_key
