@@ -3,11 +3,13 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from mnemo_agents.model import display
+
 if TYPE_CHECKING:
-    from mnemo_agents.api import Gate as Gate
     from mnemo_agents.application import Application as Application
     from mnemo_agents.application import Run as Run
     from mnemo_agents.effects.runner import idempotency_key as idempotency_key
+    from mnemo_agents.gate import Gate as Gate
     from mnemo_agents.model.contract import Contract as Contract
     from mnemo_agents.model.effect import Effect as Effect
     from mnemo_agents.model.entity import Entity as Entity
@@ -49,7 +51,7 @@ _HOMES = {
     "Entity": "model.entity",
     "Escalate": "policy.rules",
     "ExternalEffect": "policy.triggers",
-    "Gate": "api",
+    "Gate": "gate",
     "GateMiddleware": "nodes.middleware",
     "GateNode": "nodes.gate_node",
     "Log": "store.log",
@@ -71,6 +73,15 @@ _HOMES = {
     "recovery_branch": "nodes.recovery",
     "route_tools": "nodes.routing",
 }
+
+
+def _html(value: display.Displayed) -> str:
+    from mnemo_agents.report.notebook import cell
+
+    return cell(value)
+
+
+display.Displayed._render = _html
 
 if not TYPE_CHECKING:
     __all__ = sorted(_HOMES)

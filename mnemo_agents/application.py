@@ -11,8 +11,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from mnemo_agents.api import Gate, committer_of
-from mnemo_agents.gate import Clock
+from mnemo_agents.commit import Clock
+from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.model.errors import MnemoError
 from mnemo_agents.policy.policy import Policy
 

@@ -1,295 +1,256 @@
-"""Admits and commits. Nothing else appends to the log. `api.Gate` is its public face."""
+"""`Gate`, the object that users hold."""
 
-import time
-from collections.abc import Callable, Iterable
-from contextlib import suppress
-from contextvars import ContextVar
+import asyncio
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from datetime import UTC, datetime, timezone
-from typing import TypeVar
+from datetime import datetime
+from typing import Any, Literal, Self
 
-from mnemo_agents.admission import (
-    checks,
-    decision,
-    evidence,
-    governance,
-    inbox,
-    lifecycle,
-    loading,
-    obligations,
-    remedies,
-    request,
-    steps,
-)
-from mnemo_agents.admission.conditions import contract_in
-from mnemo_agents.admission.draft import Draft
+from mnemo_agents.admission import inbox, request, unwinding
 from mnemo_agents.admission.loading import Loaded, Unloaded
 from mnemo_agents.admission.request import Request
-from mnemo_agents.admission.unsettled import reliance_on_unsettled
-from mnemo_agents.model.call import Call, Moment
-from mnemo_agents.model.change import Change
-from mnemo_agents.model.contract import Agenda, Contract, Mandate, Move
-from mnemo_agents.model.effect import Effect, Report
+from mnemo_agents.commit import Clock, Committer, Transaction, acting_for
+from mnemo_agents.model.data import Data
+from mnemo_agents.model.effect import Report
+from mnemo_agents.model.entity import View
 from mnemo_agents.model.errors import Malformed, PolicyError
-from mnemo_agents.model.names import name_or_none
-from mnemo_agents.model.sighting import Snapshot
-from mnemo_agents.model.tracing import trace_verdicts
-from mnemo_agents.model.verdict import Reason, Verdict
+from mnemo_agents.model.names import DEFAULT_TENANT, name_or_none
+from mnemo_agents.model.proposal import Proposal
+from mnemo_agents.model.verdict import Verdict
+from mnemo_agents.policy.checking import listed
 from mnemo_agents.policy.constraints import Constraints
-from mnemo_agents.store import agenda, reader, writer
+from mnemo_agents.policy.policy import Policy, constraints_of
+from mnemo_agents.store import reader
 from mnemo_agents.store.database import Database
+from mnemo_agents.store.engines import DEFAULT_LOCATION, Location
+from mnemo_agents.store.log import Log
 from mnemo_agents.store.reader import Reader
-from mnemo_agents.store.session import Session
+from mnemo_agents.store.view import StoredView
 
-_T = TypeVar("_T")
-
-Clock = Callable[[], datetime]
-
-# Set while a continuation runs, so that whatever it proposes is held to its contract.
-acting_for: ContextVar[Mandate | None] = ContextVar("mnemo_mandate", default=None)
+Proposed = Proposal | Mapping[str, Any]
 
 
-class Busy(Exception):
-    """These effects are running, and the verdict depends on how they end."""
+class Gate:
+    """Judges proposals against a policy, and commits the admitted ones to the store at `db`.
 
-    def __init__(self, effects: Iterable[Effect]) -> None:
-        self.effects = list(effects)
-
-
-class Transaction:
-    """The doors to the log, within one database transaction."""
-
-    def __init__(self, session: Session, committer: "Committer", loaded: Loaded) -> None:
-        self.session = session
-        self.constraints = committer.constraints()
-        self.now = committer.now()
-        self._shadow, self._ungated = committer.shadow, committer.ungated
-        self._loaded = loaded
-        self.verdicts: list[Verdict] = []
-        # The effects that it has staged and claimed at once, by their owner.
-        self.claims: dict[str, Effect] = {}
-
-    def admit(self, asked: Request, owner: str = "", *, patient: bool = False) -> Verdict:
-        """The paper's admission. Its step 1, parsing, has made `asked`."""
-        reasons: list[Reason] = [*asked.problems]
-        draft, source = self._draft(asked)
-
-        # 2. The same key returns the first admission. A call's key covers its content.
-        readable = asked.proposal or asked.call
-        if readable and asked.key and (first := source.admission(asked.kind, asked.key)):
-            if asked.call or first[1] == asked.digest:
-                return first[0]
-            reasons.append(checks.reused_key(asked.key, first[0]))
-            draft.unsound = True
-
-        if proposal := asked.proposal:
-            # 3 and 4. Read effective state, and apply the constraints to each step in turn.
-            reasons += steps.judge_steps(proposal, draft)
-            reasons += steps.unseen_changes(proposal, draft)
-            # 5. The evidence of an open failure stays.
-            reasons += evidence.destroyed_evidence(draft)
-            # 6. Contracts open by admission and are not dropped. A remedy keeps to its own.
-            obligations.open_contracts(draft)
-            reasons += obligations.dropped_obligations(draft)
-            if asked.mandate:
-                reasons += remedies.beyond_mandate(asked.mandate, draft)
-            # 7. Nothing that is written, or relied on, may belong to an unsettled effect.
-            reasons += checks.held_scopes(draft.scopes, draft)
-            reasons += [*reliance_on_unsettled(proposal, draft, reasons)]
-        elif not reasons and (subject := decision.subject_of_read(asked)):
-            draft.read(subject)
-
-        reasons += loading.failures(draft, self._loaded)
-        running = [effect for effect in draft.blockers if effect.status == "running"]
-        if patient and running and not self._shadow:
-            raise Busy(running)
-        reasons = decision.unapproved(reasons, draft)
-        if self._shadow:
-            reasons = decision.shadowed(reasons, draft, everything=self._ungated)
-
-        # 8. Append the records and stage the effects, or else store the rejection.
-        return self._append(source, decision.decide_steps(draft, reasons, owner))
-
-    def remedy(self, asked: Request, mandate: Mandate, *, patient: bool = False) -> Verdict:
-        """Admit a continuation's remedy, and move its contract on in the same commit."""
-        round_ = request.for_contract(mandate.tenant, mandate.contract)
-        contract = remedies.summoned(mandate, self._draft(round_)[0])
-        verdict = self.admit(replace(asked, kind="remedy", mandate=mandate), patient=patient)
-        if contract is not None:
-            draft, source = self._draft(round_)
-            self._append(source, lifecycle.judge_round(draft, contract, verdict))
-        return verdict
-
-    def watch(self, tenant: str, name: str) -> Move | Contract:
-        """The move that a watcher should propose. Without one, the contract as it stands."""
-        draft, _ = self._draft(request.for_contract(tenant, name))
-        found = lifecycle.assess(draft, self._contract(draft, name))
-        loading.require(draft, self._loaded)
-        if isinstance(found, Agenda):
-            agenda.reschedule(self.session, found)
-            return found.contract
-        return found
-
-    def advance(self, tenant: str, move: Move) -> Verdict:
-        asked = request.for_contract(tenant, move.contract, state=move.state, covers=move.pending)
-        draft, source = self._draft(asked)
-        change = lifecycle.judge_move(draft, move)
-        loading.require(draft, self._loaded)
-        return self._append(source, change)
-
-    def decide(self, tenant: str, name: str, word: str, **details: str | None) -> Verdict:
-        draft, source = self._draft(request.for_contract(tenant, name, decision=word, **details))
-        change = lifecycle.judge_decision(draft, self._contract(draft, name), word, **details)
-        return self._append(source, change)
-
-    def mark(self, tenant: str, name: str) -> Verdict:
-        draft, source = self._draft(
-            Request(kind="restore_point", tenant=tenant, payload={"name": name})
-        )
-        return self._append(source, governance.judge_restore_point(draft))
-
-    def observe(self, asked: Request, began: Moment | None = None, *, own: bool = False) -> Verdict:
-        draft, source = self._draft(asked)
-        for observation in asked.observations:
-            event = observation.event_id
-            if event and (first := source.event(event, observation.entity)):
-                if first[1] == asked.digest:
-                    return first[0]
-                reason = checks.reused_key(event, first[0])
-                return self._append(source, decision.decide(draft, [reason]))
-        return self._append(source, inbox.judge_observations(draft, began, own=own))
-
-    def report(self, effect: Effect, report: Report, call: Call | None = None) -> Verdict:
-        draft, source = self._draft(request.for_outcome(effect, report, call))
-        return self._append(source, inbox.judge_outcome(draft, effect, report))
-
-    def keep_output(self, effect: Effect, report: Report) -> None:
-        writer.keep_output(self.session, effect.id, report)
-
-    def show(self, asked: Request, entity: str, snapshot: Snapshot) -> None:
-        """Note what a read has shown its thread. That is no fact about the world, so not logged."""
-        draft, source = self._draft(asked)
-        draft.show(entity, snapshot)
-        if asked.call:
-            writer.remember(source, asked.call.turn.thread, draft.sightings)
-
-    def approve(self, verdict_id: str, by: str | None) -> Verdict:
-        found = reader.verdict_by_id(self.session, name_or_none(verdict_id) or "")
-        if found is None or found[0].outcome != "escalated":
-            what = "There is no verdict" if found is None else "Nothing is escalated by verdict"
-            raise Malformed(f"{what} {verdict_id!r:.60}. Pass the id of an escalated verdict.")
-        escalated, asked = found[0], governance.approval_request(*found, by)
-        draft, source = self._draft(asked)
-        if first := source.admission(asked.kind, asked.key or ""):
-            return first[0]
-        verdict = self._append(source, governance.judge_approval(draft))
-        if escalated.kind == "remedy":
-            waiting = source.contract(escalated.proposal["proposer"])
-            if waiting and waiting.verdict == escalated.id:
-                self.decide(waiting.tenant, waiting.name, "approve", by=by)
-        return verdict
-
-    def govern(self) -> None:
-        """Log the policy, unless it is the one that was logged last under its name."""
-        draft, source = self._draft(governance.policy_request(self.constraints))
-        if change := governance.judge_policy(draft):
-            self._append(source, change)
-
-    def _append(self, source: Reader, change: Change) -> Verdict:
-        self.verdicts.append(writer.append(source, change))
-        self.claims.update((i.owner, i.effect) for i in change.intents if i.owner)
-        return self.verdicts[-1]
-
-    def _contract(self, draft: Draft, name: str) -> Contract:
-        if contract := contract_in(draft, name_or_none(name) or ""):
-            return contract
-        raise Malformed(f"There is no contract {name!r:.80}. `mnemo contracts` lists them.")
-
-    def _draft(self, asked: Request) -> tuple[Draft, Reader]:
-        source = Reader(self.session, asked.tenant)
-        loaded = self._loaded.get(asked.tenant, ())
-        return Draft(asked, source, self.constraints, self.now, loaded), source
-
-
-class Committer:
-    """Runs transactions for a gate: under its policy, by its clock, with its loaders."""
+    `db` is a SQLAlchemy URL or Engine, or the path of a SQLite file. A gate in `shadow` records
+    what it would have rejected, and blocks nothing. Threads and processes can share a store.
+    """
 
     def __init__(
         self,
-        database: Database,
-        constraints: Callable[[], Constraints],
-        clock: Clock | None = None,
+        policy: Policy,
+        db: Location = DEFAULT_LOCATION,
         *,
+        clock: Clock | None = None,
         shadow: bool = False,
     ) -> None:
-        self.database = database
-        self.constraints = constraints
-        self.shadow = shadow
-        # For a pilot's scratch store: shadow that lets even an unsound withdrawal through.
-        self.ungated = False
-        self._clock = clock or (lambda: datetime.now(UTC))
-        self._governed = constraints().stands_for
+        if not isinstance(policy, Policy):
+            raise PolicyError(f"A Gate takes a Policy first, not a {type(policy).__name__}.")
+        database = Database(db, create=True)
+        self.policy = policy
+        self.log = Log(database)
+        self._committer = Committer(database, lambda: constraints_of(policy), clock, shadow=shadow)
 
-    def now(self) -> datetime:
-        moment = self._clock()
-        if not isinstance(moment, datetime):
-            raise PolicyError(f"The gate's clock gave a {type(moment).__name__}, not a datetime.")
-        offset = moment.utcoffset()
-        # A fixed offset, so that a change to or from summer time does not stretch an interval.
-        return moment.astimezone(None if offset is None else timezone(offset))
+    def __repr__(self) -> str:
+        return f"<Gate of {self.policy.name} at {self._committer.database.name}>"
 
-    def write(self, work: Callable[[Transaction], _T], loaded: Loaded | None = None) -> _T:
-        """Commit `work`. If it needs a loader, roll back, load, and run it again."""
-        loaded = {} if loaded is None else loaded
+    def __enter__(self) -> Self:
+        return self
 
-        def governed(session: Session) -> tuple[_T, Transaction]:
-            transaction = Transaction(session, self, loaded)
-            if transaction.constraints.fingerprint != self._governed:
-                transaction.govern()
-            return work(transaction), transaction
+    def __exit__(self, *_: object) -> None:
+        self.close()
 
-        while True:
-            try:
-                began = time.time_ns()
-                result, committed = self.database.write(governed)
-                self._governed = committed.constraints.fingerprint
-                trace_verdicts(committed.verdicts, began)
-                return result
-            except Unloaded as need:
-                self.load(need, loaded)
+    def close(self) -> None:
+        self.log.close()
 
-    def rehearse(self, work: Callable[[Transaction], _T]) -> _T:
-        """As `write`, in a transaction that is rolled back, and with it all that was loaded."""
+    def submit(self, proposal: Proposed, *, dispatch: bool = False) -> Verdict:
+        """Judge a proposal and store the verdict. Bad input is a `malformed` verdict.
+
+        With `dispatch`, each step that is bound to a tool is staged in the outbox, for a worker.
+        """
+        asked = self._request(proposal, dispatch)
+        return self._committer.write(lambda door: door.admit(asked))
+
+    async def asubmit(self, proposal: Proposed, *, dispatch: bool = False) -> Verdict:
+        return await asyncio.to_thread(self.submit, proposal, dispatch=dispatch)
+
+    def dry_run(self, proposal: Proposed, *, dispatch: bool = False) -> Verdict:
+        """What `submit` would say now. Nothing is stored, not even what a loader fetches.
+
+        The verdict's `id` is empty, unless the key has been admitted already.
+        """
+        asked = self._request(proposal, dispatch)
+
+        def work(door: Transaction) -> Verdict:
+            verdict = door.admit(asked)
+            return replace(verdict, id="") if verdict in door.verdicts else verdict
+
+        return self._committer.rehearse(work)
+
+    def submit_many(
+        self, proposals: Iterable[Proposed], *, dispatch: bool = False
+    ) -> list[Verdict]:
+        """As `submit` for each in turn, in one commit. A loader that must run splits the commit."""
+        if isinstance(proposals, Mapping | Proposal | str):
+            raise Malformed("submit_many takes a list of proposals. Use submit for a single one.")
+        queue = [self._request(proposal, dispatch) for proposal in proposals]
+        verdicts: list[Verdict] = []
         loaded: Loaded = {}
-        fetched: list[tuple[list[Request], Moment]] = []
-        results: list[_T] = []
 
-        def abandoned(session: Session) -> None:
-            door = Transaction(session, self, loaded)
-            for found, began in fetched:
-                loading.note_refusals(found, [door.observe(one, began) for one in found], loaded)
-            results.append(work(door))
-            raise _Rehearsed
-
-        while not results:
+        def admit_next(door: Transaction) -> list[Verdict]:
+            done: list[Verdict] = []
             try:
-                with suppress(_Rehearsed):
-                    self.database.write(abandoned)
-            except Unloaded as need:
-                fetched.append(self._fetch(need, loaded))
-        return results[0]
+                for asked in queue[len(verdicts) :]:
+                    done.append(door.admit(asked))
+            except Unloaded:
+                if not done:
+                    raise
+            return done
 
-    def load(self, need: Unloaded, loaded: Loaded) -> None:
-        found, began = self._fetch(need, loaded)
-        if found:
-            verdicts = self.write(lambda door: [door.observe(asked, began) for asked in found])
-            loading.note_refusals(found, verdicts, loaded)
+        while len(verdicts) < len(queue):
+            verdicts += self._committer.write(admit_next, loaded)
+        return verdicts
 
-    def _fetch(self, need: Unloaded, loaded: Loaded) -> tuple[list[Request], Moment]:
-        with self.database.reading() as session:
-            began = Moment(reader.last_position(session), self.now())
-        return loading.fetch(need, self.constraints(), began.time, loaded), began
+    def observe(
+        self,
+        entity: str,
+        state: str | None = None,
+        data: Data | None = None,
+        *,
+        event_id: str | None = None,
+        tenant: str = DEFAULT_TENANT,
+        observed_at: datetime | None = None,
+    ) -> Verdict:
+        """Admit a fact about the world. No rule judges it, and no proposal can withdraw it.
+
+        An `event_id` is taken once. With `observed_at`, a late report overwrites nothing newer.
+        """
+        facts = {"entity": entity, "state": state, "data": {} if data is None else data}
+        origin = {"event_id": event_id, "tenant": tenant, "observed_at": observed_at}
+        asked = request.for_observation(facts | origin, self._committer.constraints())
+        return self._committer.write(lambda door: door.observe(asked))
+
+    def approve(self, verdict_id: str, *, by: str | None = None) -> Verdict:
+        """Record a person's approval of an escalated proposal, which can then be sent again.
+
+        A contract's remedy is sent again by the recovery loop.
+        """
+        return self._committer.write(lambda door: door.approve(verdict_id, by))
+
+    def settle(
+        self,
+        effect_id: str,
+        ending: Literal["done", "failed", "retry"],
+        *,
+        result: str | None = None,
+        by: str | None = None,
+    ) -> Verdict:
+        """Say how an effect in doubt ended, which frees its scope and compensates a failure.
+
+        `retry` says that it did not happen, and puts it back in the outbox.
+        """
+        return _settle(self._committer, effect_id, inbox.settlement(ending, result, by))
+
+    def decide(
+        self,
+        contract: str,
+        decision: Literal["retry", "release"],
+        *,
+        tenant: str = DEFAULT_TENANT,
+        by: str | None = None,
+    ) -> Verdict:
+        """A person's word: give an escalated contract its rounds again, or discharge any."""
+        return _decide(self._committer, contract, decision, tenant, by)
+
+    def mark(self, name: str, *, tenant: str = DEFAULT_TENANT) -> Verdict:
+        """Make the present state a restore point. A name that is used again moves to here."""
+        return self._committer.write(lambda door: door.mark(_tenant(tenant), name))
+
+    def rollback(
+        self, name: str, *, tenant: str = DEFAULT_TENANT, scope: str | Sequence[str] | None = None
+    ) -> Verdict | None:
+        """Propose going back to a restore point. Observations stay. None if nothing has changed."""
+        only = None if scope is None else listed(scope)
+        return self._undo(
+            tenant,
+            lambda source: unwinding.back_to(unwinding.position_of(name, source), only, source),
+        )
+
+    def unwind(self, group: str, *, tenant: str = DEFAULT_TENANT) -> Verdict | None:
+        """Propose compensating a group's steps, dependents first. None if none is effective."""
+
+        def propose(source: Reader) -> Proposed | None:
+            steps = unwinding.unwinding(source.group(name_or_none(group) or ""))
+            return unwinding.as_proposal(steps, tenant)
+
+        return self._undo(tenant, propose)
+
+    def view(self, *, tenant: str = DEFAULT_TENANT, at: int | None = None) -> View:
+        """A tenant's effective state: live, or as it was once the record at `at` was written."""
+        committer = self._committer
+        initial = {name: m.initial for name, m in committer.constraints().machines.items()}
+        return StoredView(committer.database, tenant, at, initial, committer.now())
+
+    def _request(self, proposal: object, dispatch: bool) -> Request:
+        asked = request.for_proposal(proposal, self._committer.constraints())
+        mandate = acting_for.get()
+        return replace(asked, dispatch=dispatch, mandate=mandate) if dispatch or mandate else asked
+
+    def _undo(self, tenant: str, propose: Callable[[Reader], Proposed | None]) -> Verdict | None:
+        def work(door: Transaction) -> Verdict | None:
+            proposal = propose(Reader(door.session, _tenant(tenant)))
+            return door.admit(self._request(proposal, False)) if proposal else None
+
+        return self._committer.write(work)
 
 
-class _Rehearsed(Exception):
-    """Rolls a rehearsal back."""
+def committer_of(gate: Gate) -> Committer:
+    if not isinstance(gate, Gate):
+        raise PolicyError(f"The first argument must be a Gate, not a {type(gate).__name__}.")
+    return gate._committer
+
+
+def settle_without_policy(db: Location, effect_id: str, report: Report) -> Verdict:
+    """For an operator, who has the store alone. The verdict names the effect's own policy."""
+    database = Database(db, create=False)
+    with Log(database) as log:
+        record = log.record(effect_id)
+        blank = Constraints("", stands_for=record.policy if record else "unknown")
+        return _settle(Committer(database, lambda: blank), effect_id, report)
+
+
+def decide_without_policy(
+    db: Location, name: str, word: str, tenant: str, by: str | None
+) -> Verdict:
+    database = Database(db, create=False)
+    with Log(database) as log:
+        contract = log.contract(name, tenant=tenant)
+        record = log.record(contract.settled_by) if contract else None
+        blank = Constraints("", stands_for=record.policy if record else "unknown")
+        committer = Committer(database, lambda: blank)
+        if word == "approve" and contract:
+            return committer.write(lambda door: door.approve(contract.verdict or "", by))
+        return _decide(committer, name, "retry" if word == "approve" else word, tenant, by)
+
+
+def _decide(committer: Committer, name: str, word: str, tenant: str, by: str | None) -> Verdict:
+    if word not in ("retry", "release"):
+        raise Malformed(f"A decision is 'retry' or 'release', not {word!r:.60}.")
+    return committer.write(lambda door: door.decide(_tenant(tenant), name, word, by=by))
+
+
+def _tenant(name: str) -> str:
+    if name_or_none(name) is None:
+        raise Malformed(f"{name!r:.60} is not a tenant's name. Pass it as plain text.")
+    return name
+
+
+def _settle(committer: Committer, effect_id: str, report: Report) -> Verdict:
+    def work(door: Transaction) -> Verdict:
+        effect = reader.effect_by_id(door.session, name_or_none(effect_id) or "")
+        if effect is None:
+            raise Malformed(f"There is no effect {effect_id!r:.60}. `mnemo effects` lists them.")
+        return door.report(effect, report)
+
+    return committer.write(work)

@@ -11,8 +11,8 @@ from langgraph.checkpoint.memory import InMemorySaver
 from langgraph.graph import START, MessagesState, StateGraph
 from pydantic import Field
 
-from mnemo_agents.api import Gate
-from mnemo_agents.gate import Clock
+from mnemo_agents.commit import Clock
+from mnemo_agents.gate import Gate
 from mnemo_agents.model.errors import MnemoError
 from mnemo_agents.model.names import DEFAULT_TENANT, new_id
 from mnemo_agents.model.verdict import Verdict

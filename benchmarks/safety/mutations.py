@@ -115,7 +115,7 @@ def _wrapped(name: str, check: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def pytest_configure() -> None:
-    importlib.import_module("mnemo_agents.gate")
+    importlib.import_module("mnemo_agents.commit")
     wrappers = {id(check): _wrapped(name, check) for name, check in _checks().items()}
     for module in [
         module for name, module in sys.modules.items() if name.startswith("mnemo_agents.")

@@ -21,8 +21,8 @@ from mnemo_agents import Gate
 from mnemo_agents.admission.decision import decide
 from mnemo_agents.admission.draft import Draft
 from mnemo_agents.admission.request import Request
-from mnemo_agents.api import committer_of
-from mnemo_agents.gate import Transaction
+from mnemo_agents.commit import Transaction
+from mnemo_agents.gate import committer_of
 from mnemo_agents.store import writer
 from mnemo_agents.store.reader import Reader
 

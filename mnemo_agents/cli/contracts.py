@@ -29,7 +29,7 @@ def contracts(
     if decisions[1:]:
         raise MnemoError("Give one of --retry, --approve and --release.")
     for word, name in decisions:
-        from mnemo_agents.api import decide_without_policy
+        from mnemo_agents.gate import decide_without_policy
 
         verdict = decide_without_policy(db, name, word, tenant or DEFAULT_TENANT, operator())
         if verdict.outcome != "admitted":

@@ -5,9 +5,9 @@ from functools import partial
 from typing import Literal, Protocol
 
 from mnemo_agents.admission.request import Request
+from mnemo_agents.commit import Committer, Transaction
 from mnemo_agents.effects.runner import Attempt, run_effect
 from mnemo_agents.effects.tickets import Ticket
-from mnemo_agents.gate import Committer, Transaction
 from mnemo_agents.model.call import Call, Moment, Turn
 from mnemo_agents.model.contract import Mandate
 from mnemo_agents.model.effect import Effect, Report

@@ -10,9 +10,9 @@ from functools import partial
 from typing import Any, Literal
 
 from mnemo_agents.admission.request import for_result
+from mnemo_agents.commit import Committer, Transaction
 from mnemo_agents.effects.heartbeat import kept_alive
 from mnemo_agents.effects.tickets import Ticket, enclosing
-from mnemo_agents.gate import Committer, Transaction
 from mnemo_agents.model.effect import Effect, Ending, Report
 from mnemo_agents.model.errors import MnemoError, StoreError
 from mnemo_agents.model.faults import fault_point

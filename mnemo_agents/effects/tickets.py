@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from mnemo_agents.admission.decision import subject_of_read
 from mnemo_agents.admission.request import Request, for_call
-from mnemo_agents.gate import Busy, Committer, Transaction, acting_for
+from mnemo_agents.commit import Busy, Committer, Transaction, acting_for
 from mnemo_agents.model.call import Call, Moment
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.entity import Entity

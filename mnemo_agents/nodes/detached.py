@@ -12,8 +12,8 @@ from langchain_core.runnables.config import var_child_runnable_config
 from langchain_core.tools import BaseTool
 from langgraph.prebuilt import ToolNode
 
+from mnemo_agents.commit import Committer
 from mnemo_agents.effects.runner import Attempt
-from mnemo_agents.gate import Committer
 from mnemo_agents.model.call import Turn
 from mnemo_agents.model.data import SECRET, thaw
 from mnemo_agents.model.effect import Effect

@@ -5,7 +5,7 @@ from typing import Any
 
 from langchain_core.messages import ToolMessage
 
-from mnemo_agents.gate import Committer
+from mnemo_agents.commit import Committer
 from mnemo_agents.model.codec import clip
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.names import machine_of

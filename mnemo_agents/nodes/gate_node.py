@@ -13,7 +13,7 @@ from langgraph.errors import GraphRecursionError
 from langgraph.prebuilt.tool_node import ToolCallRequest, ToolNode, ToolRuntime
 from langgraph.runtime import Runtime
 
-from mnemo_agents.api import Gate, committer_of
+from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.nodes import host, outputs, turns
 from mnemo_agents.nodes.batch import Batch
 from mnemo_agents.nodes.guard import Guard

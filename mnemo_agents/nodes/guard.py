@@ -10,8 +10,8 @@ from langchain_core.tools import BaseTool
 from langgraph.prebuilt.tool_node import ToolCallRequest
 
 from mnemo_agents.admission.request import malformed
-from mnemo_agents.api import Gate, committer_of
 from mnemo_agents.effects import tickets
+from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.model.call import Call, call_key
 from mnemo_agents.model.codec import clip
 from mnemo_agents.model.data import printable, sketch

@@ -12,7 +12,7 @@ from langgraph.config import get_config
 from langgraph.graph.message import REMOVE_ALL_MESSAGES
 from langgraph.prebuilt.tool_node import ToolCallRequest
 
-from mnemo_agents.api import Gate
+from mnemo_agents.gate import Gate
 from mnemo_agents.nodes import feedback, history, turns
 from mnemo_agents.nodes.guard import Guard
 from mnemo_agents.nodes.tripwire import tripwire

@@ -9,10 +9,10 @@ from langchain_core.messages import ToolMessage
 from langchain_core.runnables import RunnableConfig
 from langgraph.errors import ParentCommand
 
+from mnemo_agents.commit import Committer
 from mnemo_agents.effects import tickets
 from mnemo_agents.effects.runner import Attempt, finish_read, run_effect
 from mnemo_agents.effects.tickets import Ticket
-from mnemo_agents.gate import Committer
 from mnemo_agents.model.call import Call
 from mnemo_agents.model.codec import clip, plain
 from mnemo_agents.model.data import printable

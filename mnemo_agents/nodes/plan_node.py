@@ -11,8 +11,8 @@ from langchain_core.messages import AIMessage, BaseMessage, HumanMessage, conver
 from langchain_core.runnables import RunnableConfig, RunnableLambda
 
 from mnemo_agents.admission import request
-from mnemo_agents.api import Gate, committer_of
-from mnemo_agents.gate import acting_for
+from mnemo_agents.commit import acting_for
+from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.model.codec import show
 from mnemo_agents.model.data import fields_of
 from mnemo_agents.model.entity import View

@@ -12,8 +12,8 @@ from langgraph.graph import END, START, StateGraph
 from langgraph.graph.state import CompiledStateGraph
 from langgraph.types import Command
 
-from mnemo_agents.api import Gate, committer_of
 from mnemo_agents.effects.outbox import Outbox
+from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.model.codec import clip, dumps, loads, plain
 from mnemo_agents.model.contract import AWAKE, Mandate, Move
 from mnemo_agents.model.data import freeze, sketch

@@ -6,8 +6,8 @@ from typing import Any
 from langchain_core.messages import AIMessage, ToolMessage
 from langchain_core.runnables import RunnableConfig, ensure_config
 
-from mnemo_agents.api import Gate, committer_of
-from mnemo_agents.gate import Committer, Transaction
+from mnemo_agents.commit import Committer, Transaction
+from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.model.effect import Effect, Report
 from mnemo_agents.nodes import feedback, history, turns
 from mnemo_agents.store import reader

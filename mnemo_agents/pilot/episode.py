@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 from mnemo_agents.admission.region import effective_steps
-from mnemo_agents.api import Gate, committer_of
 from mnemo_agents.effects.outbox import Outbox
+from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.model.contract import AWAKE, Contract, Mandate, Move
 from mnemo_agents.model.errors import Malformed, MnemoError
 from mnemo_agents.model.names import name_or_none

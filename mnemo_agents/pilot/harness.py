@@ -9,7 +9,7 @@ from dataclasses import KW_ONLY, asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from mnemo_agents.api import Gate, committer_of
+from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.model.errors import MnemoError
 from mnemo_agents.model.names import new_id
 from mnemo_agents.pilot import outputs
@@ -17,8 +17,8 @@ from mnemo_agents.pilot.asking import Asker, Budget
 from mnemo_agents.pilot.episode import Episode
 from mnemo_agents.pilot.outputs import Scores
 from mnemo_agents.pilot.packs import DEFAULT_PACK, Pack
-from mnemo_agents.pilot.proposers import SCRIPTED, Proposer, labelled, proposer
-from mnemo_agents.pilot.recordings import Recorder
+from mnemo_agents.pilot.proposers import SCRIPTED, Proposer, proposer
+from mnemo_agents.pilot.recordings import Recorder, labelled
 from mnemo_agents.pilot.scenario import Scenario, scenario_named
 from mnemo_agents.pilot.scorer import Attempt, read_trace, score
 from mnemo_agents.store.engines import Location

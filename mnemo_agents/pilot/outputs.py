@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mnemo_agents.model.data import printable
-from mnemo_agents.model.display import frame
 from mnemo_agents.pilot.scorer import Score
 from mnemo_agents.report.charts import AMBER, GREEN, GREY, RED, stacked_bars
 from mnemo_agents.report.notebook import framed
 from mnemo_agents.report.widgets import table
+from mnemo_agents.store.listing import frame
 
 if TYPE_CHECKING:
     import pandas

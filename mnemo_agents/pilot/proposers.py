@@ -1,8 +1,7 @@
 """A proposer is one function, from a `Prompt` to text or a `Reply`."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any, Literal
 
 from mnemo_agents.application import load
@@ -69,21 +68,6 @@ def proposer(source: Any, *, timeout: float = 120, retries: int = 4, **options: 
         known = f"{live}, {', '.join(SCRIPTED)}, or file.py:NAME"
         raise MnemoError(f"There is no proposer {source!r}. Use one of {known}.")
     return proposer(load(source, "propose"), timeout=timeout, retries=retries)
-
-
-def labelled(names: Iterable[str]) -> dict[str, str]:
-    """Each name under the label of its rows. A whole recording stands for every proposer in it."""
-    from mnemo_agents.pilot.recordings import read_replies
-
-    found: dict[str, str] = {}
-    for name in names:
-        path, _, only = name.removeprefix("recorded:").partition("#")
-        if name.startswith("recorded:"):
-            labels = [only] if only else [label for label, _, _ in read_replies(Path(path))]
-            found |= {label: f"recorded:{path}#{label}" for label in labels}
-        else:
-            found[name] = name
-    return found
 
 
 def _adapter(module: str, source: Any, timeout: float, retries: int, **options: Any) -> Proposer:

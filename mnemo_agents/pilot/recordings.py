@@ -4,6 +4,7 @@ import json
 import os
 import threading
 import unicodedata
+from collections.abc import Iterable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
@@ -36,6 +37,19 @@ class _Line(BaseModel):
 def read_replies(path: Path) -> dict[Key, Reply]:
     """Lines of `proposer`, `episode_id` and `text`."""
     return {key: reply for key, (reply, _) in _read(path).items()}
+
+
+def labelled(names: Iterable[str]) -> dict[str, str]:
+    """Each name under the label of its rows. A whole recording stands for every proposer in it."""
+    found: dict[str, str] = {}
+    for name in names:
+        path, _, only = name.removeprefix("recorded:").partition("#")
+        if name.startswith("recorded:"):
+            labels = [only] if only else [label for label, _, _ in read_replies(Path(path))]
+            found |= {label: f"recorded:{path}#{label}" for label in labels}
+        else:
+            found[name] = name
+    return found
 
 
 def _read(path: Path) -> dict[Key, tuple[Reply, str | None]]:

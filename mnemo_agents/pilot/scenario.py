@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-from mnemo_agents.api import Gate
 from mnemo_agents.application import SHIPPED_GRAPHS, load
-from mnemo_agents.gate import Clock
+from mnemo_agents.commit import Clock
+from mnemo_agents.gate import Gate
 from mnemo_agents.model.entity import View
 from mnemo_agents.model.errors import MnemoError
 from mnemo_agents.pilot.scorer import States

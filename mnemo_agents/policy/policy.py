@@ -19,7 +19,7 @@ from mnemo_agents.policy.bindings import Binding, Failures, Observer, Reconciler
 from mnemo_agents.policy.constraints import Constraints
 from mnemo_agents.policy.machine import Dependencies, Machine, Requirements
 from mnemo_agents.policy.naming import Names
-from mnemo_agents.policy.recovery import RecoveryDeclarations
+from mnemo_agents.policy.repairs import RecoveryDeclarations
 from mnemo_agents.policy.rules import Invariant, InvariantFunction, Rule, RuleFunction
 from mnemo_agents.policy.templates import CALL
 

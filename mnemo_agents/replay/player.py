@@ -10,8 +10,8 @@ from langchain_core.tools import BaseTool, StructuredTool, ToolException
 from langgraph.graph import START, MessagesState, StateGraph
 from langgraph.prebuilt import ToolNode
 
-from mnemo_agents.api import Gate
 from mnemo_agents.application import Application
+from mnemo_agents.gate import Gate
 from mnemo_agents.model.names import new_id
 from mnemo_agents.nodes import host
 from mnemo_agents.nodes.gate_node import GateNode

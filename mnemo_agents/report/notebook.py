@@ -7,7 +7,6 @@ from typing import Any
 
 from mnemo_agents.model.codec import clip, show
 from mnemo_agents.model.contract import Contract
-from mnemo_agents.model.display import Listing, afresh
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.entity import Entity
 from mnemo_agents.model.record import Record
@@ -18,6 +17,7 @@ from mnemo_agents.report.markup import Markup, joined, tag
 from mnemo_agents.report.widgets import asset, note, quiet, table
 from mnemo_agents.store import excerpts
 from mnemo_agents.store.excerpts import Dependencies, Entry, Timeline
+from mnemo_agents.store.listing import Listing, afresh
 from mnemo_agents.store.log import Log, database_of
 
 _MOST_ROWS = 20

@@ -20,7 +20,7 @@ from prometheus_client import (
 from starlette.requests import ClientDisconnect
 
 from mnemo_agents.admission.request import for_observation
-from mnemo_agents.api import Gate, committer_of
+from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.model.codec import plain
 from mnemo_agents.model.errors import Malformed, StoreError
 from mnemo_agents.model.observation import Observation

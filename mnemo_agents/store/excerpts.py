@@ -12,7 +12,7 @@ from mnemo_agents.model.display import Displayed
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.verdict import Reason, Verdict, outcome_of
-from mnemo_agents.store import reader, replay, rows
+from mnemo_agents.store import reader, rebuild, rows
 from mnemo_agents.store.schema import records, verdicts, withdrawals
 from mnemo_agents.store.session import Session
 from mnemo_agents.store.statements import Prepared, matching
@@ -68,7 +68,7 @@ def tally(session: Session, tenant: str | None) -> Tally:
             found.by_tool[source_of(row.kind, row.tool), "admitted"] += row.many
     others: Any = select(*door, verdicts.c.position, verdicts.c.outcome, verdicts.c.reasons)
     others = _of(others, verdicts, tenant).where(verdicts.c.reasons != "[]")
-    for row in replay.scan(session, others, [verdicts.c.position]):
+    for row in rebuild.scan(session, others, [verdicts.c.position]):
         reasons = [Reason(**reason) for reason in loads(row.reasons)]
         found.verdicts += 1
         found.by_rule.update({(reason.code, reason.rule) for reason in reasons})

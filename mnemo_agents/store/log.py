@@ -8,7 +8,7 @@ from sqlalchemy import Row, Select, Table, select
 
 from mnemo_agents.model.contract import Contract, State
 from mnemo_agents.model.data import printable
-from mnemo_agents.model.display import Displayed, Listing
+from mnemo_agents.model.display import Displayed
 from mnemo_agents.model.effect import UNSETTLED, Effect, Status
 from mnemo_agents.model.entity import Entity, View
 from mnemo_agents.model.errors import Malformed
@@ -21,9 +21,10 @@ from mnemo_agents.model.names import (
 )
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.verdict import Outcome, Verdict
-from mnemo_agents.store import excerpts, reader, replay, rows
+from mnemo_agents.store import excerpts, reader, rebuild, rows
 from mnemo_agents.store.database import Database
 from mnemo_agents.store.engines import DEFAULT_LOCATION, Location
+from mnemo_agents.store.listing import Listing
 from mnemo_agents.store.reader import Reader
 from mnemo_agents.store.schema import contracts, effects, entities, records, verdicts
 from mnemo_agents.store.session import Session
@@ -199,10 +200,10 @@ class Log(Displayed):
         last = None
         while True:
             with self._database.reading() as session:
-                found = replay.page(session, query, order, last)
+                found = rebuild.page(session, query, order, last)
                 values = [convert(session, row) for row in found]
             yield from values
-            if len(found) < replay.PAGE:
+            if len(found) < rebuild.PAGE:
                 return
             last = found[-1]
 

@@ -13,7 +13,7 @@ from mnemo_agents.model.names import CONTRACT
 from mnemo_agents.model.record import Record
 from mnemo_agents.store import rows, schema
 from mnemo_agents.store.reader import Reader
-from mnemo_agents.store.replay import Replay, scan
+from mnemo_agents.store.rebuild import Replay, scan
 from mnemo_agents.store.schema import contracts, effects, entities, holds, records, verdicts
 from mnemo_agents.store.session import Session
 

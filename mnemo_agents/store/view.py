@@ -12,7 +12,7 @@ from mnemo_agents.model.names import (
     machine_of,
     name_or_none,
 )
-from mnemo_agents.store import replay
+from mnemo_agents.store import rebuild
 from mnemo_agents.store.database import Database
 from mnemo_agents.store.reader import Reader
 from mnemo_agents.store.schema import entities
@@ -39,7 +39,7 @@ class StoredView(View):
     def _get(self, entity: str) -> Entity:
         with self._database.reading() as session:
             if self._at is not None:
-                found = replay.entity_at(session, self.tenant, entity, self._at)
+                found = rebuild.entity_at(session, self.tenant, entity, self._at)
             else:
                 projection = Reader(session, self.tenant).projection(entity)
                 found = projection.entity if projection else None
@@ -64,7 +64,7 @@ class StoredView(View):
                 return [p.entity for p in Reader(session, self.tenant).projections(machine, states)]
             query = select(entities.c.entity).filter_by(tenant=self.tenant, machine=machine)
             then = (
-                replay.entity_at(session, self.tenant, row.entity, self._at)
+                rebuild.entity_at(session, self.tenant, row.entity, self._at)
                 for row in session.all(query)
             )
             return [entity for entity in then if entity]

@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 from temporalio import activity
 
-from mnemo_agents.api import Gate, committer_of
 from mnemo_agents.effects.outbox import Outbox
+from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.model.codec import plain
 from mnemo_agents.nodes.detached import DetachedTools, callers_loop
 from mnemo_agents.nodes.recovery import recovery_branch

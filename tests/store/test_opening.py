@@ -7,7 +7,7 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 
 from mnemo_agents import Gate, Log, StoreError
-from mnemo_agents.api import committer_of
+from mnemo_agents.gate import committer_of
 from mnemo_agents.store import migrations, schema
 from tests.support.shop import place, shop_policy
 

@@ -11,7 +11,7 @@ import sqlalchemy
 from langgraph.checkpoint.postgres import PostgresSaver
 
 from mnemo_agents import Gate, StoreError
-from mnemo_agents.api import committer_of
+from mnemo_agents.gate import committer_of
 from mnemo_agents.model import faults
 from mnemo_agents.store import engines
 from tests.support.agents import Host, decide, placing

@@ -1,0 +1,295 @@
+"""Admits and commits. Nothing else appends to the log. `Gate` is its public face."""
+
+import time
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from contextvars import ContextVar
+from dataclasses import replace
+from datetime import UTC, datetime, timezone
+from typing import TypeVar
+
+from mnemo_agents.admission import (
+    checks,
+    decision,
+    evidence,
+    governance,
+    inbox,
+    lifecycle,
+    loading,
+    obligations,
+    remedies,
+    request,
+    steps,
+)
+from mnemo_agents.admission.conditions import contract_in
+from mnemo_agents.admission.draft import Draft
+from mnemo_agents.admission.loading import Loaded, Unloaded
+from mnemo_agents.admission.request import Request
+from mnemo_agents.admission.unsettled import reliance_on_unsettled
+from mnemo_agents.model.call import Call, Moment
+from mnemo_agents.model.change import Change
+from mnemo_agents.model.contract import Agenda, Contract, Mandate, Move
+from mnemo_agents.model.effect import Effect, Report
+from mnemo_agents.model.errors import Malformed, PolicyError
+from mnemo_agents.model.names import name_or_none
+from mnemo_agents.model.sighting import Snapshot
+from mnemo_agents.model.tracing import trace_verdicts
+from mnemo_agents.model.verdict import Reason, Verdict
+from mnemo_agents.policy.constraints import Constraints
+from mnemo_agents.store import agenda, reader, writer
+from mnemo_agents.store.database import Database
+from mnemo_agents.store.reader import Reader
+from mnemo_agents.store.session import Session
+
+_T = TypeVar("_T")
+
+Clock = Callable[[], datetime]
+
+# Set while a continuation runs, so that whatever it proposes is held to its contract.
+acting_for: ContextVar[Mandate | None] = ContextVar("mnemo_mandate", default=None)
+
+
+class Busy(Exception):
+    """These effects are running, and the verdict depends on how they end."""
+
+    def __init__(self, effects: Iterable[Effect]) -> None:
+        self.effects = list(effects)
+
+
+class Transaction:
+    """The doors to the log, within one database transaction."""
+
+    def __init__(self, session: Session, committer: "Committer", loaded: Loaded) -> None:
+        self.session = session
+        self.constraints = committer.constraints()
+        self.now = committer.now()
+        self._shadow, self._ungated = committer.shadow, committer.ungated
+        self._loaded = loaded
+        self.verdicts: list[Verdict] = []
+        # The effects that it has staged and claimed at once, by their owner.
+        self.claims: dict[str, Effect] = {}
+
+    def admit(self, asked: Request, owner: str = "", *, patient: bool = False) -> Verdict:
+        """The paper's admission. Its step 1, parsing, has made `asked`."""
+        reasons: list[Reason] = [*asked.problems]
+        draft, source = self._draft(asked)
+
+        # 2. The same key returns the first admission. A call's key covers its content.
+        readable = asked.proposal or asked.call
+        if readable and asked.key and (first := source.admission(asked.kind, asked.key)):
+            if asked.call or first[1] == asked.digest:
+                return first[0]
+            reasons.append(checks.reused_key(asked.key, first[0]))
+            draft.unsound = True
+
+        if proposal := asked.proposal:
+            # 3 and 4. Read effective state, and apply the constraints to each step in turn.
+            reasons += steps.judge_steps(proposal, draft)
+            reasons += steps.unseen_changes(proposal, draft)
+            # 5. The evidence of an open failure stays.
+            reasons += evidence.destroyed_evidence(draft)
+            # 6. Contracts open by admission and are not dropped. A remedy keeps to its own.
+            obligations.open_contracts(draft)
+            reasons += obligations.dropped_obligations(draft)
+            if asked.mandate:
+                reasons += remedies.beyond_mandate(asked.mandate, draft)
+            # 7. Nothing that is written, or relied on, may belong to an unsettled effect.
+            reasons += checks.held_scopes(draft.scopes, draft)
+            reasons += [*reliance_on_unsettled(proposal, draft, reasons)]
+        elif not reasons and (subject := decision.subject_of_read(asked)):
+            draft.read(subject)
+
+        reasons += loading.failures(draft, self._loaded)
+        running = [effect for effect in draft.blockers if effect.status == "running"]
+        if patient and running and not self._shadow:
+            raise Busy(running)
+        reasons = decision.unapproved(reasons, draft)
+        if self._shadow:
+            reasons = decision.shadowed(reasons, draft, everything=self._ungated)
+
+        # 8. Append the records and stage the effects, or else store the rejection.
+        return self._append(source, decision.decide_steps(draft, reasons, owner))
+
+    def remedy(self, asked: Request, mandate: Mandate, *, patient: bool = False) -> Verdict:
+        """Admit a continuation's remedy, and move its contract on in the same commit."""
+        round_ = request.for_contract(mandate.tenant, mandate.contract)
+        contract = remedies.summoned(mandate, self._draft(round_)[0])
+        verdict = self.admit(replace(asked, kind="remedy", mandate=mandate), patient=patient)
+        if contract is not None:
+            draft, source = self._draft(round_)
+            self._append(source, lifecycle.judge_round(draft, contract, verdict))
+        return verdict
+
+    def watch(self, tenant: str, name: str) -> Move | Contract:
+        """The move that a watcher should propose. Without one, the contract as it stands."""
+        draft, _ = self._draft(request.for_contract(tenant, name))
+        found = lifecycle.assess(draft, self._contract(draft, name))
+        loading.require(draft, self._loaded)
+        if isinstance(found, Agenda):
+            agenda.reschedule(self.session, found)
+            return found.contract
+        return found
+
+    def advance(self, tenant: str, move: Move) -> Verdict:
+        asked = request.for_contract(tenant, move.contract, state=move.state, covers=move.pending)
+        draft, source = self._draft(asked)
+        change = lifecycle.judge_move(draft, move)
+        loading.require(draft, self._loaded)
+        return self._append(source, change)
+
+    def decide(self, tenant: str, name: str, word: str, **details: str | None) -> Verdict:
+        draft, source = self._draft(request.for_contract(tenant, name, decision=word, **details))
+        change = lifecycle.judge_decision(draft, self._contract(draft, name), word, **details)
+        return self._append(source, change)
+
+    def mark(self, tenant: str, name: str) -> Verdict:
+        draft, source = self._draft(
+            Request(kind="restore_point", tenant=tenant, payload={"name": name})
+        )
+        return self._append(source, governance.judge_restore_point(draft))
+
+    def observe(self, asked: Request, began: Moment | None = None, *, own: bool = False) -> Verdict:
+        draft, source = self._draft(asked)
+        for observation in asked.observations:
+            event = observation.event_id
+            if event and (first := source.event(event, observation.entity)):
+                if first[1] == asked.digest:
+                    return first[0]
+                reason = checks.reused_key(event, first[0])
+                return self._append(source, decision.decide(draft, [reason]))
+        return self._append(source, inbox.judge_observations(draft, began, own=own))
+
+    def report(self, effect: Effect, report: Report, call: Call | None = None) -> Verdict:
+        draft, source = self._draft(request.for_outcome(effect, report, call))
+        return self._append(source, inbox.judge_outcome(draft, effect, report))
+
+    def keep_output(self, effect: Effect, report: Report) -> None:
+        writer.keep_output(self.session, effect.id, report)
+
+    def show(self, asked: Request, entity: str, snapshot: Snapshot) -> None:
+        """Note what a read has shown its thread. That is no fact about the world, so not logged."""
+        draft, source = self._draft(asked)
+        draft.show(entity, snapshot)
+        if asked.call:
+            writer.remember(source, asked.call.turn.thread, draft.sightings)
+
+    def approve(self, verdict_id: str, by: str | None) -> Verdict:
+        found = reader.verdict_by_id(self.session, name_or_none(verdict_id) or "")
+        if found is None or found[0].outcome != "escalated":
+            what = "There is no verdict" if found is None else "Nothing is escalated by verdict"
+            raise Malformed(f"{what} {verdict_id!r:.60}. Pass the id of an escalated verdict.")
+        escalated, asked = found[0], governance.approval_request(*found, by)
+        draft, source = self._draft(asked)
+        if first := source.admission(asked.kind, asked.key or ""):
+            return first[0]
+        verdict = self._append(source, governance.judge_approval(draft))
+        if escalated.kind == "remedy":
+            waiting = source.contract(escalated.proposal["proposer"])
+            if waiting and waiting.verdict == escalated.id:
+                self.decide(waiting.tenant, waiting.name, "approve", by=by)
+        return verdict
+
+    def govern(self) -> None:
+        """Log the policy, unless it is the one that was logged last under its name."""
+        draft, source = self._draft(governance.policy_request(self.constraints))
+        if change := governance.judge_policy(draft):
+            self._append(source, change)
+
+    def _append(self, source: Reader, change: Change) -> Verdict:
+        self.verdicts.append(writer.append(source, change))
+        self.claims.update((i.owner, i.effect) for i in change.intents if i.owner)
+        return self.verdicts[-1]
+
+    def _contract(self, draft: Draft, name: str) -> Contract:
+        if contract := contract_in(draft, name_or_none(name) or ""):
+            return contract
+        raise Malformed(f"There is no contract {name!r:.80}. `mnemo contracts` lists them.")
+
+    def _draft(self, asked: Request) -> tuple[Draft, Reader]:
+        source = Reader(self.session, asked.tenant)
+        loaded = self._loaded.get(asked.tenant, ())
+        return Draft(asked, source, self.constraints, self.now, loaded), source
+
+
+class Committer:
+    """Runs transactions for a gate: under its policy, by its clock, with its loaders."""
+
+    def __init__(
+        self,
+        database: Database,
+        constraints: Callable[[], Constraints],
+        clock: Clock | None = None,
+        *,
+        shadow: bool = False,
+    ) -> None:
+        self.database = database
+        self.constraints = constraints
+        self.shadow = shadow
+        # For a pilot's scratch store: shadow that lets even an unsound withdrawal through.
+        self.ungated = False
+        self._clock = clock or (lambda: datetime.now(UTC))
+        self._governed = constraints().stands_for
+
+    def now(self) -> datetime:
+        moment = self._clock()
+        if not isinstance(moment, datetime):
+            raise PolicyError(f"The gate's clock gave a {type(moment).__name__}, not a datetime.")
+        offset = moment.utcoffset()
+        # A fixed offset, so that a change to or from summer time does not stretch an interval.
+        return moment.astimezone(None if offset is None else timezone(offset))
+
+    def write(self, work: Callable[[Transaction], _T], loaded: Loaded | None = None) -> _T:
+        """Commit `work`. If it needs a loader, roll back, load, and run it again."""
+        loaded = {} if loaded is None else loaded
+
+        def governed(session: Session) -> tuple[_T, Transaction]:
+            transaction = Transaction(session, self, loaded)
+            if transaction.constraints.fingerprint != self._governed:
+                transaction.govern()
+            return work(transaction), transaction
+
+        while True:
+            try:
+                began = time.time_ns()
+                result, committed = self.database.write(governed)
+                self._governed = committed.constraints.fingerprint
+                trace_verdicts(committed.verdicts, began)
+                return result
+            except Unloaded as need:
+                self.load(need, loaded)
+
+    def rehearse(self, work: Callable[[Transaction], _T]) -> _T:
+        """As `write`, in a transaction that is rolled back, and with it all that was loaded."""
+        loaded: Loaded = {}
+        fetched: list[tuple[list[Request], Moment]] = []
+        results: list[_T] = []
+
+        def abandoned(session: Session) -> None:
+            door = Transaction(session, self, loaded)
+            for found, began in fetched:
+                loading.note_refusals(found, [door.observe(one, began) for one in found], loaded)
+            results.append(work(door))
+            raise _Rehearsed
+
+        while not results:
+            try:
+                with suppress(_Rehearsed):
+                    self.database.write(abandoned)
+            except Unloaded as need:
+                fetched.append(self._fetch(need, loaded))
+        return results[0]
+
+    def load(self, need: Unloaded, loaded: Loaded) -> None:
+        found, began = self._fetch(need, loaded)
+        if found:
+            verdicts = self.write(lambda door: [door.observe(asked, began) for asked in found])
+            loading.note_refusals(found, verdicts, loaded)
+
+    def _fetch(self, need: Unloaded, loaded: Loaded) -> tuple[list[Request], Moment]:
+        with self.database.reading() as session:
+            began = Moment(reader.last_position(session), self.now())
+        return loading.fetch(need, self.constraints(), began.time, loaded), began
+
+
+class _Rehearsed(Exception):
+    """Rolls a rehearsal back."""
