@@ -10,6 +10,12 @@ if TYPE_CHECKING:
     from mnemo_agents.application import Run as Run
     from mnemo_agents.effects.runner import idempotency_key as idempotency_key
     from mnemo_agents.gate import Gate as Gate
+    from mnemo_agents.hosts.langgraph.messages import route_tools as route_tools
+    from mnemo_agents.hosts.langgraph.middleware import GateMiddleware as GateMiddleware
+    from mnemo_agents.hosts.langgraph.node import GateNode as GateNode
+    from mnemo_agents.hosts.langgraph.open_calls import answer_open_calls as answer_open_calls
+    from mnemo_agents.hosts.langgraph.plan_node import PlanNode as PlanNode
+    from mnemo_agents.hosts.langgraph.recovery_branch import recovery_branch as recovery_branch
     from mnemo_agents.model.contract import Contract as Contract
     from mnemo_agents.model.effect import Effect as Effect
     from mnemo_agents.model.entity import Entity as Entity
@@ -22,12 +28,6 @@ if TYPE_CHECKING:
     from mnemo_agents.model.record import Record as Record
     from mnemo_agents.model.verdict import Reason as Reason
     from mnemo_agents.model.verdict import Verdict as Verdict
-    from mnemo_agents.nodes.gate_node import GateNode as GateNode
-    from mnemo_agents.nodes.middleware import GateMiddleware as GateMiddleware
-    from mnemo_agents.nodes.plan_node import PlanNode as PlanNode
-    from mnemo_agents.nodes.recovery import recovery_branch as recovery_branch
-    from mnemo_agents.nodes.routing import route_tools as route_tools
-    from mnemo_agents.nodes.unanswered import answer_open_calls as answer_open_calls
     from mnemo_agents.policy.policy import Policy as Policy
     from mnemo_agents.policy.rules import Escalate as Escalate
     from mnemo_agents.policy.rules import Reject as Reject
@@ -52,11 +52,11 @@ _HOMES = {
     "Escalate": "policy.rules",
     "ExternalEffect": "policy.triggers",
     "Gate": "gate",
-    "GateMiddleware": "nodes.middleware",
-    "GateNode": "nodes.gate_node",
+    "GateMiddleware": "hosts.langgraph.middleware",
+    "GateNode": "hosts.langgraph.node",
     "Log": "store.log",
     "MnemoError": "model.errors",
-    "PlanNode": "nodes.plan_node",
+    "PlanNode": "hosts.langgraph.plan_node",
     "Policy": "policy.policy",
     "PolicyError": "model.errors",
     "Proposal": "model.proposal",
@@ -68,10 +68,10 @@ _HOMES = {
     "StoreError": "model.errors",
     "Verdict": "model.verdict",
     "View": "model.entity",
-    "answer_open_calls": "nodes.unanswered",
+    "answer_open_calls": "hosts.langgraph.open_calls",
     "idempotency_key": "effects.runner",
-    "recovery_branch": "nodes.recovery",
-    "route_tools": "nodes.routing",
+    "recovery_branch": "hosts.langgraph.recovery_branch",
+    "route_tools": "hosts.langgraph.messages",
 }
 
 

@@ -195,6 +195,9 @@ class Transaction:
         if change := governance.judge_policy(draft):
             self._append(source, change)
 
+    def moment(self) -> Moment:
+        return Moment(reader.last_position(self.session), self.now)
+
     def _append(self, source: Reader, change: Change) -> Verdict:
         self.verdicts.append(writer.append(source, change))
         self.claims.update((i.owner, i.effect) for i in change.intents if i.owner)

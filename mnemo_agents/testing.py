@@ -13,10 +13,10 @@ from pydantic import Field
 
 from mnemo_agents.commit import Clock
 from mnemo_agents.gate import Gate
+from mnemo_agents.hosts.langgraph.node import GateNode
 from mnemo_agents.model.errors import MnemoError
 from mnemo_agents.model.names import DEFAULT_TENANT, new_id
 from mnemo_agents.model.verdict import Verdict
-from mnemo_agents.nodes.gate_node import GateNode
 from mnemo_agents.policy.policy import Policy
 
 __all__ = ["FixedClock", "ScriptedModel", "call", "run_calls", "throwaway_gate"]

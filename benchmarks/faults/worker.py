@@ -14,7 +14,8 @@ from typing import Any, get_args
 
 from benchmarks.faults.world import World, append
 from mnemo_agents import StoreError
-from mnemo_agents.effects import tickets
+from mnemo_agents.calls import admission
+from mnemo_agents.effects.runner import Claim
 from mnemo_agents.model import faults
 from mnemo_agents.store import leases, postgres
 from mnemo_agents.store.reader import Reader
@@ -85,10 +86,11 @@ def _switch_off(sabotage: Collection[str]) -> None:
 
         Reader.projections = find_then_unlock  # type: ignore[method-assign,assignment]
     if "claim" in sabotage:
-        admit = tickets._admit
+        admit = admission._admit
 
-        def admit_and_run(asked: Any, owner: str, door: Any, patient: bool) -> tickets.Ticket:
-            ticket = admit(asked, owner, door, patient)
-            return replace(ticket, owner=owner) if ticket.effect else ticket
+        def admit_and_run(asked: Any, owner: str, door: Any, patient: bool) -> admission.Admission:
+            found = admit(asked, owner, door, patient)
+            claim = found.effect and Claim(asked, found.effect, owner, None)
+            return replace(found, claim=claim) if claim else found
 
-        tickets._admit = admit_and_run
+        admission._admit = admit_and_run

@@ -24,7 +24,7 @@ from mnemo_agents.model.verdict import Reason
 _SUITE = [
     "tests/gate",
     "tests/recovery",
-    "tests/nodes",
+    "tests/hosts",
     # Hypothesis would spend minutes on shrinking each failure.
     "--ignore=tests/gate/test_against_a_model.py",
     "-k",

@@ -6,6 +6,7 @@ from dataclasses import replace
 from mnemo_agents.admission.draft import Draft
 from mnemo_agents.admission.request import Request
 from mnemo_agents.admission.staging import intents
+from mnemo_agents.model.call import first_key
 from mnemo_agents.model.change import Change
 from mnemo_agents.model.codec import digest
 from mnemo_agents.model.names import APPROVAL, EFFECT, GATE_PREFIX, machine_of
@@ -23,6 +24,8 @@ def subject_of_read(asked: Request) -> str | None:
 def approval_of(kind: str, key: str | None, content: str, reasons: Iterable[Reason]) -> str:
     """The entity that stands for a person's approval of this content, on these grounds."""
     grounds = sorted({(r.rule, r.step or 0) for r in reasons if r.escalates and not r.shadow})
+    # The retry of a call that definitely failed needs no second approval.
+    key = first_key(key) if key and kind == "call" else key
     return f"{APPROVAL}:{digest([kind, key, content, grounds])}"
 
 
@@ -63,12 +66,17 @@ def decide(draft: Draft, reasons: Iterable[Reason]) -> Change:
         time=draft.now,
         thread=request.call.turn.thread if request.call else None,
         tool=request.call.tool if request.call else None,
+        caller=request.call.turn.caller if request.call else None,
     )
+    origin = request.call.origin if request.call and request.kind == "call" else None
     if not admitted:
-        return Change(verdict=verdict, digest=request.digest, sightings=draft.sightings)
+        return Change(
+            verdict=verdict, digest=request.digest, origin=origin, sightings=draft.sightings
+        )
     return Change(
         verdict=verdict,
         digest=request.digest,
+        origin=origin,
         projections=tuple(draft.changed.values()),
         withdrawn=tuple(draft.withdrawn.values()),
         sightings=draft.sightings,

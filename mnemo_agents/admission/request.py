@@ -1,6 +1,6 @@
 """Step 1 of admission: turns untrusted input into something that can be judged and stored."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any
@@ -83,7 +83,7 @@ def for_call(call: Call, constraints: Constraints) -> Request:
     binding = constraints.bindings.get(call.tool)
     problems, proposal = list(call.problems), None
     if binding is None and not any(problem.code == "unknown_tool" for problem in problems):
-        problems.insert(0, unknown_tool(call.tool, constraints))
+        problems.insert(0, unknown_tool(call.tool, constraints.bindings))
     elif binding and not any(problem.code in ("malformed", "unknown_tool") for problem in problems):
         try:
             proposal = _proposal_of(call, binding)
@@ -153,8 +153,8 @@ def for_result(asked: Request, result: object, at: datetime) -> Request | None:
     return replace(for_observations(tenant, found, call), mandate=asked.mandate) if found else None
 
 
-def unknown_tool(tool: str, constraints: Constraints) -> Reason:
-    known = sorted(set(constraints.bindings) - {tool})
+def unknown_tool(tool: str, tools: Iterable[str]) -> Reason:
+    tool, known = printable(clip(tool, 200)), sorted(set(tools) - {tool})
     message = f"There is no tool {tool!r} that you may call. The tools are: {', '.join(known)}."
     return Reason("unknown_tool", "known_tool", message, expected=known, actual=tool)
 

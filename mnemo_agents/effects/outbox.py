@@ -6,9 +6,8 @@ from typing import Literal, Protocol
 
 from mnemo_agents.admission.request import Request
 from mnemo_agents.commit import Committer, Transaction
-from mnemo_agents.effects.runner import Attempt, run_effect
-from mnemo_agents.effects.tickets import Ticket
-from mnemo_agents.model.call import Call, Moment, Turn
+from mnemo_agents.effects.runner import Attempt, Claim, run_effect
+from mnemo_agents.model.call import Call, Turn
 from mnemo_agents.model.contract import Mandate
 from mnemo_agents.model.effect import Effect, Report
 from mnemo_agents.model.text import logger
@@ -104,24 +103,15 @@ class Outbox:
             mandate=Mandate(effect.tenant, effect.contract, "") if effect.contract else None,
         )
 
-        def claim(door: Transaction) -> Ticket | None:
+        def take(door: Transaction) -> Claim | None:
             if not claims.is_due(door.session, effect, checks):
                 return None
-            found = reader.verdict_by_id(door.session, effect.id.partition(".")[0])
-            taken = claims.take(door.session, effect, owner)
-            return found and Ticket(
-                asked,
-                found[0],
-                taken,
-                owner,
-                doubted=effect.status == "in_doubt",
-                tries_left=taken.attempts <= retries,
-                began=Moment(reader.last_position(door.session), door.now),
-            )
+            taken, doubted = claims.take(door.session, effect, owner), effect.status == "in_doubt"
+            return Claim(asked, taken, owner, door.moment(), doubted, taken.attempts <= retries)
 
-        if (ticket := self._committer.write(claim)) is None:
+        if (claim := self._committer.write(take)) is None:
             return False
-        ended = run_effect(self._committer, ticket, attempt)
+        ended = run_effect(self._committer, claim, attempt)
         if ended.raised is not None and not isinstance(ended.raised, Exception):
             raise ended.raised
         return True

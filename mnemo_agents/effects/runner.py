@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal
 
-from mnemo_agents.admission.request import for_result
+from mnemo_agents.admission.request import Request, for_result
 from mnemo_agents.commit import Committer, Transaction
 from mnemo_agents.effects.heartbeat import kept_alive
-from mnemo_agents.effects.tickets import Ticket, enclosing
+from mnemo_agents.model.call import Moment
 from mnemo_agents.model.effect import Effect, Ending, Report
 from mnemo_agents.model.errors import MnemoError, StoreError
 from mnemo_agents.model.faults import fault_point
@@ -23,6 +23,9 @@ from mnemo_agents.store import claims, reader
 _FIRST_BACKOFF_SECONDS = 0.1
 _MAX_BACKOFF_SECONDS = 5.0
 
+# The effects whose tools this code runs inside, the innermost last.
+enclosing = contextvars.ContextVar[tuple[Effect, ...]]("mnemo_enclosing", default=())
+
 
 def idempotency_key() -> str:
     """Inside a gated write tool: a key that is the same for every attempt at this call."""
@@ -32,8 +35,21 @@ def idempotency_key() -> str:
 
 
 @dataclass(frozen=True, slots=True)
+class Claim:
+    """The right, and the duty, to run an effect's tool."""
+
+    asked: Request
+    effect: Effect
+    owner: str
+    began: Moment | None
+    # Whether an earlier attempt may have taken effect, and whether an undo may be staged again.
+    doubted: bool = False
+    tries_left: bool = False
+
+
+@dataclass(frozen=True, slots=True)
 class Attempt:
-    """How one run of a tool ended. `result`, `output` and `error` hold no secret."""
+    """How one run ended. `result` is for the model and `error` for the operator, with no secret."""
 
     ending: Ending | Literal["paused"]
     result: str | None = None
@@ -45,11 +61,15 @@ class Attempt:
     # Something that is not the tool's failure, and must go on up once the outcome is stored.
     raised: BaseException | None = None
 
+    @classmethod
+    def doubt(cls, why: str) -> "Attempt":
+        return cls("in_doubt", result=why, error=why)
 
-def run_effect(committer: Committer, ticket: Ticket, attempt: Callable[[], Attempt]) -> Attempt:
-    run = _Run(committer, ticket, attempt)
+
+def run_effect(committer: Committer, claim: Claim, attempt: Callable[[], Attempt]) -> Attempt:
+    run = _Run(committer, claim, attempt)
     context = contextvars.copy_context()
-    timeout = ticket.asked.binding.timeout if ticket.asked.binding else None
+    timeout = claim.asked.binding.timeout if claim.asked.binding else None
     if timeout is None:
         return context.run(run.to_its_end)
 
@@ -67,45 +87,27 @@ def run_effect(committer: Committer, ticket: Ticket, attempt: Callable[[], Attem
         return ended.result(timeout)
     except TimeoutError:
         run.overdue = True
-        late = Attempt("in_doubt", error=f"It gave no answer within {timeout:g} seconds.")
+        late = Attempt.doubt(f"It gave no answer within {timeout:g} seconds.")
         return late if run.report(late) else ended.result()
 
 
-def finish_read(committer: Committer, ticket: Ticket, value: object) -> None:
-    """Admit what a read's result says, and note what it has shown the model."""
-    if ticket.began is None:
-        return
-    facts = for_result(ticket.asked, value, ticket.began.time)
-
-    def work(door: Transaction) -> None:
-        if ticket.subject:
-            door.show(ticket.asked, *ticket.subject)
-        if facts and (refusals := door.observe(facts, ticket.began).reasons):
-            logger.warning("%s", refusals[0].message)
-
-    if facts or ticket.subject:
-        committer.write(work)
-
-
 class _Run:
-    def __init__(self, committer: Committer, ticket: Ticket, attempt: Callable[[], Attempt]):
-        if ticket.effect is None or ticket.owner is None:
-            raise MnemoError("An effect must be claimed before it runs.")
+    def __init__(self, committer: Committer, claim: Claim, attempt: Callable[[], Attempt]):
         self._committer = committer
-        self._ticket = ticket
-        self._effect: Effect = ticket.effect
-        self._owner = ticket.owner
+        self._claim = claim
+        self._effect = claim.effect
+        self._owner = claim.owner
         self._attempt = attempt
-        self._attempts = ticket.effect.attempts
+        self._attempts = claim.effect.attempts
         self._reporting = threading.Lock()
         self._ended = False
         self.overdue = False
 
     def to_its_end(self) -> Attempt:
         enclosing.set((*enclosing.get(), self._effect))
-        binding = self._ticket.asked.binding
+        binding = self._claim.asked.binding
         renew = partial(claims.renew, effect_id=self._effect.id, owner=self._owner)
-        doubted = self._ticket.doubted
+        doubted = self._claim.doubted
         with kept_alive(self._committer.database, renew), effect_span(self._effect) as traced:
             ended = self._try()
             for retry in range(binding.retries if binding else 0):
@@ -116,10 +118,10 @@ class _Run:
                 ended = self._try()
             if ended.ending == "failed" and doubted:
                 error = f"A retry failed, which says nothing of the first try: {ended.error}"
-                ended = Attempt("in_doubt", error=error, raised=ended.raised)
+                ended = replace(ended, ending="in_doubt", result=None, output=None, error=error)
             elif ended.ending == "failed" and self._effect.undoes:
                 # The log has withdrawn the record already, so an undo cannot simply give up.
-                ended = replace(ended, ending="staged" if self._ticket.tries_left else "dead")
+                ended = replace(ended, ending="staged" if self._claim.tries_left else "dead")
             self.report(ended, final=True)
             traced.update({"mnemo.ending": ended.ending, "mnemo.attempts": self._attempts})
         return ended
@@ -148,7 +150,7 @@ class _Run:
         return True
 
     def _commit(self, ended: Attempt, final: bool) -> None:
-        effect_id, ticket = self._effect.id, self._ticket
+        effect_id, claim = self._effect.id, self._claim
         if ended.ending == "paused":
             self._committer.database.write(
                 lambda session: claims.pause(session, effect_id, self._owner, self._attempts)
@@ -159,7 +161,7 @@ class _Run:
         )
         report = replace(report, error=ended.error, owner=self._owner, attempts=self._attempts)
         succeeded = report.ending == "done" and ended.raised is None
-        facts = for_result(ticket.asked, ended.value, self._committer.now()) if succeeded else None
+        facts = for_result(claim.asked, ended.value, self._committer.now()) if succeeded else None
 
         def work(door: Transaction) -> None:
             effect = reader.effect_by_id(door.session, effect_id) or self._effect
@@ -167,10 +169,10 @@ class _Run:
                 return
             if effect.settled and effect.status == report.ending:
                 door.keep_output(effect, report)
-            elif refusals := door.report(effect, report, ticket.asked.call).reasons:
+            elif refusals := door.report(effect, report, claim.asked.call).reasons:
                 logger.error("%s", refusals[0].message)
                 return
-            if facts and (refusals := door.observe(facts, ticket.began, own=True).reasons):
+            if facts and (refusals := door.observe(facts, claim.began, own=True).reasons):
                 logger.warning("%s", refusals[0].message)
 
         self._committer.write(work)

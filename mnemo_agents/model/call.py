@@ -1,10 +1,12 @@
 """A model's tool call, free of any framework's types."""
 
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
+from typing import Any
 
-from mnemo_agents.model.codec import digest
-from mnemo_agents.model.data import Data, no_data
+from mnemo_agents.model.codec import digest, dumps
+from mnemo_agents.model.data import SECRET, Data, no_data, sketch
 from mnemo_agents.model.secrets import NO_SECRETS, Redactor
 from mnemo_agents.model.verdict import Reason
 
@@ -16,8 +18,15 @@ class Turn:
     tenant: str
     thread: str
     id: str
-    # The ids of the model's earlier messages that are still in its history.
-    earlier: frozenset[str] = frozenset()
+    # The ids of the model's earlier messages that are still in its history, and the oldest.
+    earlier: Container[str] = ()
+    anchor: str | None = None
+    # The person on whose behalf the agent acts.
+    caller: str | None = None
+    # For a subagent, the slot of the call that it runs in.
+    agent: str = ""
+    # Whether the user has spoken since the model's last message.
+    prompted: bool = False
 
     def slot(self, position: int | str) -> str:
         """Names the place of one call in the message, whatever its arguments are edited to."""
@@ -29,6 +38,31 @@ def call_key(slot: str, tool: str, arguments: object) -> str:
     return f"{slot}-{digest([tool, arguments])[:15]}"
 
 
+def retry_key(key: str, retry: int) -> str:
+    return f"{key}.{retry}" if retry else key
+
+
+def first_key(key: str) -> str:
+    return key.partition(".")[0]
+
+
+def written_digest(tool: str, written: Mapping[str, Any], stored: Data) -> str:
+    """Tells a call from others in its place. What is `stored` shows which values may be secret."""
+    if SECRET in dumps(stored):
+        written = {n: v for n, v in written.items() if SECRET not in dumps(stored.get(n, SECRET))}
+    return digest([tool, sketch(written)])[:12]
+
+
+@dataclass(frozen=True, slots=True)
+class Origin:
+    """What the log keeps of a call's turn."""
+
+    turn: str
+    agent: str
+    prompted: bool
+    written: str
+
+
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Call:
     turn: Turn
@@ -37,8 +71,13 @@ class Call:
     # What the tool will get, secrets included.
     arguments: Data = field(default_factory=no_data)
     redactor: Redactor = NO_SECRETS
-    # Objections that only the node can see, such as arguments that fail the tool's schema.
+    # Objections that admission cannot see, such as arguments that fail the tool's schema.
     problems: tuple[Reason, ...] = ()
+    written: str = ""
+
+    @property
+    def origin(self) -> Origin:
+        return Origin(self.turn.id, self.turn.agent, self.turn.prompted, self.written)
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
 
+from mnemo_agents.model.call import Origin
 from mnemo_agents.model.contract import Agenda
 from mnemo_agents.model.effect import Effect, Hold, Report
 from mnemo_agents.model.projection import History, Projection
@@ -55,6 +56,7 @@ class Change:
 
     verdict: Verdict
     digest: str
+    origin: Origin | None = None
     projections: tuple[Projection, ...] = ()
     withdrawn: tuple[tuple[Record, str], ...] = ()
     sightings: Mapping[str, Sighting] = field(default_factory=dict)

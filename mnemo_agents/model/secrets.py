@@ -84,6 +84,30 @@ class Redactor:
         return dataclasses.replace(value, **changes)  # type: ignore[type-var]
 
 
+def names_only(data: Data) -> Data:
+    """For input that cannot be trusted to have its secrets in the right place."""
+    return FrozenDict({name: SECRET for name in data if name.replace("-", "_").isidentifier()})
+
+
+def secret_fields(schema: Mapping[str, Any], *, nested: bool) -> frozenset[str]:
+    """The properties that a JSON Schema marks as pydantic does a `SecretStr`."""
+
+    def parts(about: object) -> Iterator[Mapping[str, Any]]:
+        if isinstance(about, Mapping):
+            yield about
+            about = list(about.values())
+        for item in about if isinstance(about, list) else ():
+            yield from parts(item)
+
+    return frozenset(
+        name
+        for owner in (parts(schema) if nested else [schema])
+        if isinstance(properties := owner.get("properties"), Mapping)
+        for name, about in properties.items()
+        if any(part.get("writeOnly") is True for part in parts(about))
+    )
+
+
 def _is_short(text: str) -> bool:
     return len(text) < _DISTINCTIVE_LENGTH
 

@@ -41,24 +41,25 @@ class Sighting:
     turn: str
     before: Snapshot | None
     after: Snapshot
+    # The oldest message in the model's history at that turn.
+    anchor: str | None = None
 
     def known_in(self, turn: Turn) -> Snapshot | None:
         if turn.id == self.turn:
             return self.before
-        # After a crash or a fork, the turn that showed `after` is not in the model's history.
-        lost = bool(turn.earlier) and self.turn not in turn.earlier
+        # A crash or a fork drops the turn and keeps what came before. A summary drops that too.
+        lost = self.turn not in turn.earlier and self.anchor and self.anchor in turn.earlier
         return self.before if lost and self.before else self.after
 
 
 def shown(last: Sighting | None, turn: Turn, snapshot: Snapshot) -> Sighting:
     """The answer to a call of `turn` shows the model `snapshot`."""
-    return Sighting(turn.id, last.known_in(turn) if last else None, snapshot)
+    return Sighting(turn.id, last.known_in(turn) if last else None, snapshot, turn.anchor)
 
 
 def caused(last: Sighting | None, turn: Turn, old: Snapshot, new: Snapshot) -> Sighting:
     """A call of `turn` changed the entity. A thread is never stale for its own change."""
     known = last.known_in(turn) if last else None
     told = last.after if last and last.turn == turn.id else known
-    return Sighting(
-        turn.id, known.after(old, new) if known else None, told.after(old, new) if told else new
-    )
+    before, after = known and known.after(old, new), told.after(old, new) if told else new
+    return Sighting(turn.id, before, after, turn.anchor)

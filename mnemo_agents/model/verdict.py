@@ -86,6 +86,7 @@ class Verdict(Displayed):
     time: datetime
     thread: str | None = None
     tool: str | None = None
+    caller: str | None = None
 
     _derived: ClassVar = ("if_enforced", "codes")
 

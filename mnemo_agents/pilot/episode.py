@@ -7,12 +7,12 @@ from typing import Any
 from mnemo_agents.admission.region import effective_steps
 from mnemo_agents.effects.outbox import Outbox
 from mnemo_agents.gate import Gate, committer_of
+from mnemo_agents.hosts.langgraph.outbox_tools import OutboxTools
 from mnemo_agents.model.contract import AWAKE, Contract, Mandate, Move
 from mnemo_agents.model.errors import Malformed, MnemoError
 from mnemo_agents.model.names import name_or_none
 from mnemo_agents.model.replies import json_in
 from mnemo_agents.model.verdict import Verdict
-from mnemo_agents.nodes.detached import DetachedTools
 from mnemo_agents.pilot.asking import Asker
 from mnemo_agents.pilot.packs import Pack
 from mnemo_agents.pilot.proposers import Prompt, Reply
@@ -51,7 +51,7 @@ class Episode:
                 turns = (("assistant", reply.text.strip() or "(nothing)"), ("user", told))
                 more = ({"role": role, "content": text} for role, text in turns)
                 prompt = replace(prompt, messages=(*prompt.messages, *more))
-            tools = DetachedTools(self._committer, self._scenario.tools(self._tenant))
+            tools = OutboxTools(self._committer, self._scenario.tools(self._tenant))
             list(Outbox(self._committer, tools).drain(self._tenant))
         finally:
             self._scenario.finish(self._gate, self._tenant)

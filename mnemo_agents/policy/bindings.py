@@ -64,11 +64,9 @@ class Binding:
             return ValidationError in kinds
         return isinstance(error, tuple(kinds))
 
-    def names_result(self, result: object) -> bool:
+    def names_result(self, result: object, text: str | None) -> bool:
         return any(
-            isinstance(result, str) and result.startswith(test)
-            if isinstance(test, str)
-            else test(_parsed(result))
+            (text or "").startswith(test) if isinstance(test, str) else test(_parsed(result))
             for test in self.fails
             if not isinstance(test, type)
         )

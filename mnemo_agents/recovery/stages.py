@@ -15,7 +15,7 @@ from mnemo_agents.admission.region import affected_region
 from mnemo_agents.admission.request import Request
 from mnemo_agents.commit import Transaction, acting_for
 from mnemo_agents.effects.heartbeat import kept_alive
-from mnemo_agents.effects.tickets import patiently
+from mnemo_agents.effects.waiting import patiently
 from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.model.contract import AWAKE, Contract, Mandate, Move
 from mnemo_agents.model.data import fields_of

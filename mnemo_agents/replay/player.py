@@ -12,9 +12,9 @@ from langgraph.prebuilt import ToolNode
 
 from mnemo_agents.application import Application
 from mnemo_agents.gate import Gate
+from mnemo_agents.hosts.langgraph import private
+from mnemo_agents.hosts.langgraph.node import GateNode
 from mnemo_agents.model.names import new_id
-from mnemo_agents.nodes import host
-from mnemo_agents.nodes.gate_node import GateNode
 from mnemo_agents.policy.policy import constraints_of
 from mnemo_agents.replay.formats import Conversation, RecordedCall
 
@@ -84,9 +84,12 @@ class Player:
                 *binding.secret,
                 *([key] if isinstance(key := binding.idempotent, str) else []),
             }
-            schema: Any = {"type": "object", "properties": {field: {} for field in named}}
+            schema: Any = {
+                "properties": {field: {} for field in named},
+                "additionalProperties": True,
+            }
             if (tool := real.get(name)) is not None:
-                whole = tool.args_schema and not host.injected_arguments(tool)
+                whole = tool.args_schema and not private.injected_arguments(tool)
                 schema = tool.args_schema if whole else tool.tool_call_schema
             yield StructuredTool(
                 name=name,

@@ -6,6 +6,7 @@ from typing import Any
 
 from sqlalchemy import Row, bindparam, exists, func, literal_column, select
 
+from mnemo_agents.model.call import Origin
 from mnemo_agents.model.codec import loads
 from mnemo_agents.model.contract import Contract, contract_entity
 from mnemo_agents.model.effect import Effect, Hold
@@ -192,11 +193,12 @@ class Reader:
         row = self.session.one(_ADMISSION, tenant=self.tenant, kind=kind, key=key)
         return (verdict_of(self.session, row), row.digest) if row else None
 
-    def admitted_calls(self, slot: str) -> list[Verdict]:
+    def admitted_calls(self, slot: str) -> list[tuple[Verdict, Origin | None]]:
         """Oldest first. A call's key is its slot, a dash and its content."""
         span = {"low": slot + "-", "high": slot + "."}
         found = self.session.all(_CALLS_FROM, tenant=self.tenant, kind="call", **span)
-        return [verdict_of(self.session, row) for row in sorted(found, key=lambda r: r.position)]
+        found = sorted(found, key=lambda row: row.position)
+        return [(verdict_of(self.session, row), rows.to_origin(row)) for row in found]
 
     def event(self, event_id: str, entity: str) -> tuple[Verdict, str] | None:
         found = self.session.scalar(_EVENT, tenant=self.tenant, event_id=event_id, entity=entity)

@@ -9,6 +9,7 @@ from typing import Any
 
 from sqlalchemy import Row, Table
 
+from mnemo_agents.model.call import Origin
 from mnemo_agents.model.codec import dumps, loads
 from mnemo_agents.model.data import fields_of
 from mnemo_agents.model.effect import Effect
@@ -27,19 +28,20 @@ _sorted_json = json.JSONEncoder(sort_keys=True, separators=(",", ":")).encode
 _SEQUENCES = ("depends_on", "evidence", "supersedes", "once", "opens", "outdated")
 _DETAILS = (*_SEQUENCES, "compensates", "overwrites", "observed_at", "reports_state")
 
+# Columns that format 1 lacked count only where they are set, so that its hashes still hold.
+_ADDED = {schema.records.name: (), schema.verdicts.name: ("caller", "origin")}
 # A row's hash covers every column but these. The database gives the position after the insert.
 _HASHED = {
-    table.name: [name for name in table.columns.keys() if name not in ("position", "hash")]  # noqa: SIM118
+    table.name: [c.name for c in table.c if c.name not in ("position", "hash", *_ADDED[table.name])]
     for table in schema.APPEND_ONLY
 }
 
 
 def hash_of(table: Table, row: Mapping[Any, Any]) -> str:
     # No column holds a NUL, so no two rows join to the same text. 128 bits keep the rows small.
-    text = "\0".join(
-        [f"={row[name]}" if row[name] is not None else "" for name in _HASHED[table.name]]
-    )
-    return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:32]
+    parts = [f"={row[name]}" if row[name] is not None else "" for name in _HASHED[table.name]]
+    parts += [f"{name}={row[name]}" for name in _ADDED[table.name] if row[name] is not None]
+    return hashlib.sha256("\0".join(parts).encode(errors="backslashreplace")).hexdigest()[:32]
 
 
 def from_record(record: Record, previous_hash: str) -> Values:
@@ -92,7 +94,7 @@ def to_record(row: Row[Any]) -> Record:
     )
 
 
-def from_verdict(verdict: Verdict, digest: str) -> Values:
+def from_verdict(verdict: Verdict, digest: str, origin: Origin | None) -> Values:
     reasons = [
         {name: value for name, value in (fields_of(reason) or {}).items() if value is not None}
         for reason in verdict.reasons
@@ -111,6 +113,8 @@ def from_verdict(verdict: Verdict, digest: str) -> Values:
         "time": _time(verdict.time),
         "thread": verdict.thread,
         "tool": verdict.tool,
+        "caller": verdict.caller,
+        "origin": origin and dumps([origin.turn, origin.agent, origin.prompted, origin.written]),
     }
     row["hash"] = hash_of(schema.verdicts, row)
     return row
@@ -134,7 +138,12 @@ def to_verdict(row: Mapping[Any, Any], records: Sequence[Record]) -> Verdict:
         time=datetime.fromisoformat(row["time"]),
         thread=row["thread"],
         tool=row["tool"],
+        caller=row["caller"],
     )
+
+
+def to_origin(row: Row[Any]) -> Origin | None:
+    return Origin(*json.loads(row.origin)) if row.origin else None
 
 
 def from_projection(projection: Projection, tenant: str, head: str) -> Values:
@@ -185,12 +194,13 @@ def to_effect(row: Row[Any]) -> Effect:
 
 def from_sighting(sighting: Sighting) -> Values:
     before = sighting.before and dumps(sighting.before)
-    return {"turn": sighting.turn, "before": before, "after": dumps(sighting.after)}
+    after = dumps(sighting.after)
+    return {"turn": sighting.turn, "before": before, "after": after, "anchor": sighting.anchor}
 
 
 def to_sighting(row: Row[Any]) -> Sighting:
     before = Snapshot(**loads(row.before)) if row.before else None
-    return Sighting(row.turn, before, Snapshot(**loads(row.after)))
+    return Sighting(row.turn, before, Snapshot(**loads(row.after)), row.anchor)
 
 
 # The rows of one transaction share their time.

@@ -78,7 +78,11 @@ verdicts = Table(
     Column("thread", Text),
     Column("tool", Text),
     _required("hash"),
+    Column("caller", Text),
+    # For a call: its turn, its subagent, and a hash of it as the model wrote it.
+    Column("origin", Text),
     Index("mnemo_verdicts_id", "id", unique=True),
+    Index("mnemo_verdicts_thread", "thread", "position", **_where("thread IS NOT NULL")),
     # A key is admitted once. A rejection does not use it up.
     Index(
         "mnemo_verdicts_admitted",
@@ -217,6 +221,7 @@ sightings = Table(
     _required("turn"),
     Column("before", Text),
     _required("after"),
+    Column("anchor", Text),
 )
 
 # Whose question each of a graph task's interrupts was.

@@ -65,7 +65,7 @@ def append(reader: Reader, change: Change) -> Verdict:
         agenda.signal(session, reader.tenant, news, change.quiet)
     for item in change.agendas:
         agenda.reschedule(session, item)
-    row = rows.from_verdict(verdict, change.digest)
+    row = rows.from_verdict(verdict, change.digest, change.origin)
     session.run(_INSERT[schema.verdicts], **row)
     session.marker = verdict.id
     if verdict.reasons or verdict.kind not in ("proposal", "call", "outcome") or len(written) > 1:

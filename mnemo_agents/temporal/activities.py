@@ -8,9 +8,10 @@ from temporalio import activity
 
 from mnemo_agents.effects.outbox import Outbox
 from mnemo_agents.gate import Gate, committer_of
+from mnemo_agents.hosts.langgraph.loops import off_loop
+from mnemo_agents.hosts.langgraph.outbox_tools import OutboxTools
+from mnemo_agents.hosts.langgraph.recovery_branch import recovery_branch
 from mnemo_agents.model.codec import plain
-from mnemo_agents.nodes.detached import DetachedTools, callers_loop
-from mnemo_agents.nodes.recovery import recovery_branch
 from mnemo_agents.recovery.stages import Stages
 
 _T = TypeVar("_T")
@@ -25,7 +26,7 @@ def gate_activities(
 ) -> list[Callable[..., Any]]:
     """`mnemo.submit`, `mnemo.dispatch` and `mnemo.wake`, for a Temporal worker."""
     committer, stages = committer_of(gate), Stages(gate)
-    outbox = Outbox(committer, DetachedTools(committer, tools))
+    outbox = Outbox(committer, OutboxTools(committer, tools))
     loops = {
         every: recovery_branch(gate, continuations, tools, all_tenants=every)
         for every in (True, False)
@@ -60,8 +61,7 @@ def gate_activities(
 
 async def _beating(work: Callable[[], _T]) -> _T:
     """Run on a thread, with heartbeats, so that Temporal soon learns of a worker that has died."""
-    callers_loop.set(asyncio.get_running_loop())
-    running = asyncio.ensure_future(asyncio.to_thread(work))
+    running = asyncio.ensure_future(off_loop(work))
     while not (await asyncio.wait([running], timeout=_HEARTBEAT_SECONDS))[0]:
         activity.heartbeat()
     return running.result()

@@ -5,7 +5,7 @@ from contextlib import nullcontext
 
 import pytest
 
-from mnemo_agents.effects import runner, tickets
+from mnemo_agents.effects import runner, waiting
 from mnemo_agents.store import leases
 from tests.support import workers
 from tests.support.agents import Host, answers, call, placing, says
@@ -57,7 +57,7 @@ def test_a_scope_is_held_while_its_effect_is_in_flight(shop, open_gate, scope, e
 
 
 def test_a_call_waits_only_so_long_for_a_scope(shop, open_gate, monkeypatch):
-    monkeypatch.setattr(tickets, "WAIT_SECONDS", 0.05)
+    monkeypatch.setattr(waiting, "WAIT_SECONDS", 0.05)
     gate, host = open_gate(shop.policy()), Host("node", "sync")
     inner = host(gate, shop.tools, [call("cancel_order", order_id="1")])
     shop.then = lambda order: answers(inner.run(thread="inner"))[0].content

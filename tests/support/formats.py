@@ -1,6 +1,6 @@
 """A small store with a row in every table. `python -m tests.support.formats` saves today's.
 
-Run it once for each new format. The saved stores of earlier formats are never made again.
+Run it for each new format. The saved stores of released formats are never made again.
 """
 
 import json

@@ -1,0 +1,90 @@
+"""Takes a call through admission, and claims its effect in the same commit."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from mnemo_agents.admission.decision import subject_of_read
+from mnemo_agents.admission.request import Request, for_call
+from mnemo_agents.calls.arguments import Arguments
+from mnemo_agents.calls.host import Conversation
+from mnemo_agents.commit import Busy, Committer, Transaction, acting_for
+from mnemo_agents.effects.runner import Claim
+from mnemo_agents.effects.waiting import patiently
+from mnemo_agents.model.call import Call, Moment
+from mnemo_agents.model.effect import Effect
+from mnemo_agents.model.entity import Entity
+from mnemo_agents.model.names import machine_of
+from mnemo_agents.model.sighting import Snapshot
+from mnemo_agents.model.verdict import Verdict
+from mnemo_agents.store import claims, reader
+from mnemo_agents.store.leases import new_owner
+from mnemo_agents.store.reader import Reader
+
+
+@dataclass(frozen=True, slots=True)
+class Admission:
+    asked: Request
+    verdict: Verdict
+    # Set when this run is the one that must run the tool.
+    claim: Claim | None = None
+    # Or else the effect of an earlier run, and what was kept of its output.
+    effect: Effect | None = None
+    kept: Any = None
+    # For a read: when it began, and the entity that it is about, as it stood then.
+    began: Moment | None = None
+    subject: tuple[str, Snapshot] | None = None
+
+
+def admit(committer: Committer, call: Call, conversation: Conversation) -> Admission:
+    """It first waits for the running tools that the verdict rests on."""
+    asked = replace(for_call(call, committer.constraints()), mandate=acting_for.get())
+    work = partial(_admit, asked, new_owner())
+    admission = patiently(committer, work, conversation.cancelled, call.key)
+    conversation.announce(admission.verdict)
+    return admission
+
+
+def admit_latest_try(
+    committer: Committer, arguments: Arguments, conversation: Conversation
+) -> tuple[Arguments, Admission]:
+    """A retry after a definite failure is a call of its own. A node that runs again follows it."""
+    while True:
+        admission = admit(committer, arguments.call, conversation)
+        if admission.effect is None or admission.effect.status != "failed":
+            return arguments, admission
+        again = arguments.retried()
+        with committer.database.reading() as session:
+            was_sent = Reader(session, admission.verdict.tenant).admission("call", again.call.key)
+        if not (was_sent or admission.effect.id in conversation.failures):
+            return arguments, admission
+        arguments = again
+
+
+def _admit(asked: Request, owner: str, door: Transaction, patient: bool) -> Admission:
+    verdict = door.admit(asked, owner, patient=patient)
+    binding, source = asked.binding, Reader(door.session, asked.tenant)
+    if verdict.outcome != "admitted" or binding is None:
+        return Admission(asked, verdict)
+    began = door.moment() if binding.entity or binding.observes else None
+    if subject := subject_of_read(asked):
+        found = source.projection(subject)
+        initial = door.constraints.machines[machine_of(subject)].initial
+        seen = Snapshot.of(found.entity if found else Entity(subject, initial))
+        return Admission(asked, verdict, began=began, subject=(subject, seen))
+
+    def claimed(effect: Effect) -> Admission:
+        return Admission(asked, verdict, Claim(asked, effect, owner, began, effect.attempts > 1))
+
+    if staged := door.claims.get(owner):
+        return claimed(staged)
+    if (effect := source.effect(verdict.records[0].id) if verdict.records else None) is None:
+        return Admission(asked, verdict, began=began)
+    if effect.status == "running" and source.effect_owner(effect.id) == owner:
+        # This run took it over, in a commit whose answer was lost.
+        return claimed(effect)
+    if effect.status == "running" and patient:
+        raise Busy([effect])
+    if effect.status == "paused" or (effect.status == "in_doubt" and binding.idempotent):
+        return claimed(claims.take(door.session, effect, owner))
+    return Admission(asked, verdict, None, effect, reader.effect_output(door.session, effect.id))

@@ -1,0 +1,58 @@
+"""Orders the calls of one message: those on one scope in turn, and the others side by side."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import product
+
+from mnemo_agents.admission.steps import needs_of
+from mnemo_agents.model.data import Data
+from mnemo_agents.model.errors import Malformed
+from mnemo_agents.model.names import scopes_overlap
+from mnemo_agents.model.proposal import Step
+from mnemo_agents.policy.constraints import Constraints
+
+_ANYTHING = "*"
+
+
+@dataclass(frozen=True, slots=True)
+class _Footprint:
+    writes: tuple[str, ...] = ()
+    reads: tuple[str, ...] = ()
+
+
+def predecessors(calls: Sequence[tuple[str, Data]], constraints: Constraints) -> list[list[int]]:
+    """For each tool and its arguments, the earlier ones that must end first.
+
+    This goes by the raw arguments, so it decides order only. Exclusion is the gate's own.
+    """
+    if len(calls) < 2:
+        return [[] for _ in calls]
+    prints = [_footprint(*call, str(n), constraints) for n, call in enumerate(calls)]
+    return [
+        [i for i, earlier in enumerate(prints[:index]) if _collide(earlier, later)]
+        for index, later in enumerate(prints)
+    ]
+
+
+def _collide(one: _Footprint, other: _Footprint) -> bool:
+    return _meet(one.writes, other.writes + other.reads) or _meet(one.reads, other.writes)
+
+
+def _meet(some: Iterable[str], others: Iterable[str]) -> bool:
+    return any(_ANYTHING in pair or scopes_overlap(*pair) for pair in product(some, others))
+
+
+def _footprint(tool: str, arguments: Data, key: str, constraints: Constraints) -> _Footprint:
+    if (binding := constraints.bindings.get(tool)) is None:
+        return _Footprint()
+    try:
+        entity = binding.entity_of(arguments, key)
+        if entity is None or binding.action is None:
+            return _Footprint(reads=(entity,) if entity else ())
+        step = Step.model_construct(entity=entity, action=binding.action, data=arguments)
+        needs = needs_of(step, constraints, binding)
+    except (Malformed, ValueError):
+        # The name may come from a default, or from the graph's state.
+        return _Footprint(writes=(_ANYTHING,)) if binding.action else _Footprint(reads=(_ANYTHING,))
+    read = (name for name, _ in (*needs.depends_on, *needs.fresh))
+    return _Footprint((entity, *needs.scopes, *needs.once), (*read, *needs.evidence))

@@ -1,0 +1,119 @@
+"""Runs a tool once, and says whether it succeeded, definitely failed, or may have done either."""
+
+import re
+
+from mnemo_agents.admission.request import for_result
+from mnemo_agents.calls.admission import Admission
+from mnemo_agents.calls.arguments import Arguments, Signature
+from mnemo_agents.calls.host import Result, Runner, Site
+from mnemo_agents.commit import Committer, Transaction
+from mnemo_agents.effects.runner import Attempt
+from mnemo_agents.model.call import Turn
+from mnemo_agents.model.codec import clip, dumps
+from mnemo_agents.model.data import SECRET, printable, thaw
+from mnemo_agents.model.effect import Effect, Ending
+from mnemo_agents.model.text import logger
+from mnemo_agents.policy.bindings import Binding
+
+MAX_RESULT_CHARACTERS = 20_000
+
+# What MCP's SDKs put before the text of any exception, a timeout after the effect included.
+_SDK_PREAMBLE = re.compile(r"(Error (?:executing|calling) tool) \S+: ")
+
+
+def attempt(arguments: Arguments, effect: Effect) -> Attempt:
+    """Run a write, with the arguments that were admitted."""
+    arguments = arguments.pinned(effect.arguments)
+    if changed := ", ".join(arguments.differences(effect.arguments)):
+        return Attempt.doubt(f"It cannot be resumed with the {changed} that was admitted.")
+    return _write(arguments)
+
+
+def run_staged(signature: Signature, runner: Runner, effect: Effect) -> Attempt:
+    """Run an effect from the outbox, which has no conversation."""
+    site = Site(Turn(effect.tenant, "outbox", effect.id), "", key=effect.idempotency_key)
+    given = thaw(effect.arguments)
+    if effect.undoes:
+        given = {name: value for name, value in given.items() if name in signature.parameters}
+    arguments = Arguments(signature, site, runner, given)
+    if arguments.call.problems:
+        return Attempt("failed", error=f"It was not run. {arguments.call.problems[0].message}")
+    if f'"{SECRET}"' in dumps({name: given.get(name) for name in signature.parameters}):
+        return Attempt(
+            "failed", error="It was not run, since it needs a secret that is not stored."
+        )
+    ended = _write(arguments)
+    is_paused = ended.ending == "paused"
+    return (
+        Attempt.doubt("It asked a question, and the outbox has nobody to ask.")
+        if is_paused
+        else ended
+    )
+
+
+def _write(arguments: Arguments) -> Attempt:
+    result, call = arguments.runner.run(arguments.parsed), arguments.call
+    escaping = result.raised if result.escapes else None
+    if result.status == "paused":
+        return Attempt("paused", response=result, raised=escaping)
+    ending, error = _ending(arguments.signature.binding, result)
+    told = result.text
+    if result.raised and result.output is None and not escaping:
+        # An exception's text is for the operator, unless the tool raised it for the model.
+        kind = type(result.raised).__name__
+        told = f"{call.tool} failed, and nothing changed. {kind}" if ending == "failed" else kind
+        told += f": {result.text}" if result.text else "."
+        if ending == "in_doubt" and not call.redactor:
+            logger.warning("%s raised an exception.", call.tool, exc_info=result.raised)
+
+    def safe(text: str | None, most: int) -> str | None:
+        return text and printable(clip(call.redactor.text(text), most))
+
+    kept = None if ending == "in_doubt" else arguments.runner.keep(result, call.redactor)
+    told, error = safe(told, MAX_RESULT_CHARACTERS), safe(error, 1000)
+    return Attempt(ending, told, kept, error, result.value, result, escaping)
+
+
+def read(committer: Committer, arguments: Arguments, admission: Admission) -> Attempt:
+    """Run a read, admit what its result says, and note what it has shown the model."""
+    result, asked, began = arguments.runner.run(arguments.parsed), admission.asked, admission.began
+    if result.status == "paused" or result.escapes:
+        return Attempt("paused", response=result, raised=result.raised)
+    ending, _ = _ending(asked.binding, result)
+    if ending == "done" and began and not asked.problems:
+        facts = for_result(asked, result.value, began.time)
+
+        def work(door: Transaction) -> None:
+            if admission.subject:
+                door.show(asked, *admission.subject)
+            if facts and (refusals := door.observe(facts, began).reasons):
+                logger.warning("%s", refusals[0].message)
+
+        if facts or admission.subject:
+            committer.write(work)
+    return Attempt(ending, response=result)
+
+
+def _ending(binding: Binding | None, result: Result) -> tuple[Ending, str | None]:
+    """How it ended, and for the operator, why."""
+    raised = None if result.status == "done" else result.raised
+    why = f"{type(raised).__name__}: {raised}" if raised else result.text
+    try:
+        if result.status == "failed" or (binding and _is_named_failure(binding, result)):
+            return "failed", why
+    except Exception as error:
+        return "in_doubt", f"Its result could not be checked: {type(error).__name__}: {error}"
+    return ("done", None) if result.status == "done" else ("in_doubt", why or "It gave an error.")
+
+
+def _is_named_failure(binding: Binding, result: Result) -> bool:
+    if result.escapes:
+        return False
+    if result.raised and (binding.names_exception(result.raised) or result.text is None):
+        return binding.names_exception(result.raised)
+    if result.status == "broke" and (found := _SDK_PREAMBLE.match(text := result.text or "")):
+        # `fails="Error"` was written for the tool's own words, and must not match the preamble.
+        spelled_out = (t for t in binding.fails if isinstance(t, str) and t.startswith(found[1]))
+        own = text[found.end() :]
+        return text.startswith(tuple(spelled_out)) or binding.names_result(own, own)
+    return binding.names_result(result.value, result.text)

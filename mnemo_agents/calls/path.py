@@ -1,0 +1,60 @@
+"""The life of one tool call, in order."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+from mnemo_agents.calls import answers, approval, outcome
+from mnemo_agents.calls.admission import admit, admit_latest_try
+from mnemo_agents.calls.arguments import Arguments, Signature, unrunnable
+from mnemo_agents.calls.host import Answer, Conversation, Runner, Site
+from mnemo_agents.commit import Committer
+from mnemo_agents.effects.runner import run_effect
+from mnemo_agents.model.verdict import Reason
+
+
+def run_call(
+    committer: Committer,
+    signature: Signature,
+    given: Mapping[str, Any],
+    site: Site,
+    runner: Runner,
+    conversation: Conversation,
+) -> Answer:
+    """If the answer's verdict is escalated, the host asks a person and sends the call again."""
+    # 1. Arguments: validated once, so that the rules judge what the tool will get.
+    arguments = Arguments(signature, site, runner, given)
+
+    # 2. Approval: what a person has said since this call was last here.
+    review = approval.review(committer, arguments, conversation.decisions())
+
+    # 3. Admission: judge, log and claim the effect, in one commit.
+    arguments, admission = admit_latest_try(committer, review.arguments, conversation)
+    if review.approves_edit(committer, admission.verdict):
+        admission = admit(committer, arguments.call, conversation)
+    verdict, claim = admission.verdict, admission.claim
+
+    if verdict.outcome != "admitted":
+        answer = review.response(verdict) or answers.refusal(committer, verdict)
+    elif claim is not None:
+        # 4 and 5. Run the tool, and commit its outcome.
+        ended = run_effect(committer, claim, partial(outcome.attempt, arguments, claim.effect))
+        if ended.ending == "failed":
+            conversation.failures.add(claim.effect.id)
+        answer = answers.of_write(verdict, claim.effect, ended)
+    elif admission.effect is not None:
+        # It has run before, or is in doubt, so the log answers.
+        answer = answers.of_effect(verdict, admission.effect, admission.kept)
+    else:
+        answer = answers.of_read(verdict, outcome.read(committer, arguments, admission))
+
+    # 6. Answer.
+    return review.noted_in(answer)
+
+
+def refuse_call(
+    committer: Committer, site: Site, why: Reason, secret: frozenset[str], caller: Conversation
+) -> Answer:
+    """Log and answer a call that names no tool, or cannot be parsed."""
+    call = unrunnable(site, why, committer.constraints().secret_names | secret)
+    return answers.refusal(committer, admit(committer, call, caller).verdict)

@@ -1,0 +1,83 @@
+"""What the log remembers of a conversation, whose messages may be summarized, trimmed or forked."""
+
+from itertools import groupby
+
+from mnemo_agents.calls import answers
+from mnemo_agents.calls.host import Answer, Site
+from mnemo_agents.commit import Committer, Transaction
+from mnemo_agents.model.call import Turn, written_digest
+from mnemo_agents.model.codec import clip
+from mnemo_agents.model.effect import Effect, Report
+from mnemo_agents.store import reader
+from mnemo_agents.store.reader import Reader
+from mnemo_agents.store.threads import PastCall, latest_calls
+
+_NEVER_RESUMED = "It paused to ask something, and was never resumed."
+
+
+def last_call(committer: Committer, turn: Turn) -> PastCall | None:
+    """The latest call of this turn or one before it, in whichever tenant."""
+    with committer.database.reading() as session:
+        calls = latest_calls(session, turn.thread)
+        seen = (c for c in calls if c.origin.turn == turn.id or c.origin.turn in turn.earlier)
+        return next(seen, None)
+
+
+def reason_to_stop(committer: Committer, turn: Turn, cap: int | None) -> str | None:
+    """Set if `turn` makes so many rejected turns, with no write and no word of the user between.
+
+    A turn with no id stands for the latest, where a summary has taken its place.
+    """
+    rejected: list[PastCall] = []
+    with committer.database.reading() as session:
+        calls = latest_calls(session, turn.thread) if cap else ()
+        own = (c for c in calls if (c.tenant, c.origin.agent) == (turn.tenant, turn.agent))
+        for _, group in groupby(own, key=lambda call: call.origin.turn):
+            together = list(group)
+            effects = (reader.effect_by_id(session, f"{c.verdict_id}.0") for c in together)
+            if any(effect and effect.status == "done" for effect in effects):
+                break
+            rejected += [call for call in together if call.outcome == "rejected"][:1]
+            if together[0].origin.prompted or not rejected:
+                break
+        # A run that goes on after it was stopped gets as many turns again.
+        if (
+            not (cap and rejected and turn.id in (rejected[0].origin.turn, ""))
+            or len(rejected) % cap
+        ):
+            return None
+        found = reader.verdict_by_id(session, rejected[0].verdict_id)
+    why = clip(" ".join(reason.message for reason in found[0].reasons), 500) if found else ""
+    return f"I have stopped, because {cap} attempts in a row were rejected. {why}"
+
+
+def answer_from_log(committer: Committer, site: Site) -> Answer | None:
+    """For a call that its conversation has moved on from. None if it was never admitted."""
+    with committer.database.reading() as session:
+        source = Reader(session, site.turn.tenant)
+        # A fork can put another call in the same place.
+        admitted = [
+            verdict
+            for verdict, origin in source.admitted_calls(site.slot)
+            if origin is None
+            or origin.written == written_digest(*site.written, verdict.proposal["arguments"])
+        ]
+        if not admitted:
+            return None
+        verdict = next((v for v in reversed(admitted) if v.records), admitted[-1])
+        effect = source.effect(verdict.records[0].id) if verdict.records else None
+    if effect is None:
+        return Answer(verdict, interrupted(verdict.tool or "", "Its result was not kept."))
+
+    def abandon(door: Transaction, known: Effect = effect) -> Effect:
+        now = reader.effect_by_id(door.session, known.id) or known
+        if now.status == "paused":
+            door.report(now, Report(ending="in_doubt", result=_NEVER_RESUMED, error=_NEVER_RESUMED))
+        return reader.effect_by_id(door.session, known.id) or known
+
+    effect = committer.write(abandon) if effect.status == "paused" else effect
+    return answers.of_effect(verdict, effect)
+
+
+def interrupted(tool: str, what: str = "It was not run, and nothing changed.") -> str:
+    return f"This call of {tool} was interrupted. {what} Send it again if you need it."

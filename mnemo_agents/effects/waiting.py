@@ -1,0 +1,60 @@
+"""Waits for the running tools that a verdict depends on."""
+
+import threading
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+from mnemo_agents.commit import Busy, Committer, Transaction
+from mnemo_agents.effects.runner import enclosing
+from mnemo_agents.model.effect import Effect
+from mnemo_agents.store import reader
+
+_T = TypeVar("_T")
+
+# How long a call waits for another's running tool before it is rejected as a `scope_conflict`.
+WAIT_SECONDS = 60.0
+# Another run of the very same call has the only answer, so that one is given longer.
+OWN_WAIT_SECONDS = 3600.0
+
+
+class Cancelled(Exception):
+    """The run was cancelled before the tool began."""
+
+
+def patiently(
+    committer: Committer,
+    work: Callable[[Transaction, bool], _T],
+    cancelled: threading.Event,
+    own_key: str | None = None,
+) -> _T:
+    """Commit `work(door, patient)`, and wait out the running effects that it meets."""
+    began, patient = time.monotonic(), True
+
+    def attempt(door: Transaction) -> _T:
+        return work(door, patient)
+
+    while True:
+        try:
+            return committer.write(attempt)
+        except Busy as busy:
+            first = busy.effects[0]
+            most = OWN_WAIT_SECONDS if first.idempotency_key == own_key else WAIT_SECONDS
+            # An effect whose tool this code runs inside cannot end while it is waited for.
+            inside = {effect.id for effect in busy.effects} & {e.id for e in enclosing.get()}
+            patient = not inside and _ends(committer, first, began + most, cancelled)
+
+
+def _ends(
+    committer: Committer, effect: Effect, deadline: float, cancelled: threading.Event
+) -> bool:
+    pause = 0.002
+    while time.monotonic() < deadline:
+        if cancelled.wait(pause):
+            raise Cancelled
+        with committer.database.reading() as session:
+            now = reader.effect_by_id(session, effect.id)
+        if now is None or now.status != "running":
+            return True
+        pause = min(pause * 1.5, 0.1)
+    return False

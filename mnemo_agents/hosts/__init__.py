@@ -1,0 +1,1 @@
+"""Translations between a framework and `calls` or `recovery`."""

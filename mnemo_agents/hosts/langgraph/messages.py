@@ -1,0 +1,134 @@
+"""Reads and writes a history of messages, and keeps it one that providers accept."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Literal
+
+from langchain_core.messages import AIMessage, ToolCall, ToolMessage
+
+from mnemo_agents.calls.host import Answer
+from mnemo_agents.model.codec import digest
+from mnemo_agents.model.errors import MnemoError
+from mnemo_agents.model.verdict import Verdict
+
+_VERDICT = "mnemo.verdict"
+# The key of a call's id in each provider's content blocks.
+_ID_KEYS = {"tool_use": "id", "tool_call": "id"}
+_ID_KEYS |= {"function_call": "call_id", "custom_tool_call": "call_id"}
+
+
+def route_tools(state: Any, messages_key: str = "messages") -> Literal["tools", "__end__"]:
+    """As `tools_condition`, except that a call which could not be parsed gets its answer too."""
+    messages = messages_in(state, messages_key)
+    if not messages:
+        raise MnemoError(f"The state has no {messages_key!r}. Pass the right messages_key.")
+    kinds = ("tool_calls", "invalid_tool_calls")
+    return "tools" if any(getattr(messages[-1], kind, None) for kind in kinds) else "__end__"
+
+
+def messages_in(state: Any, key: str) -> Sequence[Any]:
+    if isinstance(state, list):
+        return state
+    found = state.get(key) if isinstance(state, Mapping) else getattr(state, key, None)
+    return found if isinstance(found, Sequence) else ()
+
+
+def is_turn(message: object) -> bool:
+    return isinstance(message, AIMessage)
+
+
+def is_users(message: Any) -> bool:
+    """Not a summary, and not the recovery branch's notice, though both take the user's role."""
+    if isinstance(message, tuple | dict):
+        role = message[0] if isinstance(message, tuple) else message.get("role")
+        return role in ("user", "human")
+    is_human = getattr(message, "type", None) in ("human", "HumanMessageChunk")
+    return is_human and message.name != "mnemo" and "lc_source" not in message.additional_kwargs
+
+
+def last_turn(messages: Sequence[Any]) -> int | None:
+    """The index of the model's last message."""
+    return next((i for i in reversed(range(len(messages))) if is_turn(messages[i])), None)
+
+
+def is_prompted(messages: Sequence[Any], index: int) -> bool:
+    """Whether the user has spoken between this place and the model's message before it."""
+    for message in map(messages.__getitem__, reversed(range(index))):
+        if is_users(message) or is_turn(message):
+            return is_users(message)
+    return False
+
+
+def calls_of(message: AIMessage) -> list[Any]:
+    return [*message.tool_calls, *message.invalid_tool_calls]
+
+
+def answered_ids(messages: Sequence[Any], index: int) -> set[str]:
+    return {m.tool_call_id for m in messages[index + 1 :] if isinstance(m, ToolMessage)}
+
+
+def position_of(call: ToolCall, message: AIMessage) -> int | None:
+    """Where the call stands in the message. Middleware may have changed its id or its content."""
+
+    def likeness(other: ToolCall) -> int:
+        same = other["name"] == call["name"] and other["args"] == call["args"]
+        return same + 2 * bool(call["id"] and other["id"] == call["id"])
+
+    scores = [likeness(other) for other in message.tool_calls]
+    return scores.index(max(scores)) if any(scores) else None
+
+
+def repair_ids(message: AIMessage, index: int) -> bool:
+    """Give each of the message's calls an id of its own, in place. True if any needed one."""
+    given: dict[str, list[str]] = {}
+    changed = False
+    for position, call in enumerate(calls_of(message)):
+        old = call.get("id") or ""
+        if not old or old in given:
+            call["id"], changed = f"call_{digest([message.id, index, position])[:24]}", True
+        if not call.get("name"):
+            call["name"], changed = "unnamed", True
+        given.setdefault(old, []).append(call["id"])
+    if changed:
+        # Providers' clients send the copies of a call that they find here, too.
+        _rename(message.content if isinstance(message.content, list) else [], given)
+        _rename(message.additional_kwargs.get("tool_calls") or [], given, "id")
+    return changed
+
+
+def _rename(blocks: Iterable[Any], given: Mapping[str, list[str]], key: str | None = None) -> None:
+    queues = {old: iter(new) for old, new in given.items()}
+    for block in blocks:
+        if isinstance(block, dict) and (name := key or _ID_KEYS.get(block.get("type", ""))):
+            old = block.get(name) or ""
+            block[name] = next(queues.get(old, iter(())), old)
+
+
+def as_event(verdict: Verdict, call_id: str = "") -> dict[str, Any]:
+    """A verdict as it appears in a message's artifact and on the custom stream."""
+    return {"type": _VERDICT, **verdict.to_dict(), "tool_call_id": call_id}
+
+
+def verdict_in(message: ToolMessage) -> Mapping[str, Any] | None:
+    """The verdict of a message that the gate wrote in a tool's stead."""
+    artifact = message.artifact
+    return artifact if isinstance(artifact, Mapping) and artifact.get("type") == _VERDICT else None
+
+
+def tool_message(answer: Answer | str, call: ToolCall, *, is_custom: bool) -> ToolMessage:
+    """OpenAI's Responses API wants another type of item in answer to a custom tool."""
+    text = answer if isinstance(answer, str) else f"{answer.text}\n\n{answer.note}".strip()
+    content: Any = [{"type": "custom_tool_call_output", "output": text}] if is_custom else text
+    message = ToolMessage(content, name=call["name"], tool_call_id=call["id"] or "", status="error")
+    if isinstance(answer, str):
+        return message
+    if not answer.is_error:
+        message.status = "success"
+    elif answer.effect or answer.verdict.outcome != "admitted" or answer.verdict.reasons:
+        message.artifact = as_event(answer.verdict, message.tool_call_id)
+        if answer.effect:
+            message.artifact["effect"] = {"id": answer.effect.id, "status": answer.effect.status}
+    return message
+
+
+def last_word(text: str) -> AIMessage:
+    return AIMessage(text, response_metadata={"mnemo_stopped": "max_rejections"})

@@ -1,0 +1,233 @@
+"""`GateMiddleware`, for `create_agent`."""
+
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import AbstractContextManager, suppress
+from dataclasses import replace
+from functools import partial
+from typing import Annotated, Any, NotRequired
+
+from langchain.agents.middleware import AgentMiddleware, AgentState, hook_config
+from langchain.agents.middleware.types import (
+    ExtendedModelResponse,
+    ModelRequest,
+    ModelResponse,
+    PrivateStateAttr,
+)
+from langchain_core.messages import AIMessage, RemoveMessage, ToolMessage
+from langchain_core.tools import BaseTool
+from langgraph.config import get_config
+from langgraph.graph.message import REMOVE_ALL_MESSAGES
+from langgraph.prebuilt.tool_node import ToolCallRequest, ToolInvocationError
+from langgraph.types import Command
+
+from mnemo_agents.calls import recall
+from mnemo_agents.gate import Gate
+from mnemo_agents.hosts.langgraph import bypass, messages, sites
+from mnemo_agents.hosts.langgraph.entrance import DEFAULT_MAX_REJECTIONS, Entrance
+from mnemo_agents.hosts.langgraph.loops import off_loop
+from mnemo_agents.hosts.langgraph.open_calls import (
+    corrections,
+    has_open_calls,
+    others_answers,
+    with_answers,
+)
+
+_Update = dict[str, Any] | None
+_Reply = ModelResponse[Any] | ExtendedModelResponse[Any] | AIMessage
+
+
+class _State(AgentState[Any]):
+    mnemo_named: NotRequired[Annotated[dict[str, str], PrivateStateAttr]]
+    # The last verdict for which a run that was about to end went back to the model.
+    mnemo_returned_for: NotRequired[Annotated[str, PrivateStateAttr]]
+
+
+class GateMiddleware(AgentMiddleware[_State, Any, Any]):
+    """Runs an agent's tool only once `gate` has admitted and committed the call.
+
+    It ends the run after `max_rejections` rejected turns in a row.
+    """
+
+    state_schema = _State
+
+    def __init__(self, gate: Gate, *, max_rejections: int | None = DEFAULT_MAX_REJECTIONS) -> None:
+        self._entrance = Entrance(gate, "messages", max_rejections)
+        self._committer = self._entrance.committer
+
+    def wrap_tool_call(
+        self, request: ToolCallRequest, handler: Callable[[ToolCallRequest], Any]
+    ) -> Any:
+        call = self._entrance.open(request.tool_call, request.state, request.runtime.config)
+        if request.tool is None:
+            return call.refuse()
+        try:
+            with self._forbidding_switches():
+                gated = request.override(tool=self._entrance.gated(request.tool))
+                return call.amended(handler(gated))
+        except Exception as error:
+            return _unless_handled(error, call.answer_for(error))
+
+    async def awrap_tool_call(
+        self, request: ToolCallRequest, handler: Callable[[ToolCallRequest], Awaitable[Any]]
+    ) -> Any:
+        call = self._entrance.open(request.tool_call, request.state, request.runtime.config)
+        if request.tool is None:
+            return await off_loop(call.refuse)
+        try:
+            with self._forbidding_switches():
+                gated = request.override(tool=self._entrance.gated(request.tool))
+                return call.amended(await handler(gated))
+        except Exception as error:
+            return _unless_handled(error, call.answer_for(error))
+
+    def wrap_model_call(
+        self, request: ModelRequest[Any], handler: Callable[[ModelRequest[Any]], ModelResponse[Any]]
+    ) -> _Reply:
+        asked, mended = self._consult_log(request) if self._is_troubled(request) else (request, [])
+        if isinstance(asked, AIMessage):
+            return asked
+        response = handler(asked)
+        if _repaired_has_unparsed_calls(request, response):
+            self._refuse_unparsed(request, response)
+        return _along_with(response, mended)
+
+    async def awrap_model_call(
+        self,
+        request: ModelRequest[Any],
+        handler: Callable[[ModelRequest[Any]], Awaitable[ModelResponse[Any]]],
+    ) -> _Reply:
+        consult = partial(self._consult_log, request)
+        asked, mended = await off_loop(consult) if self._is_troubled(request) else (request, [])
+        if isinstance(asked, AIMessage):
+            return asked
+        response = await handler(asked)
+        if _repaired_has_unparsed_calls(request, response):
+            await off_loop(partial(self._refuse_unparsed, request, response))
+        return _along_with(response, mended)
+
+    def before_agent(self, state: _State, runtime: Any) -> _Update:
+        """Note whose run this is, and answer what the last run left open."""
+        update: dict[str, Any] = {}
+        before, named = state.get("mnemo_named", {}), sites.named(get_config())
+        # A summary will drop the first message, by which a thread with no id is known.
+        if not named.pop("thread", None) and (first := sites.first_id(state["messages"])):
+            named["thread"] = first
+        if (named := before | named) != before:
+            update[sites.NAMED] = named
+        if _was_abandoned(state):
+            places = self._entrance.sites(state, get_config())
+            true = {m.id: m for m in corrections(self._committer, places, abandoned=True)}
+            answered = (true.get(m.id, m) for m in with_answers(self._committer, places))
+            update["messages"] = [RemoveMessage(id=REMOVE_ALL_MESSAGES), *answered]
+        return update or None
+
+    async def abefore_agent(self, state: _State, runtime: Any) -> _Update:
+        begin = partial(self.before_agent, state, runtime)
+        return await off_loop(begin) if _was_abandoned(state) else begin()
+
+    @hook_config(can_jump_to=["model"])
+    def after_agent(self, state: _State, runtime: Any) -> _Update:
+        """Go back to the model if the run would end on feedback that it has not read."""
+        if not (unread := _unread_errors(state["messages"])):
+            return None
+        places = self._entrance.sites(state, get_config())
+        unread += corrections(self._committer, places, abandoned=False)
+        verdict = next(filter(None, map(messages.verdict_in, unread)), None)
+        # Once is enough: other middleware may have its own reason to end the run.
+        if verdict is None or verdict["id"] == state.get("mnemo_returned_for"):
+            return None
+        return {"jump_to": "model", "mnemo_returned_for": verdict["id"]}
+
+    @hook_config(can_jump_to=["model"])
+    async def aafter_agent(self, state: _State, runtime: Any) -> _Update:
+        end = partial(self.after_agent, state, runtime)
+        return await off_loop(end) if _unread_errors(state["messages"]) else None
+
+    def _forbidding_switches(self) -> AbstractContextManager[None]:
+        def objection(tool: str, by_model: bool) -> str | None:
+            return bypass.SWITCHED.format(tool=tool) if by_model else None
+
+        return bypass.forbidding(objection, shadow=self._committer.shadow)
+
+    def _is_troubled(self, request: ModelRequest[Any]) -> bool:
+        # This is the first that middleware learns of an agent's tools.
+        self._entrance.check(tool for tool in request.tools if isinstance(tool, BaseTool))
+        history = request.state["messages"]
+        return bool(
+            _unread_errors(history) or _is_bare(history) or has_open_calls(request.messages)
+        )
+
+    def _consult_log(
+        self, request: ModelRequest[Any]
+    ) -> tuple[ModelRequest[Any] | AIMessage, list[ToolMessage]]:
+        """What to ask the model, or else the last word; and the answers that were corrected."""
+        places = self._entrance.sites(request.state, get_config())
+        history = places.messages
+        if _unread_errors(history) or _is_bare(history):
+            index = messages.last_turn(history)
+            turn = replace(places.turn(0), id="") if index is None else places.turn(index)
+            if why := recall.reason_to_stop(self._committer, turn, self._entrance.max_rejections):
+                return messages.last_word(why), []
+        true = {m.id: m for m in corrections(self._committer, places, abandoned=False)}
+        shown = {**request.state, "messages": [true.get(m.id, m) for m in request.messages]}
+        answered = with_answers(self._committer, self._entrance.sites(shown, get_config()))
+        return request.override(messages=answered), list(true.values())
+
+    def _refuse_unparsed(self, request: ModelRequest[Any], response: ModelResponse[Any]) -> None:
+        history = request.state["messages"]
+        message = response.result[messages.last_turn(response.result) or 0]
+        places = self._entrance.sites(
+            {**request.state, "messages": [*history, message]}, get_config()
+        )
+        response.result += self._entrance.refuse_unparsed(places, len(history), get_config())
+
+
+def _unless_handled(error: Exception, answer: ToolMessage) -> ToolMessage:
+    """Raise a twin of the tool's error, for the retry and error middleware before the gate's.
+
+    If none handles it, the agent answers with its `message`, as for any `ToolInvocationError`.
+    """
+    # A handler may show a ToolException's text, and the twin is one.
+    text = answer.text if answer.artifact else str(error)
+    with suppress(TypeError):  # a class that cannot be subclassed
+        methods = {"__str__": lambda _: text, "__module__": type(error).__module__}
+        kind: Any = type(type(error).__name__, (ToolInvocationError, type(error)), methods)
+        twin = kind.__new__(kind)
+        twin.args = (text,) if answer.artifact else error.args
+        vars(twin).update(vars(error), message=answer.content)
+        if twin.message is answer.content:
+            raise twin from error
+    return answer
+
+
+def _unread_errors(history: Sequence[Any]) -> list[ToolMessage]:
+    found = []
+    for message in reversed(history):
+        if not isinstance(message, ToolMessage):
+            break
+        found += [message] * (message.status == "error")
+    return found
+
+
+def _is_bare(history: Any) -> bool:
+    """Whether a summary is all that is left."""
+    return bool(history) and not any(messages.is_turn(m) or messages.is_users(m) for m in history)
+
+
+def _was_abandoned(state: _State) -> bool:
+    history = state["messages"]
+    return has_open_calls(history) or any(others_answers(history, errors_only=False))
+
+
+def _along_with(response: ModelResponse[Any], mended: list[ToolMessage]) -> _Reply:
+    command: Command[Any] = Command(update={"messages": mended})
+    return ExtendedModelResponse(response, command) if mended else response
+
+
+def _repaired_has_unparsed_calls(request: ModelRequest[Any], response: ModelResponse[Any]) -> bool:
+    """Repair the ids in the model's message, and say whether any of its calls is unparsed."""
+    for message in reversed(response.result):
+        if isinstance(message, AIMessage):
+            messages.repair_ids(message, len(request.state["messages"]))
+            return bool(message.invalid_tool_calls)
+    return False

@@ -1,0 +1,101 @@
+"""Answers, from the log, the calls that a pause or a cancellation left open."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from langchain_core.messages import AIMessage, ToolCall, ToolMessage
+from langchain_core.runnables import RunnableConfig, ensure_config
+
+from mnemo_agents.calls import answers, recall
+from mnemo_agents.commit import Committer
+from mnemo_agents.gate import Gate, committer_of
+from mnemo_agents.hosts.langgraph import outputs
+from mnemo_agents.hosts.langgraph.messages import (
+    calls_of,
+    last_turn,
+    repair_ids,
+    tool_message,
+    verdict_in,
+)
+from mnemo_agents.hosts.langgraph.sites import Sites
+
+
+def answer_open_calls(
+    gate: Gate, messages: Sequence[Any], config: RunnableConfig | None = None
+) -> list[Any]:
+    """The messages, with an answer after each call that has none. Providers refuse them otherwise.
+
+    Call it in the model's node. It uses the store only if some call is open.
+    """
+    committer = committer_of(gate)
+    return with_answers(committer, Sites(committer, list(messages), ensure_config(config)))
+
+
+def has_open_calls(messages: Sequence[Any]) -> bool:
+    return any(True for _ in _open_calls(messages))
+
+
+def with_answers(committer: Committer, sites: Sites) -> list[Any]:
+    patched = list(sites.messages)
+    for index, end, positions in reversed(list(_open_calls(sites.messages))):
+        message = patched[index] = sites.messages[index].model_copy(deep=True)
+        repair_ids(message, index)
+        for position in reversed(positions):
+            call = calls_of(message)[position]
+            known = recall.answer_from_log(committer, sites.at(index, position))
+            answer = known or recall.interrupted(call["name"])
+            patched.insert(end, tool_message(answer, call, is_custom=_is_custom(call, message)))
+    return patched
+
+
+def others_answers(messages: Sequence[Any], *, errors_only: bool) -> Iterator[tuple[int, int, Any]]:
+    """The last turn's answers that the gate did not write, each with its call's place."""
+    if (index := last_turn(messages)) is not None:
+        positions = {call["id"]: n for n, call in enumerate(messages[index].tool_calls)}
+        for answer in messages[index + 1 :]:
+            if not isinstance(answer, ToolMessage) or verdict_in(answer):
+                continue
+            if answer.tool_call_id in positions and (answer.status == "error" or not errors_only):
+                yield index, positions[answer.tool_call_id], answer
+
+
+def corrections(committer: Committer, sites: Sites, *, abandoned: bool) -> Iterator[ToolMessage]:
+    """New versions of the last turn's answers that hide a tool which ran, or may have.
+
+    Error middleware writes such answers, and is added to. If the run was `abandoned`, they are
+    guesses, such as deepagents and front ends fill in for open calls, and are replaced.
+    """
+    for index, position, answer in others_answers(sites.messages, errors_only=not abandoned):
+        message, known = (
+            sites.messages[index],
+            recall.answer_from_log(committer, sites.at(index, position)),
+        )
+        if known is None or known.effect is None or known.effect.status == "failed":
+            continue
+        if known.effect.settled and answer.status != "error":
+            continue
+        call = message.tool_calls[position]
+        true = tool_message(known, call, is_custom=_is_custom(call, message))
+        if not abandoned:
+            note = answers.standing(known.effect)
+            true = outputs.amended(answer.model_copy(), call["id"], note, artifact=true.artifact)
+        yield true.model_copy(update={"id": answer.id})
+
+
+def _open_calls(messages: Sequence[Any]) -> Iterator[tuple[int, int, list[int]]]:
+    """Each message with open calls: its index, where its answers end, and the calls' positions."""
+    for index, message in enumerate(messages):
+        if not isinstance(message, AIMessage):
+            continue
+        end, answered = index + 1, set()
+        while end < len(messages) and isinstance(messages[end], ToolMessage):
+            answered.add(messages[end].tool_call_id)
+            end += 1
+        if positions := [n for n, c in enumerate(calls_of(message)) if c["id"] not in answered]:
+            yield index, end, positions
+
+
+def _is_custom(call: ToolCall, message: AIMessage) -> bool:
+    blocks = [*message.content, *message.additional_kwargs.get("tool_outputs", ())]
+    items = (block.get("value", block) for block in blocks if isinstance(block, dict))
+    return any((i.get("type"), i.get("call_id")) == ("custom_tool_call", call["id"]) for i in items)

@@ -1,0 +1,347 @@
+"""Every private name of LangGraph and LangChain that the gate uses. `check` tries them out."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from contextvars import Context
+from copy import copy
+from dataclasses import replace
+from functools import cache, wraps
+from importlib.metadata import version
+from itertools import count
+from typing import Any
+
+from langchain_core.messages import AIMessage, BaseMessage
+from langchain_core.runnables import RunnableConfig
+from langchain_core.runnables.config import set_config_context
+from langchain_core.tools import BaseTool, StructuredTool
+from langgraph.checkpoint.base import BaseCheckpointSaver
+from langgraph.checkpoint.memory import InMemorySaver
+from langgraph.errors import GraphInterrupt
+from langgraph.graph import START, MessagesState, StateGraph
+from langgraph.types import Interrupt, interrupt
+from langsmith import tracing_context
+
+from mnemo_agents.model.errors import MnemoError
+
+Writes = Sequence[tuple[str, Any]]
+
+
+def _unsupported(error: Exception) -> MnemoError:
+    names = ("langgraph", "langgraph-prebuilt", "langchain-core")
+    return MnemoError(
+        f"The gate cannot work with {', '.join(f'{name} {version(name)}' for name in names)}: "
+        f"{error!r}. Install the versions that mnemo-agents requires, or upgrade mnemo-agents."
+    )
+
+
+try:
+    from langgraph._internal._constants import (
+        CONFIG_KEY_CHECKPOINT_MAP,
+        CONFIG_KEY_CHECKPOINTER,
+        CONFIG_KEY_READ,
+        CONFIG_KEY_READ_STATE,
+        CONFIG_KEY_RUNTIME,
+        CONFIG_KEY_SCRATCHPAD,
+        CONFIG_KEY_SEND,
+        NULL_TASK_ID,
+        RESUME,
+        TASKS,
+    )
+    from langgraph.prebuilt.tool_node import _get_all_injected_args
+    from langgraph.types import _interrupt_id
+except ImportError as missing:
+    raise _unsupported(missing) from None
+
+# How the names of the channels begin through which one node wakes another.
+_EDGES = ("branch:", "join:", TASKS)
+
+
+@cache
+def check() -> None:
+    """Run a small graph and a small tool through this module, and raise if either misbehaves."""
+    message, works = AIMessage("", id="m"), {"edges": True, "tool bodies": False}
+
+    def probe(state: MessagesState, config: RunnableConfig) -> None:
+        SharedTask(config, 2).separate(copy(config), 0)
+        works["tasks"] = bool(task_id(config)) and has_edges(config)
+        works["checkpoints"] = input_settings(config).get("tenant") == "t"
+        works["answers"] = not has_answers(config)
+        works["state"] = bool(state_of(config)) and replaces_by_id(config, "messages", message)
+        follow_no_edge(config)
+
+    def run() -> None:
+        steps: Any = [("probe", probe), ("never", lambda _: works.update(edges=False))]
+        builder: Any = StateGraph(MessagesState).add_sequence(steps).add_edge(START, "probe")
+        graph, config = builder.compile(InMemorySaver()), {"thread_id": "t", "tenant": "t"}
+        graph.invoke({"messages": [message]}, {"configurable": config}, durability="sync")
+        tool = StructuredTool.from_function(lambda n: n, name="probe", description="A probe.")
+        args, kwargs = parse_arguments(tool, {"n": True}, None)
+        held = held_to(tool, args, kwargs, lambda n: works.update({"tool bodies": n}), print)
+        stand_in(tool, **held).invoke({"n": False})
+        works["tools"] = has_own_async(tool) and not injected_arguments(tool)
+
+    try:
+        Context().run(tracing_context(enabled=False)(run))
+        if broken := [name for name, is_working in works.items() if not is_working]:
+            raise RuntimeError(f"Its private interfaces for {', '.join(broken)} have changed")
+    except Exception as error:
+        raise _unsupported(error) from error
+
+
+def injected_arguments(tool: BaseTool) -> frozenset[str]:
+    """The arguments that the graph supplies, and the model cannot."""
+    found = _get_all_injected_args(tool)
+    names = {*found.all_injected_keys, *found.state, found.store, found.runtime}
+    return frozenset(name for name in names if name)
+
+
+def parse_arguments(tool: BaseTool, given: dict[str, Any], call_id: str | None) -> Any:
+    return tool._to_args_and_kwargs(given, call_id)
+
+
+def body_of(tool: BaseTool) -> Any:
+    return tool._run
+
+
+def has_own_async(tool: BaseTool) -> bool:
+    return type(tool)._arun is not BaseTool._arun or type(tool).ainvoke is not BaseTool.ainvoke
+
+
+def stand_in(tool: BaseTool, **attributes: Any) -> BaseTool:
+    """A copy of the tool, of its own class, with these attributes replaced."""
+    twin = copy(tool)
+    twin.__dict__.update(attributes)
+    return twin
+
+
+def held_to(
+    tool: BaseTool,
+    args: tuple[Any, ...],
+    kwargs: Mapping[str, Any],
+    returned: Callable[[Any], None],
+    raised: Callable[[Any], None],
+) -> dict[str, Any]:
+    """Attributes for a stand-in that parses nothing again, and tells what its code gave."""
+
+    @wraps(tool._run)
+    def run(*given: Any, **named: Any) -> Any:
+        try:
+            returned(value := tool._run(*given, **named))
+        except Exception as error:
+            raised(error)
+            raise
+        return value
+
+    @wraps(tool._arun)
+    async def arun(*given: Any, **named: Any) -> Any:
+        try:
+            returned(value := await tool._arun(*given, **named))
+        except Exception as error:
+            raised(error)
+            raise
+        return value
+
+    return {"_run": run, "_arun": arun, "_to_args_and_kwargs": lambda *_: (args, dict(kwargs))}
+
+
+def settings(config: RunnableConfig) -> dict[str, Any]:
+    return config.get("configurable") or {}
+
+
+def runtime_of(config: RunnableConfig) -> Any:
+    return settings(config).get(CONFIG_KEY_RUNTIME)
+
+
+def task_id(config: RunnableConfig) -> str:
+    info = getattr(runtime_of(config), "execution_info", None)
+    return str(info.task_id) if info else ""
+
+
+def state_of(config: RunnableConfig) -> Any:
+    """As a `ToolNode` reads it for a call that came alone."""
+    if read_state := settings(config).get(CONFIG_KEY_READ_STATE):
+        return read_state()
+    read = settings(config).get(CONFIG_KEY_READ)
+    return read(list(read.args[1]), True) if read else ()
+
+
+def send(config: RunnableConfig, writes: Writes) -> None:
+    if writes and (write := settings(config).get(CONFIG_KEY_SEND)):
+        write(writes)
+
+
+def record_state_writes(config: RunnableConfig) -> list[tuple[str, Any]]:
+    """Collects what a tool writes to the graph's state other than by its result, from now on."""
+    recorded: list[tuple[str, Any]] = []
+
+    def recording(writes: Writes) -> None:
+        recorded.extend(write for write in writes if not write[0].startswith(("__", *_EDGES)))
+        write(writes)
+
+    write: Any = settings(config).get(CONFIG_KEY_SEND)
+    if write:
+        settings(config)[CONFIG_KEY_SEND] = recording
+    return recorded
+
+
+def stream(config: RunnableConfig, event: Callable[[], object]) -> None:
+    """Write to the custom stream. The event is not made if nobody listens."""
+    write = getattr(runtime_of(config), "stream_writer", None)
+    code = getattr(write, "__code__", None)
+    # LangGraph's writer for a run with no custom stream is a function that refers to nothing.
+    if write is not None and (code is None or code.co_names or code.co_freevars):
+        write(event())
+
+
+def has_checkpointer(config: RunnableConfig) -> bool:
+    return bool(settings(config).get(CONFIG_KEY_CHECKPOINTER))
+
+
+def has_answers(config: RunnableConfig) -> bool:
+    """Whether this task is being resumed with any answer to an interrupt."""
+    pad = settings(config).get(CONFIG_KEY_SCRATCHPAD)
+    return pad is not None and (bool(pad.resume) or pad.get_null_resume(False) is not None)
+
+
+def ask(config: RunnableConfig, question: object) -> Any:
+    """`interrupt`, for the call whose config this is."""
+    with set_config_context(config) as context:
+        return context.run(interrupt, question)
+
+
+def forget_spent_answer(config: RunnableConfig) -> None:
+    """Call before interrupting, so that only an answer given from now on can reach the question.
+
+    LangGraph keeps an answer that names no interrupt in its checkpoint even once it is used, and
+    gives it again when the run is merely continued (langgraph#8837).
+    """
+    saver, root = _root(config)
+    if saver is None:
+        return
+    with suppress(NotImplementedError):  # a checkpointer with async methods only
+        found = saver.get_tuple(root)
+        writes = (found and found.pending_writes) or ()
+        if any(write[:2] == (NULL_TASK_ID, RESUME) and write[2] is not None for write in writes):
+            saver.put_writes(root, [(RESUME, None)], NULL_TASK_ID)
+
+
+def input_settings(config: RunnableConfig) -> Mapping[str, Any]:
+    """The plain values in the config with which the thread last took new input."""
+    saver, root = _root(config)
+    thread = {name: value for name, value in settings(root).items() if name != "checkpoint_id"}
+    with suppress(NotImplementedError):
+        found = (
+            saver.list({"configurable": thread}, filter={"source": "input"}, limit=1)
+            if saver
+            else ()
+        )
+        return next((dict(checkpoint.metadata) for checkpoint in list(found)), {})
+    return {}
+
+
+def _root(config: RunnableConfig) -> tuple[BaseCheckpointSaver[Any] | None, RunnableConfig]:
+    saver = settings(config).get(CONFIG_KEY_CHECKPOINTER)
+    checkpoint = settings(config).get(CONFIG_KEY_CHECKPOINT_MAP, {}).get("")
+    if not (isinstance(saver, BaseCheckpointSaver) and checkpoint):
+        return None, {}
+    place = {"thread_id": str(settings(config)["thread_id"]), "checkpoint_ns": ""}
+    return saver, {"configurable": place | {"checkpoint_id": checkpoint}}
+
+
+def replaces_by_id(config: RunnableConfig, key: str, message: BaseMessage) -> bool:
+    """Whether writing a message that the state has already would replace it, and not repeat it."""
+    read = settings(config).get(CONFIG_KEY_READ)
+    channels = read.args[1] if read else {}
+    channel = channels.get(key) or channels.get("__root__")
+    if channel is None or not channel.is_available() or not message.id:
+        return False
+    trial, length = channel.from_checkpoint(copy(channel.get())), len(channel.get())
+    trial.update([[message]])
+    return len(trial.get()) == length
+
+
+def is_sent(config: RunnableConfig) -> bool:
+    """Whether a `Send` started this task."""
+    return settings(config).get(CONFIG_KEY_READ_STATE) is not None
+
+
+def has_edges(config: RunnableConfig) -> bool:
+    """Whether this task is a graph's node, and not a function of the functional API."""
+    triggers = config.get("metadata", {}).get("langgraph_triggers", ())
+    return is_sent(config) or any(trigger.startswith(_EDGES[:2]) for trigger in triggers)
+
+
+def follow_no_edge(config: RunnableConfig) -> None:
+    """Let the running node update the state and wake no other."""
+    write = settings(config)[CONFIG_KEY_SEND]
+
+    def without_edges(writes: Writes) -> None:
+        write([one for one in writes if not one[0].startswith(_EDGES)])
+
+    settings(config)[CONFIG_KEY_SEND] = without_edges
+
+
+class SharedTask:
+    """Lets the calls of one task each interrupt as if they were alone in it.
+
+    LangGraph matches answers to interrupts by their order, which parallel calls do not keep.
+    Here each call gets a scratchpad with only the answers that `askers` says are its own. Its
+    subgraphs are numbered by its place in the message, and not by their order of starting.
+    """
+
+    def __init__(self, config: RunnableConfig, calls: int) -> None:
+        self._settings, self._calls = settings(config), calls
+        self._pad = self._settings[CONFIG_KEY_SCRATCHPAD]
+        self._own: dict[str, list[Any]] = {}
+        self._answered = len(self._pad.resume)
+        # The number of a task's interrupt -> the call that raised it.
+        self.askers: dict[int, str] = {}
+
+    @staticmethod
+    def of(config: RunnableConfig, calls: int) -> "SharedTask | None":
+        is_shared = calls > 1 and CONFIG_KEY_SCRATCHPAD in settings(config)
+        return SharedTask(config, calls) if is_shared else None
+
+    @property
+    def next_number(self) -> int:
+        return len(self._pad.resume)
+
+    def separate(self, config: RunnableConfig, position: int) -> None:
+        """Give the call whose config this is a scratchpad of its own."""
+        pad, send, asker = self._pad, self._settings[CONFIG_KEY_SEND], str(position)
+        earlier = enumerate(pad.resume[: self._answered])
+        own = self._own[asker] = [answer for n, answer in earlier if self.askers.get(n) == asker]
+        known = len(own)
+
+        def new_answer(consume: bool = False) -> Any:
+            mine = self.askers.get(self._answered) == asker
+            return pad.get_null_resume(consume) if mine else None
+
+        def keep_answers(writes: Writes) -> None:
+            nonlocal known
+            pad.resume.extend(own[known:])
+            known = len(own)
+            send([(RESUME, pad.resume) if write[0] == RESUME else write for write in writes])
+
+        private = replace(
+            pad,
+            resume=own,
+            get_null_resume=new_answer,
+            interrupt_counter=count().__next__,
+            subgraph_counter=count(position, self._calls).__next__,
+        )
+        changes = {CONFIG_KEY_SCRATCHPAD: private, CONFIG_KEY_SEND: keep_answers}
+        config["configurable"] = {**settings(config), **changes}
+
+    def as_the_tasks(self, raised: GraphInterrupt, asker: str) -> GraphInterrupt:
+        """A call's interrupt, under the id by which the task will get its answer."""
+        if self._pad.resume:
+            self._settings[CONFIG_KEY_SEND]([(RESUME, self._pad.resume)])
+        space = self._settings["checkpoint_ns"]
+        ids = {_interrupt_id(space, len(self._own[asker])): _interrupt_id(space, self.next_number)}
+        return GraphInterrupt(
+            [
+                Interrupt(i.value, ids.get(i.id, i.id), response_schema=i.response_schema)
+                for i in raised.args[0]
+            ]
+        )

@@ -1,0 +1,196 @@
+"""The recovery branch: watch, admit readiness, continue, admit the remedy, retry or escalate."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict
+from functools import partial
+from typing import Any, TypedDict
+
+from langchain_core.messages import HumanMessage
+from langchain_core.runnables import RunnableConfig, RunnableLambda
+from langgraph.graph import END, START, StateGraph
+from langgraph.graph.state import CompiledStateGraph
+from langgraph.types import Command
+
+from mnemo_agents.effects.outbox import Outbox
+from mnemo_agents.gate import Gate, committer_of
+from mnemo_agents.hosts.langgraph import private, sites
+from mnemo_agents.hosts.langgraph.continuations import Continuation, Continuations
+from mnemo_agents.hosts.langgraph.loops import off_loop
+from mnemo_agents.hosts.langgraph.messages import as_event
+from mnemo_agents.hosts.langgraph.outbox_tools import OutboxTools
+from mnemo_agents.model.codec import clip, dumps, loads, plain
+from mnemo_agents.model.contract import AWAKE, Mandate, Move
+from mnemo_agents.model.data import freeze, sketch
+from mnemo_agents.model.errors import Malformed
+from mnemo_agents.model.names import DEFAULT_TENANT
+from mnemo_agents.model.verdict import Verdict
+from mnemo_agents.policy.rules import Escalate
+from mnemo_agents.recovery.stages import Stages
+
+_MAX_NOTES = 20
+
+
+class _Input(TypedDict, total=False):
+    pass
+
+
+class _Output(TypedDict, total=False):
+    messages: list[Any]
+
+
+class _State(_Output, total=False):
+    """What one stage hands to the next. All that must survive a crash is in the store."""
+
+    mnemo_tenant: str
+    mnemo_move: dict[str, Any]
+    mnemo_mandate: dict[str, Any]
+    mnemo_candidate: str
+    mnemo_problem: str | None
+    mnemo_notes: list[str]
+
+
+def recovery_branch(
+    gate: Gate,
+    continuations: Mapping[str, Continuation] | None = None,
+    tools: Sequence[Any] = (),
+    *,
+    all_tenants: bool = False,
+) -> CompiledStateGraph[Any, Any, Any, Any]:
+    """A subgraph that works the outbox and repairs each contract that is due, until none is.
+
+    `continuations` are by contract name. A contract that has none goes to a person. `tools` run
+    the staged effects. What was done is added to the state's `messages`.
+    """
+    branch = _Branch(gate, continuations or {}, tools, all_tenants)
+    builder = StateGraph(_State, input_schema=_Input, output_schema=_Output)
+    for stage, destinations in (
+        (branch.outbox, ("watch",)),
+        (branch.watch, ("admit_readiness", "continuation", "escalate", END)),
+        (branch.admit_readiness, ("watch",)),
+        (branch.continuation, ("admit_remedy", "escalate", "watch")),
+        (branch.admit_remedy, ("outbox",)),
+        (branch.escalate, ("outbox",)),
+    ):
+        builder.add_node(
+            stage.__name__, _both_ways(stage), destinations=destinations, input_schema=_State
+        )
+    builder.add_edge(START, "outbox")
+    return builder.compile(name="recovery")
+
+
+def _both_ways(stage: Callable[[_State, RunnableConfig], Command[Any]]) -> Any:
+    async def on_a_thread(state: _State, config: RunnableConfig) -> Command[Any]:
+        return await off_loop(partial(stage, state, config))
+
+    return RunnableLambda(stage, on_a_thread, name=stage.__name__)
+
+
+class _Branch:
+    def __init__(
+        self,
+        gate: Gate,
+        continuations: Mapping[str, Continuation],
+        tools: Sequence[Any],
+        all_tenants: bool,
+    ) -> None:
+        self._committer = committer_of(gate)
+        self._log = gate.log
+        self._stages = Stages(gate)
+        self._continuations = Continuations(continuations, self._committer.constraints())
+        self._outbox = Outbox(self._committer, OutboxTools(self._committer, tools))
+        self._all_tenants = all_tenants
+
+    def outbox(self, state: _State, config: RunnableConfig) -> Command[Any]:
+        notes = []
+        for effect in self._outbox.drain(self._tenant(config)):
+            private.stream(config, partial(dict, type="mnemo.effect", **plain(effect)))
+            told = clip(effect.error or effect.result or "", 300)
+            notes.append(f"{effect.tool} of {effect.entity} is {effect.status}. {told}".strip())
+        return _go("watch", state, *notes)
+
+    def watch(self, state: _State, config: RunnableConfig) -> Command[Any]:
+        while due := self._stages.next_due(self._tenant(config)):
+            found = self._stages.watch(*due)
+            if isinstance(found, Move):
+                return _go("admit_readiness", state, tenant=due[0], move=asdict(found))
+            if found.state not in AWAKE:
+                continue
+            mandate = asdict(Mandate(found.tenant, found.name, found.ticket))
+            if found.rounds >= (most := self._stages.clause(found).rounds):
+                why = f"No remedy worked in {most} rounds."
+            elif not (self._continuations.has(found) or found.approved):
+                why = f"There is no continuation for {found.clause}."
+            else:
+                return _go("continuation", state, mandate=mandate)
+            return _go("escalate", state, mandate=mandate, problem=why)
+        if not (notes := state.get("mnemo_notes")):
+            return Command(goto=END, update={"messages": []})
+        text = "\n- ".join(["Automatic notice, not from the user. Recovery has acted:", *notes])
+        return Command(
+            goto=END, update={"messages": [HumanMessage(text, name="mnemo")], "mnemo_notes": []}
+        )
+
+    def admit_readiness(self, state: _State, config: RunnableConfig) -> Command[Any]:
+        move = Move(**state["mnemo_move"])
+        verdict = _announce(self._stages.admit_move(state["mnemo_tenant"], move), config)
+        if verdict.outcome == "admitted" and move.cause:
+            return _go("watch", state, f"{move.contract} is {move.state}: {move.cause}")
+        if verdict.outcome == "admitted" and move.action == "resolve":
+            return _go("watch", state, f"The failure of {move.contract} is resolved.")
+        return _go("watch", state)
+
+    def continuation(self, state: _State, config: RunnableConfig) -> Command[Any]:
+        mandate = Mandate(**state["mnemo_mandate"])
+        contract = self._log.contract(mandate.contract, tenant=mandate.tenant)
+        if contract is None or contract.state not in AWAKE or contract.ticket != mandate.ticket:
+            return _go("watch", state)
+        if approved := self._stages.approved_remedy(contract):
+            return _go("admit_remedy", state, candidate=dumps(approved), problem=None)
+        with self._stages.continuing(contract) as claimed:
+            if not claimed:
+                return _go("watch", state)
+            brief, constraints = self._stages.brief(contract), self._committer.constraints()
+            planned = self._continuations.run(brief, constraints, config)
+        if isinstance(planned.plan, Escalate):
+            return _go("escalate", state, problem=planned.plan.message)
+        problem = planned.problem
+        if planned.plan is None and problem is None:
+            # It may have mended things with its tools, and have nothing left to propose.
+            if isinstance(self._stages.watch(contract.tenant, contract.name), Move):
+                return _go("watch", state)
+            problem = "The continuation proposed nothing, and the failure is not resolved."
+        try:
+            candidate = freeze(planned.plan, "remedy")
+        except Malformed as error:
+            candidate, problem = sketch(planned.plan), str(error)
+        return _go("admit_remedy", state, candidate=dumps(candidate), problem=problem)
+
+    def admit_remedy(self, state: _State, config: RunnableConfig) -> Command[Any]:
+        mandate, candidate = Mandate(**state["mnemo_mandate"]), loads(state["mnemo_candidate"])
+        verdict = self._stages.admit_remedy(mandate, candidate, state["mnemo_problem"])
+        if _announce(verdict, config).outcome == "rejected":
+            return _go("outbox", state)
+        steps = ", ".join(f"{r.action} {r.entity}" for r in verdict.records if r.kind != "contract")
+        note = f"The remedy for {mandate.contract} is {verdict.outcome}. {clip(steps, 1000)}"
+        return _go("outbox", state, note.strip())
+
+    def escalate(self, state: _State, config: RunnableConfig) -> Command[Any]:
+        mandate = Mandate(**state["mnemo_mandate"])
+        if verdict := self._stages.escalate(mandate, state["mnemo_problem"] or ""):
+            cause = _announce(verdict, config).proposal["cause"]
+            return _go("outbox", state, f"{mandate.contract} now waits for a person: {cause}")
+        return _go("outbox", state)
+
+    def _tenant(self, config: RunnableConfig) -> str | None:
+        return None if self._all_tenants else sites.named(config).get("tenant", DEFAULT_TENANT)
+
+
+def _go(stage: str, state: _State, *notes: str, **values: Any) -> Command[Any]:
+    update = {f"mnemo_{name}": value for name, value in values.items()}
+    kept = [*state.get("mnemo_notes", []), *notes][-_MAX_NOTES:]
+    return Command(goto=stage, update=update | {"mnemo_notes": kept})
+
+
+def _announce(verdict: Verdict, config: RunnableConfig) -> Verdict:
+    private.stream(config, lambda: as_event(verdict))
+    return verdict

@@ -1,0 +1,157 @@
+"""Parses a LangChain tool's arguments, and runs it with exactly those."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
+from typing import Any, get_type_hints
+
+from langchain_core.messages import ToolCall
+from langchain_core.runnables import RunnableConfig
+from langchain_core.tools import BaseTool, StructuredTool, Tool, ToolException
+from langchain_core.utils.pydantic import model_json_schema
+from langgraph.errors import GraphBubbleUp, ParentCommand, is_invalid_resume
+from pydantic import ValidationError
+
+from mnemo_agents.calls.arguments import Signature
+from mnemo_agents.calls.host import Parsed, Result
+from mnemo_agents.calls.json_schema import JsonSchema
+from mnemo_agents.effects.waiting import Cancelled
+from mnemo_agents.hosts.langgraph import loops, outputs, private
+from mnemo_agents.hosts.langgraph.bypass import ADMITTED
+from mnemo_agents.model.errors import Malformed
+from mnemo_agents.model.proposal import explain
+from mnemo_agents.model.secrets import Redactor
+from mnemo_agents.policy.bindings import Binding
+from mnemo_agents.policy.constraints import Constraints
+
+# These packages raise a ToolException for an MCP `isError`, which says only that something broke.
+_MCP = ("langchain_mcp_adapters.", "langchain.mcp.")
+# LangChain would take these arguments for its own, on their way to a tool's function.
+_INTERCEPTED = ("config", "run_manager", "self")
+
+
+class BoundTool:
+    """A tool, with all that can be known of it before a call."""
+
+    def __init__(self, tool: BaseTool, constraints: Constraints, binding: Binding | None) -> None:
+        self.tool, self.constraints = tool, constraints
+        schema: Any = tool.tool_call_schema
+        self.schema = JsonSchema(schema) if isinstance(schema, dict) else None
+        if self.schema is None:
+            schema = {**model_json_schema(schema), "properties": tool.args}
+        injected = private.injected_arguments(tool)
+        self.signature = Signature.of(tool.name, schema, constraints, binding, injected)
+
+        self.has_function = isinstance(tool, StructuredTool | Tool)
+        func, coroutine = getattr(tool, "func", None), getattr(tool, "coroutine", None)
+        self.is_sync = not self.has_function or func is not None
+        self.is_async = coroutine is not None if self.has_function else private.has_own_async(tool)
+        self.is_remote = _is_mcp(coroutine)
+        self.needs_state = bool(injected) and not self.is_remote
+        # What its code gets from LangChain, and so cannot get from the model.
+        self.taken = _filled_in(func or coroutine or private.body_of(tool), self.has_function)
+
+
+class ToolRunner:
+    def __init__(
+        self, bound: BoundTool, call: ToolCall, config: RunnableConfig, *, awaits: bool
+    ) -> None:
+        self._bound, self._call, self._config, self._awaits = bound, call, config, awaits
+        self._state_writes: list[tuple[str, Any]] = []
+
+    def parse(self, given: Mapping[str, Any]) -> Parsed:
+        bound, signature = self._bound, self._bound.signature
+        if bound.schema is not None:
+            # The tool node has dropped the model's value for any of these.
+            _refuse(signature.injected.intersection(signature.parameters, self._call["args"]))
+            own = {name: value for name, value in given.items() if name not in signature.injected}
+            given = bound.schema.conform(own) | {n: given[n] for n in given if n not in own}
+        try:
+            args, kwargs = private.parse_arguments(bound.tool, dict(given), self._call["id"])
+        except ValidationError as error:
+            raise Malformed(explain(error, "arguments")) from None
+        except Exception as error:
+            raise Malformed(f"The arguments do not fit {signature.name}: {error}") from None
+        _refuse(bound.taken.intersection(kwargs))
+        return Parsed(dict(zip(signature.parameters, args, strict=False)) | kwargs, (args, kwargs))
+
+    def run(self, parsed: Parsed) -> Result:
+        returned: list[Any] = []
+        raised: list[BaseException] = []
+        call: ToolCall = {**self._call, "args": dict(parsed.values), "type": "tool_call"}
+        try:
+            if loops.cancellation().is_set():
+                raise Cancelled
+            tool = self._held_to(parsed, returned.append, raised.append)
+            self._state_writes = private.record_state_writes(self._config)
+            if self._awaits:
+                output = loops.wait_for(tool.ainvoke(call, self._config))
+            else:
+                output = tool.invoke(call, self._config)
+        except BaseException as error:
+            return self._after_raising(error)
+        if returned and tool.response_format == "content_and_artifact":
+            returned[-1] = returned[-1][0]
+        value, text, is_error = outputs.read(output, call["id"], returned)
+        if not is_error:
+            return Result("done", value, text, output=output)
+        handled = raised[-1] if raised else None
+        is_remote = self._bound.is_remote or _is_mcp(type(handled))
+        return Result("broke" if is_remote else "failed", value, text, handled, output=output)
+
+    def keep(self, result: Result, redactor: Redactor) -> Any:
+        return outputs.keep(result, self._state_writes, redactor)
+
+    def _held_to(
+        self, parsed: Parsed, returned: Callable[[Any], None], raised: Callable[[Any], None]
+    ) -> BaseTool:
+        tool = self._bound.tool
+        tags = [*(tool.tags or ()), ADMITTED]
+        if parsed.for_host is None:
+            return private.stand_in(tool, tags=tags)
+        args, kwargs = parsed.for_host
+        if self._bound.has_function and (
+            direct := {n: kwargs[n] for n in _INTERCEPTED if n in kwargs}
+        ):
+            code = ((name, getattr(tool, name)) for name in ("func", "coroutine"))
+            tool = private.stand_in(tool, **{n: partial(f, **direct) for n, f in code if f})
+            kwargs = {name: value for name, value in kwargs.items() if name not in direct}
+        held = private.held_to(tool, args, kwargs, returned, raised)
+        # The arguments are valid, so such an error comes from inside, maybe after the effect.
+        return private.stand_in(tool, **held, tags=tags, handle_validation_error=False)
+
+    def _after_raising(self, error: BaseException) -> Result:
+        if isinstance(error, Cancelled):
+            return Result("failed", raised=error, escapes=True)
+        if isinstance(error, ParentCommand):
+            # A graph inside the tool has ended by handing control to its parent.
+            return Result("done", raised=error, escapes=True)
+        if isinstance(error, GraphBubbleUp) or is_invalid_resume(error):
+            return Result("paused", raised=error, escapes=True)
+        if not isinstance(error, ToolException):
+            return Result("broke", raised=error, escapes=not isinstance(error, Exception))
+        is_remote = self._bound.is_remote or _is_mcp(type(error))
+        return Result("broke" if is_remote else "failed", str(error), str(error), error)
+
+
+def _is_mcp(code: object) -> bool:
+    return str(getattr(code, "__module__", "")).startswith(_MCP)
+
+
+def _filled_in(code: Any, is_function: bool) -> frozenset[str]:
+    names = set()
+    with suppress(Exception):  # code that does not tell its signature, where LangChain fills none
+        names = {"callbacks" if is_function else "run_manager"} & {
+            *inspect.signature(code).parameters
+        }
+        names |= {name for name, kind in get_type_hints(code).items() if kind is RunnableConfig}
+    return frozenset(names)
+
+
+def _refuse(names: frozenset[str]) -> None:
+    if names:
+        raise Malformed(
+            f"LangChain keeps the name {min(names)!r} for itself, so the tool would not get that "
+            "argument. Leave it out, or have it renamed in the tool."
+        )

@@ -1,1 +1,0 @@
-"""The gate inside LangGraph: the node, the middleware, and the one path that they share."""
