@@ -17,6 +17,7 @@ from mnemo_agents.admission import (
     lifecycle,
     loading,
     obligations,
+    outcomes,
     remedies,
     request,
     steps,
@@ -29,6 +30,7 @@ from mnemo_agents.admission.unsettled import reliance_on_unsettled
 from mnemo_agents.model.call import Call, Moment
 from mnemo_agents.model.change import Change
 from mnemo_agents.model.contract import Agenda, Contract, Mandate, Move
+from mnemo_agents.model.data import Data
 from mnemo_agents.model.effect import Effect, Report
 from mnemo_agents.model.errors import Malformed, PolicyError
 from mnemo_agents.model.names import name_or_none
@@ -36,7 +38,7 @@ from mnemo_agents.model.sighting import Snapshot
 from mnemo_agents.model.tracing import trace_verdicts
 from mnemo_agents.model.verdict import Reason, Verdict
 from mnemo_agents.policy.constraints import Constraints
-from mnemo_agents.store import agenda, reader, writer
+from mnemo_agents.store import agenda, reader, schema, writer
 from mnemo_agents.store.database import Database
 from mnemo_agents.store.reader import Reader
 from mnemo_agents.store.session import Session
@@ -64,7 +66,7 @@ class Transaction:
         self.constraints = committer.constraints()
         self.now = committer.now()
         self._shadow, self._ungated = committer.shadow, committer.ungated
-        self._loaded = loaded
+        self.loaded = loaded
         self.verdicts: list[Verdict] = []
         # The effects that it has staged and claimed at once, by their owner.
         self.claims: dict[str, Effect] = {}
@@ -99,7 +101,7 @@ class Transaction:
         elif not reasons and (subject := decision.subject_of_read(asked)):
             draft.read(subject)
 
-        reasons += loading.failures(draft, self._loaded)
+        reasons += loading.failures(draft, self.loaded)
         running = [effect for effect in draft.blockers if effect.status == "running"]
         if patient and running and not self._shadow:
             raise Busy(running)
@@ -118,13 +120,14 @@ class Transaction:
         if contract is not None:
             draft, source = self._draft(round_)
             self._append(source, lifecycle.judge_round(draft, contract, verdict))
+            agenda.note_remedy(self.session, contract, verdict.id)
         return verdict
 
     def watch(self, tenant: str, name: str) -> Move | Contract:
         """The move that a watcher should propose. Without one, the contract as it stands."""
         draft, _ = self._draft(request.for_contract(tenant, name))
         found = lifecycle.assess(draft, self._contract(draft, name))
-        loading.require(draft, self._loaded)
+        loading.require(draft)
         if isinstance(found, Agenda):
             agenda.reschedule(self.session, found)
             return found.contract
@@ -134,7 +137,7 @@ class Transaction:
         asked = request.for_contract(tenant, move.contract, state=move.state, covers=move.pending)
         draft, source = self._draft(asked)
         change = lifecycle.judge_move(draft, move)
-        loading.require(draft, self._loaded)
+        loading.require(draft)
         return self._append(source, change)
 
     def decide(self, tenant: str, name: str, word: str, **details: str | None) -> Verdict:
@@ -161,7 +164,7 @@ class Transaction:
 
     def report(self, effect: Effect, report: Report, call: Call | None = None) -> Verdict:
         draft, source = self._draft(request.for_outcome(effect, report, call))
-        return self._append(source, inbox.judge_outcome(draft, effect, report))
+        return self._append(source, outcomes.judge_outcome(draft, effect, report))
 
     def keep_output(self, effect: Effect, report: Report) -> None:
         writer.keep_output(self.session, effect.id, report)
@@ -172,6 +175,12 @@ class Transaction:
         draft.show(entity, snapshot)
         if asked.call:
             writer.remember(source, asked.call.turn.thread, draft.sightings)
+
+    def echo(self, asked: Request, entity: str, facts: Data) -> None:
+        """Note what a thread's own write has made of an entity, as its loader tells it."""
+        draft, source = self._draft(asked)
+        if asked.call and (last := draft.last_sighting(entity)):
+            writer.remember(source, asked.call.turn.thread, {entity: last.echoed(facts)})
 
     def approve(self, verdict_id: str, by: str | None) -> Verdict:
         found = reader.verdict_by_id(self.session, name_or_none(verdict_id) or "")
@@ -195,9 +204,6 @@ class Transaction:
         if change := governance.judge_policy(draft):
             self._append(source, change)
 
-    def moment(self) -> Moment:
-        return Moment(reader.last_position(self.session), self.now)
-
     def _append(self, source: Reader, change: Change) -> Verdict:
         self.verdicts.append(writer.append(source, change))
         self.claims.update((i.owner, i.effect) for i in change.intents if i.owner)
@@ -210,7 +216,7 @@ class Transaction:
 
     def _draft(self, asked: Request) -> tuple[Draft, Reader]:
         source = Reader(self.session, asked.tenant)
-        loaded = self._loaded.get(asked.tenant, ())
+        loaded = self.loaded.get(asked.tenant, ())
         return Draft(asked, source, self.constraints, self.now, loaded), source
 
 
@@ -228,6 +234,8 @@ class Committer:
         self.database = database
         self.constraints = constraints
         self.shadow = shadow
+        # By tool: the fields that its schema marks as secret, as hosts come to know them.
+        self.typed_secrets: dict[str, frozenset[str]] = {}
         # For a pilot's scratch store: shadow that lets even an unsound withdrawal through.
         self.ungated = False
         self._clock = clock or (lambda: datetime.now(UTC))
@@ -241,9 +249,9 @@ class Committer:
         # A fixed offset, so that a change to or from summer time does not stretch an interval.
         return moment.astimezone(None if offset is None else timezone(offset))
 
-    def write(self, work: Callable[[Transaction], _T], loaded: Loaded | None = None) -> _T:
+    def write(self, work: Callable[[Transaction], _T]) -> _T:
         """Commit `work`. If it needs a loader, roll back, load, and run it again."""
-        loaded = {} if loaded is None else loaded
+        loaded: Loaded = {}
 
         def governed(session: Session) -> tuple[_T, Transaction]:
             transaction = Transaction(session, self, loaded)
@@ -282,6 +290,13 @@ class Committer:
                 fetched.append(self._fetch(need, loaded))
         return results[0]
 
+    def moment(self) -> Moment:
+        """For a look at the world that begins now. All that stands before it has committed."""
+        return Moment(self.database.horizon(schema.records), self.now())
+
+    def parse(self, proposal: object) -> Request:
+        return request.for_proposal(proposal, self.constraints(), self.typed_secrets)
+
     def load(self, need: Unloaded, loaded: Loaded) -> None:
         found, began = self._fetch(need, loaded)
         if found:
@@ -289,8 +304,7 @@ class Committer:
             loading.note_refusals(found, verdicts, loaded)
 
     def _fetch(self, need: Unloaded, loaded: Loaded) -> tuple[list[Request], Moment]:
-        with self.database.reading() as session:
-            began = Moment(reader.last_position(session), self.now())
+        began = self.moment()
         return loading.fetch(need, self.constraints(), began.time, loaded), began
 
 

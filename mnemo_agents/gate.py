@@ -6,8 +6,8 @@ from dataclasses import replace
 from datetime import datetime
 from typing import Any, Literal, Self
 
-from mnemo_agents.admission import inbox, request, unwinding
-from mnemo_agents.admission.loading import Loaded, Unloaded
+from mnemo_agents.admission import outcomes, request, unwinding
+from mnemo_agents.admission.loading import Unloaded
 from mnemo_agents.admission.request import Request
 from mnemo_agents.commit import Clock, Committer, Transaction, acting_for
 from mnemo_agents.model.data import Data
@@ -96,20 +96,21 @@ class Gate:
             raise Malformed("submit_many takes a list of proposals. Use submit for a single one.")
         queue = [self._request(proposal, dispatch) for proposal in proposals]
         verdicts: list[Verdict] = []
-        loaded: Loaded = {}
 
         def admit_next(door: Transaction) -> list[Verdict]:
             done: list[Verdict] = []
             try:
                 for asked in queue[len(verdicts) :]:
                     done.append(door.admit(asked))
+                    if door.loaded:  # for that proposal, and within its limit
+                        break
             except Unloaded:
                 if not done:
                     raise
             return done
 
         while len(verdicts) < len(queue):
-            verdicts += self._committer.write(admit_next, loaded)
+            verdicts += self._committer.write(admit_next)
         return verdicts
 
     def observe(
@@ -150,7 +151,7 @@ class Gate:
 
         `retry` says that it did not happen, and puts it back in the outbox.
         """
-        return _settle(self._committer, effect_id, inbox.settlement(ending, result, by))
+        return _settle(self._committer, effect_id, outcomes.settlement(ending, result, by))
 
     def decide(
         self,
@@ -193,7 +194,7 @@ class Gate:
         return StoredView(committer.database, tenant, at, initial, committer.now())
 
     def _request(self, proposal: object, dispatch: bool) -> Request:
-        asked = request.for_proposal(proposal, self._committer.constraints())
+        asked = self._committer.parse(proposal)
         mandate = acting_for.get()
         return replace(asked, dispatch=dispatch, mandate=mandate) if dispatch or mandate else asked
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from benchmarks.servers import Postgres, new_schema
+from benchmarks.servers import Missing, Postgres, new_schema, program
 from mnemo_agents import Gate, Log
 from mnemo_agents.cli import main
 from tests.support.agents import Host
@@ -25,10 +25,24 @@ def _no_outside_settings(monkeypatch):
 
 
 @pytest.fixture(scope="session")
-def postgres_server():
+def needs():
+    """Gives a server's program. CI never skips for want of one."""
+
+    def find(name):
+        try:
+            return program(name)
+        except Missing as missing:
+            return (pytest.fail if os.environ.get("CI") else pytest.skip)(str(missing))
+
+    return find
+
+
+@pytest.fixture(scope="session")
+def postgres_server(needs):
     if url := os.environ.get("MNEMO_TEST_POSTGRES_URL"):
         yield url
     else:
+        needs("initdb")
         with Postgres() as server:
             yield server.url
 

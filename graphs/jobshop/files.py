@@ -126,7 +126,10 @@ def _from_json(document: Any, case: Case) -> Jobs:
         found = [[(_label(op["machine"]), op["processing_time"]) for op in job] for job in jobs]
         if _whole(document.get("total_operations", sum(map(len, jobs)))) != sum(map(len, jobs)):
             raise _Problem("does not have as many operations as its total_operations says")
-        return found
+        count = min(_whole(document.get("num_machines", 0)), MAX_OPERATIONS)
+        is_numbered = any(machine.isdecimal() for job in found for machine, _ in job)
+        first = 0 if any(machine == "0" for job in found for machine, _ in job) else 1
+        return _on_known_machines(found, range(first, first + count) if is_numbered else ())
     if "entities" not in document:
         raise _Problem("holds no whole instance. Give the instance's own file first")
     entities = document["entities"]
@@ -137,7 +140,19 @@ def _from_json(document: Any, case: Case) -> Jobs:
     jobs = [
         (routes[job] if isinstance(job, str) else job)["operations"] for job in entities["jobs"]
     ]
-    return [[(_label(op["machine"]), op["duration"]) for op in job] for job in jobs]
+    found = [[(_label(op["machine"]), op["duration"]) for op in job] for job in jobs]
+    return _on_known_machines(found, entities.get("machines"))
+
+
+def _on_known_machines(jobs: Jobs, declared: Any) -> Jobs:
+    """A misspelt machine would be a new one, with nothing else to do."""
+    known = [_label(machine) for machine in declared or ()]
+    for machine in (
+        machine for job in jobs for machine, _ in job if known and machine not in known
+    ):
+        listed = ", ".join(known[:12])
+        raise _Problem(f"has an operation on {machine!r:.40}, and its machines are {listed:.200}")
+    return jobs
 
 
 def _checked(jobs: Jobs) -> Jobs:

@@ -121,6 +121,11 @@ def _read_episodes(path: Path) -> dict[int, Any]:
         episodes = {int(e["episode_id"]): e for e in map(json.loads, filter(str.strip, lines))}
         for episode in episodes.values():
             episode.update({name: episode[name] for name in (*_SHOWN[:4], "repair_radius_limit")})
-    except (OSError, ValueError, KeyError, TypeError, RecursionError) as error:
+            episode["repair_radius_limit"] = int(episode["repair_radius_limit"])
+            for kind, field in (("committed", "evidence_id"), ("uncommitted", "repair_allowed")):
+                for operation in episode[f"{kind}_operations"]:
+                    operation.update({name: operation[name] for name in ("operation_id", field)})
+            _OPERATION.findall(" ".join([episode["disruption"], *episode["must_preserve"]]))
+    except (OSError, ValueError, KeyError, TypeError, RecursionError, OverflowError) as error:
         raise MnemoError(f"{path} cannot be read as episodes: {error!r}. Check --data.") from None
     return episodes

@@ -59,9 +59,12 @@ def read_case(files: Sequence[Path]) -> Case:
     try:
         (base,) = (document for document in documents if "entities" in document)
         members = {member["name"]: member for member in base["entities"]["family_members"]}
-        roads = {road(*name.split("-")): int(n) for name, n in base["travel_times_minutes"].items()}
+        roads = {
+            road(*name.split("-")): _minutes(n) for name, n in base["travel_times_minutes"].items()
+        }
         dishes = {
-            task["task"]: int(task["duration_minutes"]) for task in base["entities"]["meal_tasks"]
+            task["task"]: _minutes(task["duration_minutes"])
+            for task in base["entities"]["meal_tasks"]
         }
         case = Case({name: _person(member) for name, member in members.items()}, roads, dishes)
         for event in (event for document in documents for event in document.get("disruptions", ())):
@@ -69,13 +72,26 @@ def read_case(files: Sequence[Path]) -> Case:
                 late = members[event["person"]] | {"arrival_time": event["new_arrival_time"]}
                 case.delays[event["person"]] = _person(late)["at"]
             else:
-                case.unmodelled.append(event["type"])
-    except (KeyError, ValueError, TypeError, AttributeError) as error:
+                case.unmodelled.append(str(event["type"]))
+        if not all(isinstance(name, str) and name.strip() for name in (*members, *dishes)):
+            raise ValueError("a person or a dish has no name")
+        if "driver" not in (person["role"] for person in case.people.values()):
+            raise ValueError("nobody drives")
+        places = {HOME, *(place for name in roads for place in name.split("-"))}
+        for place in {person["place"] for person in case.people.values()} - places:
+            raise ValueError(f"no road leads to {place!r:.40}")
+    except (KeyError, ValueError, TypeError, AttributeError, OverflowError) as error:
         raise MnemoError(
             f"These files are not a Thanksgiving case ({type(error).__name__}: {error}). Give "
             "REALM-Bench's P6 and P9, or their folder."
         ) from None
     return case
+
+
+def _minutes(value: Any) -> int:
+    if not 0 <= (minutes := int(value)) <= 24 * 60:
+        raise ValueError(f"{value!r:.40} is not a number of minutes in a day")
+    return minutes
 
 
 def _document(path: Path) -> Any:

@@ -50,8 +50,15 @@ def illegal_transition(entity: Entity, action: str, machine: Machine, draft: Dra
     )
 
 
+def unknown_state(name: str, draft: Draft) -> Reasons:
+    if draft.lacks_state(name):
+        message = f"The loader of {name} gave no state. It must return one, as in {{'state': ...}}."
+        yield Reason("loader_failed", "loader", message, "state")
+
+
 def false_assumption(name: str, facts: Data, draft: Draft, rule: str) -> Reasons:
     entity = draft.read(name)
+    yield from unknown_state(name, draft) if "state" in facts else ()
     present = {key: entity.state if key == "state" else entity.data.get(key) for key in facts}
     if wrong := [key for key in facts if present[key] != facts[key]]:
         details = "; ".join(f"{k} is {show(present[k])}, not {show(facts[k])}" for k in wrong[:10])
@@ -63,14 +70,14 @@ def unseen_change(name: str, draft: Draft) -> Reasons:
     call, last = draft.request.call, draft.last_sighting(name)
     seen = last.known_in(call.turn) if call and last else None
     now = Snapshot.of(draft.committed(name).entity)
-    if seen is None or seen == now:
+    if seen is None:
         return
-    fields = seen.differences(now)
-    then, present = (
-        {key: side.data.get(key) for key in fields}
-        | ({} if seen.state == now.state else {"state": side.state})
-        for side in (seen, now)
-    )
+    was, present = ({**side.data, "state": side.state} for side in (seen, now))
+    fields = seen.differences(now) + ["state"] * (seen.state != now.state)
+    fields = [f for f in fields if f not in seen.echo or seen.echo[f] != present.get(f)]
+    if not fields:
+        return
+    then, present = ({key: side.get(key) for key in fields} for side in (was, present))
     changes = [f"{key} was {show(then[key])} and is now {show(present[key])}" for key in then]
     message = f"{name} has changed since you last saw it: {'; '.join(changes[-20:])}."
     yield Reason("stale_world", "unchanged_since_seen", message, then, present, name)
@@ -151,7 +158,8 @@ def orphaned_dependents(target: Record, draft: Draft) -> Reasons:
 
 def held_scopes(scopes: Collection[str], draft: Draft) -> Reasons:
     for hold in {hold.effect.id: hold for hold in draft.source.holds_overlapping(scopes)}.values():
-        effect = hold.effect
+        if (effect := hold.effect).id in draft.settles:
+            continue
         draft.blockers.append(effect)
         status = effect.status.replace("_", " ")
         message = f"{hold.scope} is held by an earlier {effect.tool}, which is {status}."

@@ -111,9 +111,10 @@ def _came_true(facts: Data, draft: Draft) -> datetime:
 
 
 def _effect(contract: Contract, clause: Clause, draft: Draft) -> Finding:
-    effect = draft.source.effect(contract.carriers[-1]) if contract.carriers else None
-    if effect is None or effect.status == "done":
+    owed = [e for e in map(draft.source.effect, contract.carriers) if e and e.status != "done"]
+    if not owed:
         return Finding(fulfilled=True)
+    effect = next((e for e in owed if e.status in ("failed", "in_doubt", "dead")), owed[0])
     what = f"{effect.tool} of {effect.entity}"
     if effect.status in ("failed", "in_doubt", "dead"):
         return Finding(f"{what}: {effect.status.replace('_', ' ')}. {effect.error or ''}".strip())

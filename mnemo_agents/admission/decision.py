@@ -10,6 +10,7 @@ from mnemo_agents.model.call import first_key
 from mnemo_agents.model.change import Change
 from mnemo_agents.model.codec import digest
 from mnemo_agents.model.names import APPROVAL, EFFECT, GATE_PREFIX, machine_of
+from mnemo_agents.model.secrets import without_values
 from mnemo_agents.model.verdict import Reason, Verdict, outcome_of
 
 
@@ -52,7 +53,11 @@ def decide(draft: Draft, reasons: Iterable[Reason]) -> Change:
     request = draft.request
     kept = tuple(request.redactor.fields(r, "message", "expected", "actual") for r in reasons)
     outcome = outcome_of(reason for reason in kept if not reason.shadow)
-    admitted = outcome == "admitted"
+    admitted, payload, content = outcome == "admitted", request.payload, request.digest
+    if request.redactor and any(reason.code == "malformed" for reason in kept):
+        # What is malformed cannot be trusted to have its secrets in the right place.
+        payload = without_values(payload)
+        content = content if admitted else digest(payload)
     verdict = Verdict(
         id=draft.verdict_id,
         outcome=outcome,
@@ -61,7 +66,7 @@ def decide(draft: Draft, reasons: Iterable[Reason]) -> Change:
         kind=request.kind,
         tenant=request.tenant,
         key=request.key,
-        proposal=request.payload,
+        proposal=payload,
         policy=draft.constraints.fingerprint,
         time=draft.now,
         thread=request.call.turn.thread if request.call else None,
@@ -70,9 +75,7 @@ def decide(draft: Draft, reasons: Iterable[Reason]) -> Change:
     )
     origin = request.call.origin if request.call and request.kind == "call" else None
     if not admitted:
-        return Change(
-            verdict=verdict, digest=request.digest, origin=origin, sightings=draft.sightings
-        )
+        return Change(verdict=verdict, digest=content, origin=origin, sightings=draft.sightings)
     return Change(
         verdict=verdict,
         digest=request.digest,
@@ -80,6 +83,7 @@ def decide(draft: Draft, reasons: Iterable[Reason]) -> Change:
         projections=tuple(draft.changed.values()),
         withdrawn=tuple(draft.withdrawn.values()),
         sightings=draft.sightings,
+        settles=tuple(draft.settles.values()),
         agendas=tuple(draft.agendas.values()),
         altered=frozenset(name for name in draft.changed if _is_news(name, draft)),
         quiet=request.mandate.contract if request.mandate else None,

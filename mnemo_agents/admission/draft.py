@@ -11,14 +11,17 @@ from mnemo_agents.model import sighting
 from mnemo_agents.model.change import Source
 from mnemo_agents.model.contract import Agenda
 from mnemo_agents.model.data import Data
-from mnemo_agents.model.effect import Effect
+from mnemo_agents.model.effect import Effect, Report
 from mnemo_agents.model.entity import Entity, View
 from mnemo_agents.model.names import EFFECT, GATE_PREFIX, machine_of, new_id
-from mnemo_agents.model.projection import Projection, slots_written, withdraw, write
+from mnemo_agents.model.projection import STATE, Projection, slots_written, withdraw, write
 from mnemo_agents.model.record import Record, RecordKind
 from mnemo_agents.model.sighting import Sighting, Snapshot
 from mnemo_agents.policy.checking import one_of
 from mnemo_agents.policy.constraints import Constraints
+
+# Stops a rule that asks for a new entity every time that it runs.
+MAX_LOADS = 50_000
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,6 +66,8 @@ class Draft:
         self.sightings: dict[str, Sighting] = {}
         self.scopes: set[str] = set()
         self.errands: dict[str, Errand] = {}
+        # The effects that it settles, as they stood, with what is reported of each.
+        self.settles: dict[str, tuple[Effect, Report]] = {}
         self.openings: list[Opening] = []
         self.agendas: dict[str, Agenda] = {}
         # The last step of the proposal that wrote each entity, for a reason to point at.
@@ -75,6 +80,8 @@ class Draft:
         self.blockers: list[Effect] = []
         # Entities that a loader must fetch before the checks mean anything.
         self.missing: set[str] = set()
+        # Each entity that was read and does not exist, in the order of the reads.
+        self.absent: list[str] = []
         # Set when the records would not make a consistent log, which shadow cannot excuse.
         self.unsound = False
 
@@ -110,9 +117,22 @@ class Draft:
         if machine and machine.loader and name not in self._loaded:
             known = self.committed(name).entity
             limits = [age for age in (machine.max_age, max_age) if age]
-            if not known.exists or (limits and not self.is_fresh(known, min(limits))):
+            is_old = limits and not self.is_fresh(known, min(limits))
+            if not known.exists or is_old or self.lacks_state(name):
                 self.missing.add(name)
-        return self.projection(name).entity
+        entity = self.projection(name).entity
+        self.absent += [name] * (not entity.exists)
+        return entity
+
+    def lacks_state(self, name: str) -> bool:
+        """Whether its state is its loader's to tell, and what was loaded did not tell it."""
+        machine, known = self.constraints.machines.get(machine_of(name)), self.projection(name)
+        is_loaded = machine and machine.loader and len(machine.states) > 1 and known.entity.exists
+        return bool(is_loaded) and known.latest(STATE) is None
+
+    @property
+    def is_past_load_limit(self) -> bool:
+        return bool(self.missing) and len(self._loaded) + len(self.missing) > MAX_LOADS
 
     def search(self, machine: str, states: set[str] | None) -> list[Entity]:
         self.machines_read.add(machine)

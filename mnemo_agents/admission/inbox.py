@@ -1,10 +1,9 @@
-"""Admits what the world reports: observations, and the outcomes of effects."""
+"""Admits observations: what the world reports of itself."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from datetime import timedelta
 
-from mnemo_agents.admission import checks, lifecycle, obligations, staging
+from mnemo_agents.admission import checks, lifecycle
 from mnemo_agents.admission.conditions import contract_in
 from mnemo_agents.admission.decision import decide
 from mnemo_agents.admission.draft import Draft
@@ -12,17 +11,14 @@ from mnemo_agents.admission.request import malformed
 from mnemo_agents.model.call import Moment
 from mnemo_agents.model.change import Change
 from mnemo_agents.model.contract import within
-from mnemo_agents.model.data import FrozenDict, freeze
-from mnemo_agents.model.effect import Effect, Ending, Report
-from mnemo_agents.model.errors import Malformed
-from mnemo_agents.model.names import EFFECT, machine_of
+from mnemo_agents.model.data import FrozenDict
+from mnemo_agents.model.names import machine_of
 from mnemo_agents.model.observation import Observation
 from mnemo_agents.model.projection import STATE, slot
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.sighting import Snapshot
 from mnemo_agents.model.verdict import Reason
 
-_SETTLEMENTS: dict[str, Ending] = {"done": "done", "failed": "failed", "retry": "staged"}
 _MAX_SKEW = timedelta(minutes=5)
 
 
@@ -56,68 +52,6 @@ def judge_observations(draft: Draft, began: Moment | None, *, own: bool = False)
             evidence = [*contract.evidence, *seen]
             lifecycle.record(draft, contract.name, contract.state, "observe", evidence=evidence)
     return decide(draft, [])
-
-
-def judge_outcome(draft: Draft, effect: Effect, report: Report) -> Change:
-    """Record how an effect ended. One that definitely failed is compensated."""
-    if objection := _objection(effect, report, draft):
-        return decide(draft, [objection])
-    settles = [(effect.id, report)]
-    _note_outcome(effect, report, draft)
-    # No closure check applies: these records never were true, and their scopes have been held.
-    for record in list(staging.fallout(effect, draft)) if report.ending == "failed" else ():
-        draft.compensate(record, "compensation", draft.record_id())
-        if record.id != effect.id and (waiting := draft.source.effect(record.id)):
-            unrun = Report(ending="failed", error=f"It was not run, since {effect.tool} failed.")
-            settles.append((waiting.id, unrun))
-            _note_outcome(waiting, unrun, draft)
-    obligations.release_after_failure(draft)
-    draft.own_changes()
-    return replace(decide(draft, []), settles=tuple(settles))
-
-
-def _note_outcome(effect: Effect, report: Report, draft: Draft) -> None:
-    details = {"tool": effect.tool, "entity": effect.entity, "error": report.error, "by": report.by}
-    draft.append(
-        draft.record_id(),
-        "outcome",
-        f"{EFFECT}:{effect.id}",
-        action=effect.tool,
-        state_after=report.ending,
-        data=FrozenDict({name: value for name, value in details.items() if value}),
-        evidence=(effect.id,),
-    )
-
-
-def settlement(ending: str, result: str | None, by: str | None) -> Report:
-    """The word of a person, or of a late acknowledgement."""
-    if ending not in _SETTLEMENTS:
-        raise Malformed(f"An effect is settled as done, failed or retry, not as {ending!r:.60}.")
-    if not all(text is None or isinstance(text, str) for text in (result, by)):
-        raise Malformed("An effect's result, and who settled it, must be text.")
-    told = freeze({"result": result, "by": by}, "settlement")
-    return Report(ending=_SETTLEMENTS[ending], **told)
-
-
-def _objection(effect: Effect, report: Report, draft: Draft) -> Reason | None:
-    if effect.settled:
-        message = (
-            f"Effect {effect.id} is settled as {effect.status}, and cannot be {report.ending}."
-        )
-        return Reason(
-            "already_settled", "settled_once", message, report.ending, effect.status, effect.entity
-        )
-    earlier = draft.source.effect(effect.after) if effect.after else None
-    if earlier is not None and not earlier.settled:
-        message = f"Effect {effect.id} comes after {earlier.id}. Settle that one first."
-        return Reason("scope_conflict", "in_order", message, "done", earlier.status)
-    # Success is a fact whoever reports it. Anything else says nothing of a run still under way.
-    owner = draft.source.effect_owner(effect.id)
-    outsider = report.owner != owner and (effect.status == "running" or report.owner is not None)
-    if report.ending != "done" and outsider:
-        message = f"Effect {effect.id} is claimed by another run. Wait for that one to end."
-        return Reason("scope_conflict", "one_claim", message, "in_doubt", effect.status)
-    return None
 
 
 def _unknown_names(observation: Observation, draft: Draft) -> Iterator[Reason]:

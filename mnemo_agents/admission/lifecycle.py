@@ -17,7 +17,7 @@ from mnemo_agents.admission.conditions import (
     is_resolved,
 )
 from mnemo_agents.admission.decision import decide
-from mnemo_agents.admission.draft import Draft
+from mnemo_agents.admission.draft import MAX_LOADS, Draft
 from mnemo_agents.model.change import Change
 from mnemo_agents.model.codec import clip
 from mnemo_agents.model.contract import AWAKE, Agenda, Contract, Move, State, contract_entity
@@ -84,6 +84,10 @@ def assess(draft: Draft, contract: Contract) -> Move | Agenda:
 
     finding = examine(contract, clause, draft)
     resolved = is_resolved(contract, clause, finding, draft)
+    if draft.is_past_load_limit and contract.state != "escalated":
+        return move("escalated", "escalate", f"Its conditions need over {MAX_LOADS:,} loads.")
+    if draft.is_past_load_limit:
+        return Agenda(contract, None)
     if finding.fulfilled:
         return move("discharged", "fulfil")
     if resolved and not finding.failure and (contract.cause or contract.state != "live"):

@@ -3,18 +3,15 @@
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 
-from mnemo_agents.admission.draft import Draft
+from mnemo_agents.admission.draft import MAX_LOADS, Draft
 from mnemo_agents.admission.request import Request, for_observations
 from mnemo_agents.model.codec import clip
-from mnemo_agents.model.data import printable
+from mnemo_agents.model.data import Data, printable
 from mnemo_agents.model.names import machine_of
 from mnemo_agents.model.observation import from_facts
 from mnemo_agents.model.text import logger
 from mnemo_agents.model.verdict import Reason, Verdict
 from mnemo_agents.policy.constraints import Constraints
-
-# Stops a rule that asks for a new entity every time that it runs.
-MAX_LOADS = 50_000
 
 # Tenant -> each entity that was fetched for the request -> what went wrong, if anything did.
 Loaded = dict[str, dict[str, str | None]]
@@ -28,16 +25,18 @@ class Unloaded(Exception):
         self.entities = sorted(entities)
 
 
-def require(draft: Draft, loaded: Loaded) -> None:
-    if draft.missing and len(loaded.get(draft.request.tenant, ())) < MAX_LOADS:
+def require(draft: Draft) -> None:
+    if draft.missing and not draft.is_past_load_limit:
         raise Unloaded(draft.request, draft.missing)
 
 
 def failures(draft: Draft, loaded: Loaded) -> Iterator[Reason]:
     """Objects to each entity that was read and could not be loaded. Raises if one is yet to be."""
-    require(draft, loaded)
+    require(draft)
     tried = loaded.get(draft.request.tenant, {})
-    problems = dict.fromkeys(draft.missing, f"the limit is {MAX_LOADS:,} loads for one proposal")
+    problems = dict.fromkeys(
+        sorted(draft.missing)[:1], f"the limit is {MAX_LOADS:,} loads for one proposal"
+    )
     problems |= {name: why for name in draft.entities_read if (why := tried.get(name))}
     for name, problem in sorted(problems.items()):
         message = printable(clip(f"{name} could not be loaded: {problem}", 1000))
@@ -60,6 +59,16 @@ def fetch(need: Unloaded, constraints: Constraints, now: datetime, loaded: Loade
             tried[name] = redactor.text(f"{type(error).__name__}: {error}")
             logger.warning("Loading %s failed: %s", name, tried[name], exc_info=not redactor)
     return found
+
+
+def read_back(asked: Request, entity: str, constraints: Constraints, now: datetime) -> Data | None:
+    """What the loader says of an entity just after a write, if it may ever load it again."""
+    machine = constraints.machines.get(machine_of(entity))
+    if not (machine and machine.loader and machine.name in constraints.reloaded):
+        return None
+    for found in fetch(Unloaded(asked, {entity}), constraints, now, {}):
+        return {**found.observations[0].data, "state": found.observations[0].state}
+    return None
 
 
 def note_refusals(found: Sequence[Request], verdicts: Sequence[Verdict], loaded: Loaded) -> None:

@@ -14,7 +14,7 @@ from mnemo_agents.model.proposal import Step
 from mnemo_agents.model.verdict import Reason
 from mnemo_agents.policy.bindings import Binding
 from mnemo_agents.policy.clauses import Clause
-from mnemo_agents.policy.templates import ID, Template
+from mnemo_agents.policy.templates import ID, RECORD, Template
 
 # A contract that very many steps renew remembers the latest of them.
 _MAX_CARRIERS = 16
@@ -32,9 +32,8 @@ def openings(step: Step, record_id: str, binding: Binding | None, draft: Draft) 
 
 def _opening(clause: Clause, step: Step, record_id: str, draft: Draft) -> Opening:
     data = draft.request.redactor.arguments(step.data)
-    values = {**data, ID: step.entity.partition(":")[2]}
-    # Each effect is followed by a contract of its own.
-    name = f"{clause.name}/{record_id if clause.profile == 'effect' else clause.id.fill(values)}"
+    values = {**data, ID: step.entity.partition(":")[2], RECORD: record_id}
+    name = f"{clause.name}/{clause.id.fill(values)}"
     try:
         check_entity(contract_entity(name))
     except ValueError as error:
@@ -88,11 +87,19 @@ def open_contracts(draft: Draft) -> None:
     for name, found in by_name.items():
         old, carriers = contract_in(draft, name), [opening.record_id for opening in found]
         terms = {**found[-1].terms, "group": draft.records[carriers[-1]].group}
+        if terms["profile"] == "effect":
+            terms["watches"] = [*dict.fromkeys(w for one in found for w in one.terms["watches"])]
         if old is None or not old.is_open:
             fields = {**lifecycle.CLEAR, **terms, "carriers": carriers[-_MAX_CARRIERS:]}
             lifecycle.record(draft, name, "live", "open", **fields, stamps=["settled_by"])
             continue
         carriers = [*filter(draft.is_effective, old.carriers), *carriers][-_MAX_CARRIERS:]
+        if old.profile == "effect":
+            # It follows every effect that opened it, and is due when the first of them is.
+            carriers = [*dict.fromkeys([*old.carriers, *carriers])][-_MAX_CARRIERS:]
+            watches = [f"{EFFECT}:{carrier}" for carrier in carriers]
+            lifecycle.record(draft, name, old.state, "renew", watches=watches, carriers=carriers)
+            continue
         # Nobody gets out of an obligation, or of a failure, by restating it on easier terms.
         if not _is_own(old, draft) and (old.obligation or _has_failure(old, draft)):
             terms = {"group": terms["group"]}

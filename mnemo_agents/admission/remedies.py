@@ -63,6 +63,18 @@ def beyond_mandate(mandate: Mandate, draft: Draft) -> Iterator[Reason]:
     elif clause.validator is not None:
         ask = partial(clause.validator, contract, RuleView(draft))
         yield from (as_reason(o, "validator", None) for o in objections("validator", ask, draft))
+    elif not (contract.touched or draft.errands or _changes_anything(contract, touched, draft)):
+        message = "This remedy changes nothing, so it cannot mend the failure."
+        yield Reason("rule_violated", "changes_something", message)
+
+
+def _changes_anything(contract: Contract, touched: list[str], draft: Draft) -> bool:
+    sides = ((draft.committed(name).entity, draft.changed[name].entity) for name in touched)
+    after = contract_in(draft, contract.name)
+    is_renewed = after is None or (after.due, after.facts) != (contract.due, contract.facts)
+    return is_renewed or any(
+        (a.exists, a.state, a.data) != (b.exists, b.state, b.data) for a, b in sides
+    )
 
 
 def _out_of_scope(names: list[str], bound: str, rule: str, draft: Draft) -> Iterator[Reason]:

@@ -9,6 +9,7 @@ from mnemo_agents.model.call import Call
 from mnemo_agents.model.codec import clip, digest
 from mnemo_agents.model.contract import Mandate
 from mnemo_agents.model.data import (
+    NO_DATA,
     Data,
     FrozenDict,
     FrozenList,
@@ -51,21 +52,26 @@ def malformed(problem: object, **where: Any) -> Reason:
     return Reason("malformed", "well_formed", printable(clip(str(problem), 2000)), **where)
 
 
-def for_proposal(raw: object, constraints: Constraints) -> Request:
+def for_proposal(
+    raw: object, constraints: Constraints, typed: Mapping[str, frozenset[str]] = NO_DATA
+) -> Request:
+    """`typed` has, by tool, the fields that its schema marks as secret."""
+    every = constraints.secret_names.union(*typed.values())
     try:
         proposal = parse(Proposal, raw, "proposal")
     except Malformed as problem:
-        return _unreadable("proposal", raw, problem, Redactor(constraints.secret_names, raw))
+        return _unreadable("proposal", raw, problem, Redactor(every, raw))
     redactor = NO_SECRETS
-    if constraints.secret_names:
-        actions = {(machine_of(step.entity), step.action) for step in proposal.steps}
-        # A step that matches no binding may be a misspelling of one that has secrets.
-        names = {
-            name
-            for action in actions
-            for binding in constraints.bindings_of(*action) or constraints.bindings.values()
-            for name in binding.secret
-        }
+    if every:
+        names: set[str] = set()
+        for machine, action in {(machine_of(step.entity), step.action) for step in proposal.steps}:
+            bound = constraints.bindings_of(machine, action)
+            names.update(constraints.required(machine, action).secret)
+            names.update(*(binding.secret | typed.get(binding.tool, set()) for binding in bound))
+            # A step that matches no binding may be a misspelling of one that has secrets.
+            known = constraints.machines.get(machine)
+            names.update(*(b.secret for b in constraints.bindings.values() if not bound))
+            names.update(() if not action or (known and action in known.actions) else every)
         redactor = Redactor(names, [step.data for step in proposal.steps])
     payload = _stored(proposal, redactor)
     return Request(

@@ -52,7 +52,7 @@ def as_reason(found: Objection, rule: str, entity: str | None, *, shadow: bool =
 def objections(
     name: str, ask: Callable[[], object], draft: Draft, *, lacks_input: bool = False
 ) -> list[Objection]:
-    redactor = draft.request.redactor
+    redactor, reads = draft.request.redactor, len(draft.absent)
     try:
         answer = ask()
         answers = answer if isinstance(answer, GeneratorType) else [answer]
@@ -66,6 +66,8 @@ def objections(
         # A rule may well trip over an entity that is yet to be loaded. It will run again.
         if not draft.missing:
             logger.warning("%s", redactor.text(found[0].message), exc_info=not redactor)
+        if isinstance(error, LookupError) and draft.absent[reads:]:
+            found = [Reject(f"There is no {draft.absent[-1]}. Check its id.")]
     return [replace(o, message=printable(clip(redactor.text(str(o.message)), 4000))) for o in found]
 
 

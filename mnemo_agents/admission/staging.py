@@ -8,12 +8,13 @@ from mnemo_agents.admission.request import malformed
 from mnemo_agents.admission.rules import objections
 from mnemo_agents.model.change import Intent
 from mnemo_agents.model.codec import digest
-from mnemo_agents.model.data import Data, freeze
-from mnemo_agents.model.effect import Effect
+from mnemo_agents.model.data import Data, FrozenDict, freeze
+from mnemo_agents.model.effect import Effect, Report
 from mnemo_agents.model.errors import Malformed
-from mnemo_agents.model.names import machine_of
+from mnemo_agents.model.names import EFFECT, machine_of
 from mnemo_agents.model.proposal import Step
 from mnemo_agents.model.record import Record
+from mnemo_agents.model.secrets import has_secret
 from mnemo_agents.model.verdict import Reason
 from mnemo_agents.policy.bindings import Binding
 from mnemo_agents.policy.templates import CALL
@@ -29,7 +30,8 @@ def tool_for(step: Step, draft: Draft) -> Binding | None:
     if bound and len(fitting) != 1:
         forms = " or ".join(f"{b.tool} on {b.entity.text}" for b in bound if b.entity)
         raise Malformed(f"The data must be the arguments of one tool for {step.entity}: {forms}.")
-    if fitting and fitting[0].secret:
+    stored = draft.request.redactor.arguments(step.data)
+    if fitting and (fitting[0].secret or has_secret(stored)):
         raise Malformed(f"{fitting[0].tool} takes a secret, which the outbox cannot keep.")
     return fitting[0] if fitting else None
 
@@ -46,8 +48,10 @@ def undoing(target: Record, draft: Draft) -> tuple[Errand | None, list[Reason]]:
     """What withdrawing the record takes, by its action's class: nothing, a tool, or a person."""
     undo = draft.constraints.undos.get((target.machine, target.action))
     what = f"{target.action} of {target.entity}"
+    if target.id in draft.settles:
+        return None, []
     if undo is None:
-        effect = draft.source.effect(target.id)
+        effect = effect_of(target, draft)
         why = effect and f"{effect.tool} has run for {what}, and the policy has no way to undo it."
     elif undo.kind == "irreversible":
         why = f"{what} is irreversible."
@@ -70,6 +74,31 @@ def undoing(target: Record, draft: Draft) -> tuple[Errand | None, list[Reason]]:
     if failed := objections("undo", make_arguments, draft):
         return None, [malformed(failed[0].message, entity=target.entity)]
     return Errand(undo.tool.tool, arguments[0], undoes=target.id), []
+
+
+def effect_of(record: Record, draft: Draft) -> Effect | None:
+    return draft.source.effect(record.reinstates or record.id)
+
+
+def standing_copy(lost: Record, draft: Draft) -> Record | None:
+    """The effective record that took the place of one that was wrongly compensated."""
+    versions = range(lost.version + 1, draft.projection(lost.entity).entity.version + 1)
+    later = (draft.record_at(lost.entity, version) for version in versions)
+    return next((r for r in later if r.reinstates == lost.id and draft.is_effective(r.id)), None)
+
+
+def settle(effect: Effect, report: Report, draft: Draft) -> None:
+    draft.settles[effect.id] = effect, report
+    details = {"tool": effect.tool, "entity": effect.entity, "error": report.error, "by": report.by}
+    draft.append(
+        draft.record_id(),
+        "outcome",
+        f"{EFFECT}:{effect.id}",
+        action=effect.tool,
+        state_after=report.ending,
+        data=FrozenDict({name: value for name, value in details.items() if value}),
+        evidence=(effect.id,),
+    )
 
 
 def intents(draft: Draft, owner: str) -> tuple[Intent, ...]:
@@ -112,6 +141,9 @@ def fallout(effect: Effect, draft: Draft) -> Iterator[Record]:
     """The records that are untrue if the effect fails: its own, and its proposal's later steps."""
     own = draft.record(effect.id)
     if own is None or effect.undoes:
+        return
+    if not draft.is_effective(own.id):
+        yield from filter(None, [standing_copy(own, draft)])
         return
     together = [own] if effect.thread else draft.source.records_of(own.verdict_id)
     for record in sorted(together, key=lambda record: -record.position):

@@ -125,6 +125,7 @@ def _transition(step: Step, index: int, cited: tuple[str, ...], draft: Draft) ->
         yield from withdrawals.supersession(target, step.entity, record_id, draft)
 
     entity = draft.read(step.entity)
+    yield from checks.unknown_state(step.entity, draft)
     yield from checks.illegal_transition(entity, step.action, machine, draft)
     needs, binding, openings = _NO_NEEDS, draft.request.binding, []
     try:

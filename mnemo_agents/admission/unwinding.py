@@ -49,7 +49,7 @@ def back_to(position: int, scope: tuple[str, ...] | None, source: Source) -> dic
     numbers: dict[str, int] = {}
     group = None
     for lost in sorted(targets, key=lambda record: record.position):
-        effect = source.effect(lost.id)
+        effect = source.effect(lost.reinstates or lost.id)
         if lost.position > position or (effect and effect.status == "failed"):
             continue
         if effect is not None:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from mnemo_agents.admission import checks, staging
 from mnemo_agents.admission.draft import Draft
 from mnemo_agents.admission.rules import violated_rules
+from mnemo_agents.model.effect import Report
 from mnemo_agents.model.proposal import COMPENSATE, Step
 from mnemo_agents.model.record import Record, RecordKind
 from mnemo_agents.model.verdict import Reason
@@ -33,11 +34,16 @@ def replacement(group: str, draft: Draft) -> Iterator[Reason]:
     needed: set[str] = set()
     for record in sorted(draft.source.group(group), key=lambda record: -record.position):
         undo = draft.constraints.undos.get((record.machine, record.action))
-        acted = draft.source.effect(record.id) or (undo and undo.kind != "reversible")
+        effect = staging.effect_of(record, draft)
+        unstarted = effect and (effect.status, effect.attempts) == ("staged", 0)
+        acted = not unstarted and (effect or (undo and undo.kind != "reversible"))
         if acted or record.id in needed or any(checks.broken_chain(record, draft)):
             needed.update(record.depends_on)
-        else:
-            yield from supersession(record.id, "", "", draft)
+            continue
+        if effect:
+            dropped = Report(ending="failed", error="It was not run, since its plan was replaced.")
+            staging.settle(effect, dropped, draft)
+        yield from supersession(record.id, "", "", draft)
 
 
 def orphans_of_superseded(draft: Draft) -> Iterator[Reason]:

@@ -11,7 +11,7 @@ from mnemo_agents.calls.host import Conversation
 from mnemo_agents.commit import Busy, Committer, Transaction, acting_for
 from mnemo_agents.effects.runner import Claim
 from mnemo_agents.effects.waiting import patiently
-from mnemo_agents.model.call import Call, Moment
+from mnemo_agents.model.call import Call
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.entity import Entity
 from mnemo_agents.model.names import machine_of
@@ -31,8 +31,7 @@ class Admission:
     # Or else the effect of an earlier run, and what was kept of its output.
     effect: Effect | None = None
     kept: Any = None
-    # For a read: when it began, and the entity that it is about, as it stood then.
-    began: Moment | None = None
+    # The entity that a read is about, as it stood when the read began.
     subject: tuple[str, Snapshot] | None = None
 
 
@@ -66,20 +65,19 @@ def _admit(asked: Request, owner: str, door: Transaction, patient: bool) -> Admi
     binding, source = asked.binding, Reader(door.session, asked.tenant)
     if verdict.outcome != "admitted" or binding is None:
         return Admission(asked, verdict)
-    began = door.moment() if binding.entity or binding.observes else None
     if subject := subject_of_read(asked):
         found = source.projection(subject)
         initial = door.constraints.machines[machine_of(subject)].initial
         seen = Snapshot.of(found.entity if found else Entity(subject, initial))
-        return Admission(asked, verdict, began=began, subject=(subject, seen))
+        return Admission(asked, verdict, subject=(subject, seen))
 
     def claimed(effect: Effect) -> Admission:
-        return Admission(asked, verdict, Claim(asked, effect, owner, began, effect.attempts > 1))
+        return Admission(asked, verdict, Claim(asked, effect, owner, effect.attempts > 1))
 
     if staged := door.claims.get(owner):
         return claimed(staged)
     if (effect := source.effect(verdict.records[0].id) if verdict.records else None) is None:
-        return Admission(asked, verdict, began=began)
+        return Admission(asked, verdict)
     if effect.status == "running" and source.effect_owner(effect.id) == owner:
         # This run took it over, in a commit whose answer was lost.
         return claimed(effect)

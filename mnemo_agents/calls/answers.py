@@ -10,7 +10,7 @@ from mnemo_agents.effects.runner import Attempt
 from mnemo_agents.model.codec import clip
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.names import machine_of
-from mnemo_agents.model.verdict import Verdict
+from mnemo_agents.model.verdict import Verdict, explained
 from mnemo_agents.policy.constraints import Constraints
 from mnemo_agents.store.reader import Reader
 
@@ -36,7 +36,7 @@ def refusal(committer: Committer, verdict: Verdict) -> Answer:
     reasons = [reason for reason in verdict.reasons if not reason.shadow] or [*verdict.reasons]
     reasons = [reason for reason in reasons if not reason.escalates][:_MAX_REASONS]
     lines = [f"Rejected: {verdict.tool} was not run, and nothing changed."]
-    lines += (f"- {r.message} ({r.code}: {r.rule})" for r in reasons)
+    lines += {r.message: f"- {explained(r)}" for r in reasons}.values()
     with committer.database.reading() as session:
         source = Reader(session, verdict.tenant)
         for record in dict.fromkeys(reason.record for reason in reasons if reason.record):

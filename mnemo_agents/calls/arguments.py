@@ -45,6 +45,8 @@ class Signature:
             named = {field for t in constraints.templates_of(binding) for field in t.fields}
         secret = binding.secret if binding else constraints.secret_names
         secret |= secret_fields(schema, nested=False)
+        if binding and binding.entity and binding.action:
+            secret |= constraints.required(binding.entity.machine, binding.action).secret
         fields = secret | secret_fields(schema, nested=True)
         return cls(name, binding, parameters, injected, injected - named, secret, fields)
 

@@ -1,17 +1,22 @@
 """Runs a tool once, and says whether it succeeded, definitely failed, or may have done either."""
 
 import re
+from contextlib import suppress
 
+from mnemo_agents.admission import loading
 from mnemo_agents.admission.request import for_result
 from mnemo_agents.calls.admission import Admission
 from mnemo_agents.calls.arguments import Arguments, Signature
 from mnemo_agents.calls.host import Result, Runner, Site
 from mnemo_agents.commit import Committer, Transaction
-from mnemo_agents.effects.runner import Attempt
+from mnemo_agents.effects.runner import Attempt, Claim
+from mnemo_agents.effects.waiting import Cancelled
 from mnemo_agents.model.call import Turn
-from mnemo_agents.model.codec import clip, dumps
-from mnemo_agents.model.data import SECRET, printable, thaw
+from mnemo_agents.model.codec import clip
+from mnemo_agents.model.data import printable, thaw
 from mnemo_agents.model.effect import Effect, Ending
+from mnemo_agents.model.errors import StoreError
+from mnemo_agents.model.secrets import has_secret
 from mnemo_agents.model.text import logger
 from mnemo_agents.policy.bindings import Binding
 
@@ -38,11 +43,13 @@ def run_staged(signature: Signature, runner: Runner, effect: Effect) -> Attempt:
     arguments = Arguments(signature, site, runner, given)
     if arguments.call.problems:
         return Attempt("failed", error=f"It was not run. {arguments.call.problems[0].message}")
-    if f'"{SECRET}"' in dumps({name: given.get(name) for name in signature.parameters}):
+    if has_secret([given.get(name) for name in signature.parameters]):
         return Attempt(
             "failed", error="It was not run, since it needs a secret that is not stored."
         )
     ended = _write(arguments)
+    if isinstance(ended.raised, Cancelled):
+        return Attempt("staged")
     is_paused = ended.ending == "paused"
     return (
         Attempt.doubt("It asked a question, and the outbox has nobody to ask.")
@@ -76,12 +83,14 @@ def _write(arguments: Arguments) -> Attempt:
 
 def read(committer: Committer, arguments: Arguments, admission: Admission) -> Attempt:
     """Run a read, admit what its result says, and note what it has shown the model."""
-    result, asked, began = arguments.runner.run(arguments.parsed), admission.asked, admission.began
+    asked = admission.asked
+    began = committer.moment() if asked.binding and asked.binding.observes else None
+    result = arguments.runner.run(arguments.parsed)
     if result.status == "paused" or result.escapes:
         return Attempt("paused", response=result, raised=result.raised)
     ending, _ = _ending(asked.binding, result)
-    if ending == "done" and began and not asked.problems:
-        facts = for_result(asked, result.value, began.time)
+    if ending == "done" and not asked.problems:
+        facts = began and for_result(asked, result.value, began.time)
 
         def work(door: Transaction) -> None:
             if admission.subject:
@@ -92,6 +101,14 @@ def read(committer: Committer, arguments: Arguments, admission: Admission) -> At
         if facts or admission.subject:
             committer.write(work)
     return Attempt(ending, response=result)
+
+
+def read_back(committer: Committer, claim: Claim) -> None:
+    """A loader will find what the write did, which must not look like someone else's change."""
+    asked, entity = claim.asked, claim.effect.entity
+    if facts := loading.read_back(asked, entity, committer.constraints(), committer.now()):
+        with suppress(StoreError):  # at worst, the next write is stale once
+            committer.write(lambda door: door.echo(asked, entity, facts))
 
 
 def _ending(binding: Binding | None, result: Result) -> tuple[Ending, str | None]:

@@ -39,7 +39,9 @@ def run_call(
     elif claim is not None:
         # 4 and 5. Run the tool, and commit its outcome.
         ended = run_effect(committer, claim, partial(outcome.attempt, arguments, claim.effect))
-        if ended.ending == "failed":
+        if ended.ending == "done":
+            outcome.read_back(committer, claim)
+        elif ended.ending == "failed":
             conversation.failures.add(claim.effect.id)
         answer = answers.of_write(verdict, claim.effect, ended)
     elif admission.effect is not None:

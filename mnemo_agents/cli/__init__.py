@@ -31,6 +31,7 @@ for _command, _example in (
     (reading.why, "why 19b2c3d4e5f0a1b2c3d4e5f6"),
     (effects.effects, "effects --settle 19b2c3d4e5f0a1b2c3d4e5f6.0 --as done"),
     (report.report, "report --db sqlite:///shop.db --out report.html"),
+    (reading.head, "head --db sqlite:///shop.db"),
     (reading.verify, "verify --db sqlite:///shop.db"),
 ):
     app.command(epilog=f"Example: mnemo {_example}")(_command)

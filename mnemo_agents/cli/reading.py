@@ -1,4 +1,4 @@
-"""The commands that read a store: `log`, `state`, `why` and `verify`."""
+"""The commands that read a store: `log`, `state`, `why`, `head` and `verify`."""
 
 import time
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -98,14 +98,25 @@ def why(
             emit(verdict.to_dict()) if json else _explain(verdict, store)
 
 
-def verify(*, db: Db = DEFAULT_DB, json: Json = False) -> None:
+def head(*, db: Db = DEFAULT_DB, json: Json = False) -> None:
+    """Print a short text that names the log's present end. Keep it elsewhere, for `verify`."""
+    with mnemo_agents.Log(db) as store:
+        emit({"head": store.head()}) if json else say(store.head())
+
+
+def verify(
+    *,
+    db: Db = DEFAULT_DB,
+    head: Annotated[str | None, typer.Option(help="What `mnemo head` printed earlier.")] = None,
+    json: Json = False,
+) -> None:
     """Check the log's hashes, and rebuild its caches to compare. Exits with 1 on damage."""
     from mnemo_agents.store.session import Corrupt
     from mnemo_agents.store.verify import Damage
 
     try:
         with mnemo_agents.Log(db) as store:
-            damage = store.verify()
+            damage = store.verify(head=head)
             position = None if damage else store.position()
     except Corrupt as error:
         damage = [Damage(str(error))]

@@ -42,6 +42,9 @@ def serve(
             closing(_listening(host, port)) as listener,
             mnemo_agents.Gate(found.policy, db, clock=found.clock) as gate,
         ):
+            if found.tools:
+                # Building this tells the gate of the secrets in the tools' schemas.
+                mnemo_agents.recovery_branch(gate, tools=found.tools)
             app = create_app(gate, known, dispatch=dispatch)
             url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
             emit({"url": url}) if json else say(f"Serving {url}. Its schema is at /openapi.json.")

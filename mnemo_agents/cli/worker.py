@@ -52,7 +52,9 @@ def worker(
 
 
 def _work(loop: Any, tenant: str | None, stop: threading.Event, *, json: bool) -> None:
-    config = {"configurable": {"tenant": tenant}, "recursion_limit": 2**31}
+    from mnemo_agents.hosts.langgraph.recovery_branch import STOP
+
+    config = {"configurable": {"tenant": tenant, STOP: stop}}
     for mode, event in loop.stream({}, config, stream_mode=["custom", "updates"]):
         if mode == "updates" and stop.is_set():
             return

@@ -16,35 +16,33 @@ from mnemo_agents.store.session import Session
 Renewal = Callable[[Session], None]
 
 
-class _Heart:
-    """One thread for the process, alive only while some lease is held."""
+class _Hearts:
+    """A thread for each store in which a lease is held, so that a slow one holds up no other."""
 
     def __init__(self) -> None:
         self.reset()
 
     def reset(self) -> None:
         self.lock = threading.Lock()
-        # Each lease's renewal -> its store, and when it was last set.
-        self.held: dict[Renewal, tuple[Database, float]] = {}
-        self.beating = False
+        # By store: each lease's renewal, and when it was last made.
+        self.held: dict[Database, dict[Renewal, float]] = {}
+        leases.in_use.clear()
 
-    def beat(self) -> None:
+    def beat(self, database: Database, held: dict[Renewal, float]) -> None:
         while True:
             time.sleep(min(leases.LEASE_SECONDS / 10, 0.25))
-            now, due = time.monotonic(), dict[Database, list[Renewal]]()
             with self.lock:
-                self.beating = bool(self.held)
-                if not self.beating:
+                if not held:
+                    del self.held[database]
                     return
-                for renew, (database, renewed) in self.held.items():
-                    if now - renewed > leases.LEASE_SECONDS / 4:
-                        due.setdefault(database, []).append(renew)
-                        self.held[renew] = database, now
-            for database, renewals in due.items():
-                try:
-                    database.write(partial(_renew_all, renewals))
-                except StoreError as error:
-                    logger.warning("A lease was not renewed. %s", error)
+                now = time.monotonic()
+                due = [renew for renew, at in held.items() if now - at > leases.LEASE_SECONDS / 4]
+                held.update(dict.fromkeys(due, now))
+            try:
+                if due:
+                    database.write(partial(_renew_all, due))
+            except StoreError as error:
+                logger.warning("A lease was not renewed. %s", error)
 
 
 def _renew_all(renewals: list[Renewal], session: Session) -> None:
@@ -52,20 +50,23 @@ def _renew_all(renewals: list[Renewal], session: Session) -> None:
         renew(session)
 
 
-_heart = _Heart()
+_hearts = _Hearts()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_heart.reset)
+    os.register_at_fork(after_in_child=_hearts.reset)
 
 
 @contextmanager
-def kept_alive(database: Database, renew: Renewal) -> Iterator[None]:
-    with _heart.lock:
-        _heart.held[renew] = database, time.monotonic()
-        if not _heart.beating:
-            _heart.beating = True
-            threading.Thread(target=_heart.beat, name="mnemo-heartbeat", daemon=True).start()
+def kept_alive(database: Database, owner: str, renew: Renewal) -> Iterator[None]:
+    with _hearts.lock:
+        if (held := _hearts.held.get(database)) is None:
+            held = _hearts.held[database] = {}
+            beat = partial(_hearts.beat, database, held)
+            threading.Thread(target=beat, name="mnemo-heartbeat", daemon=True).start()
+        held[renew] = time.monotonic()
+        leases.in_use.add(owner)
     try:
         yield
     finally:
-        with _heart.lock:
-            _heart.held.pop(renew, None)
+        with _hearts.lock:
+            del held[renew]
+            leases.in_use.discard(owner)

@@ -14,9 +14,11 @@ from mnemo_agents.model.text import logger
 from mnemo_agents.policy.bindings import Binding, Reconciler
 from mnemo_agents.store import claims, reader
 from mnemo_agents.store.leases import new_owner
+from mnemo_agents.store.reader import Reader
 
 # How often a doubt is looked into before its effect is dead.
 MAX_CHECKS = 10
+_LACKING = "Effect %s stays staged: this branch or worker cannot run %s. Add it to its tools."
 
 
 class Tools(Protocol):
@@ -30,8 +32,11 @@ class Outbox:
     def __init__(self, committer: Committer, tools: Tools) -> None:
         self._committer = committer
         self._tools = tools
+        self._lacking: set[str] = set()
 
-    def drain(self, tenant: str | None) -> Iterator[Effect]:
+    def drain(
+        self, tenant: str | None, stop: Callable[[], bool] = lambda: False
+    ) -> Iterator[Effect]:
         """Act on all that is due, and yield each effect that was acted on, as it then stands."""
         database, acted = self._committer.database, True
         while acted:
@@ -39,6 +44,8 @@ class Outbox:
                 due = claims.due(session, self._committer.constraints().name, tenant)
             acted = False
             for effect, checks in due:
+                if stop():
+                    return
                 if self._act(effect, checks):
                     with database.reading() as session:
                         now = reader.effect_by_id(session, effect.id) or effect
@@ -49,6 +56,9 @@ class Outbox:
     def _act(self, effect: Effect, checks: int) -> bool:
         binding, retries = self._binding(effect)
         attempt = self._tools.prepare(effect, binding) if binding else None
+        if effect.status == "staged" and attempt is None and effect.tool not in self._lacking:
+            self._lacking.add(effect.tool)
+            logger.warning(_LACKING, effect.id, effect.tool)
         if effect.status == "staged":
             return bool(
                 binding and attempt and self._run(effect, checks, binding, attempt, retries)
@@ -104,10 +114,17 @@ class Outbox:
         )
 
         def take(door: Transaction) -> Claim | None:
-            if not claims.is_due(door.session, effect, checks):
+            source = Reader(door.session, effect.tenant)
+            if source.effect_owner(effect.id) == owner:
+                # It was claimed by a commit whose answer was lost.
+                taken = source.effect(effect.id) or effect
+            elif claims.is_due(door.session, effect, checks):
+                taken = claims.take(door.session, effect, owner)
+            else:
                 return None
-            taken, doubted = claims.take(door.session, effect, owner), effect.status == "in_doubt"
-            return Claim(asked, taken, owner, door.moment(), doubted, taken.attempts <= retries)
+            return Claim(
+                asked, taken, owner, effect.status == "in_doubt", taken.attempts <= retries
+            )
 
         if (claim := self._committer.write(take)) is None:
             return False

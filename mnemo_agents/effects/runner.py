@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal
@@ -18,10 +19,12 @@ from mnemo_agents.model.errors import MnemoError, StoreError
 from mnemo_agents.model.faults import fault_point
 from mnemo_agents.model.text import logger
 from mnemo_agents.model.tracing import effect_span
-from mnemo_agents.store import claims, reader
+from mnemo_agents.store import claims, leases, reader
+from mnemo_agents.store.reader import Reader
 
 _FIRST_BACKOFF_SECONDS = 0.1
 _MAX_BACKOFF_SECONDS = 5.0
+_LATE = "Effect %s ended as %s when the log had it as %s. See `mnemo effects --all`."
 
 # The effects whose tools this code runs inside, the innermost last.
 enclosing = contextvars.ContextVar[tuple[Effect, ...]]("mnemo_enclosing", default=())
@@ -41,7 +44,6 @@ class Claim:
     asked: Request
     effect: Effect
     owner: str
-    began: Moment | None
     # Whether an earlier attempt may have taken effect, and whether an undo may be staged again.
     doubted: bool = False
     tries_left: bool = False
@@ -101,6 +103,7 @@ class _Run:
         self._attempts = claim.effect.attempts
         self._reporting = threading.Lock()
         self._ended = False
+        self._began: Moment | None = None
         self.overdue = False
 
     def to_its_end(self) -> Attempt:
@@ -108,7 +111,12 @@ class _Run:
         binding = self._claim.asked.binding
         renew = partial(claims.renew, effect_id=self._effect.id, owner=self._owner)
         doubted = self._claim.doubted
-        with kept_alive(self._committer.database, renew), effect_span(self._effect) as traced:
+        with (
+            kept_alive(self._committer.database, self._owner, renew),
+            effect_span(self._effect) as traced,
+        ):
+            with suppress(StoreError):  # the claim stands, so the tool must run
+                self._began = self._committer.moment() if binding and binding.observes else None
             ended = self._try()
             for retry in range(binding.retries if binding else 0):
                 if ended.ending != "in_doubt" or ended.raised or self.overdue:
@@ -141,13 +149,23 @@ class _Run:
             try:
                 self._commit(ended, final)
             except StoreError as error:
-                # The model must still hear what happened. The lease will end, and show the doubt.
+                # The model must still hear what happened, and not wait for the store.
                 logger.error("The outcome of effect %s was not stored. %s", self._effect.id, error)
+                if final:
+                    threading.Thread(target=self._keep_trying, args=(ended,), daemon=True).start()
         if ended.ending in ("in_doubt", "dead"):
             name = f"{self._effect.id} ({self._effect.tool} of {self._effect.entity})"
             status = ended.ending.replace("_", " ")
             logger.warning("Effect %s is %s: %s See `mnemo effects`.", name, status, ended.error)
         return True
+
+    def _keep_trying(self, ended: Attempt) -> None:
+        deadline = time.monotonic() + leases.GRACE_SECONDS
+        while time.monotonic() < deadline:
+            time.sleep(leases.LEASE_SECONDS / 4)
+            with suppress(StoreError):
+                return self._commit(ended, True)
+        return None
 
     def _commit(self, ended: Attempt, final: bool) -> None:
         effect_id, claim = self._effect.id, self._claim
@@ -163,16 +181,24 @@ class _Run:
         succeeded = report.ending == "done" and ended.raised is None
         facts = for_result(claim.asked, ended.value, self._committer.now()) if succeeded else None
 
+        is_idempotent = claim.asked.binding and claim.asked.binding.idempotent
+
         def work(door: Transaction) -> None:
             effect = reader.effect_by_id(door.session, effect_id) or self._effect
-            if effect.settled and report.ending == "in_doubt":
+            is_ours = Reader(door.session, effect.tenant).effect_owner(effect_id) == self._owner
+            is_repeat = report.ending == "done" and not (is_ours or is_idempotent)
+            if effect.settled and report.ending not in ("done", "failed"):
                 return
-            if effect.settled and effect.status == report.ending:
+            if effect.settled and effect.status == report.ending and not is_repeat:
                 door.keep_output(effect, report)
-            elif refusals := door.report(effect, report, claim.asked.call).reasons:
+            elif refusals := door.report(
+                effect, replace(report, is_repeat=is_repeat), claim.asked.call
+            ).reasons:
                 logger.error("%s", refusals[0].message)
                 return
-            if facts and (refusals := door.observe(facts, claim.began, own=True).reasons):
+            elif effect.settled or is_repeat:
+                logger.error(_LATE, effect_id, report.ending, effect.status)
+            if facts and (refusals := door.observe(facts, self._began, own=True).reasons):
                 logger.warning("%s", refusals[0].message)
 
         self._committer.write(work)

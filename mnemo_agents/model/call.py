@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
 
-from mnemo_agents.model.codec import digest, dumps
-from mnemo_agents.model.data import SECRET, Data, no_data, sketch
-from mnemo_agents.model.secrets import NO_SECRETS, Redactor
+from mnemo_agents.model.codec import digest
+from mnemo_agents.model.data import Data, no_data, sketch
+from mnemo_agents.model.secrets import NO_SECRETS, Redactor, has_secret
 from mnemo_agents.model.verdict import Reason
 
 
@@ -48,8 +48,8 @@ def first_key(key: str) -> str:
 
 def written_digest(tool: str, written: Mapping[str, Any], stored: Data) -> str:
     """Tells a call from others in its place. What is `stored` shows which values may be secret."""
-    if SECRET in dumps(stored):
-        written = {n: v for n, v in written.items() if SECRET not in dumps(stored.get(n, SECRET))}
+    if has_secret(stored):
+        written = {n: v for n, v in written.items() if n in stored and not has_secret(stored[n])}
     return digest([tool, sketch(written)])[:12]
 
 

@@ -61,7 +61,7 @@ class Change:
     withdrawn: tuple[tuple[Record, str], ...] = ()
     sightings: Mapping[str, Sighting] = field(default_factory=dict)
     intents: tuple[Intent, ...] = ()
-    settles: tuple[tuple[str, Report], ...] = ()
+    settles: tuple[tuple[Effect, Report], ...] = ()
     agendas: tuple[Agenda, ...] = ()
     # The entities that the records really change, which is news to every watcher but `quiet`.
     altered: frozenset[str] = frozenset()

@@ -61,4 +61,6 @@ class Report:
     attempts: int | None = None
     # Set when the tool is overdue and still running.
     lingers: bool = False
+    # Set when a tool that is not idempotent succeeded, and another run has claimed it since.
+    is_repeat: bool = False
     by: str | None = None

@@ -43,6 +43,8 @@ class Record:
     evidence: tuple[str, ...] = ()
     compensates: str | None = None
     supersedes: tuple[str, ...] = ()
+    # The record whose place it takes, since its tool turned out not to have failed after all.
+    reinstates: str | None = None
     # The business keys that this record holds for as long as it is effective.
     once: tuple[str, ...] = ()
     # The contracts that this record opened or renewed.

@@ -16,6 +16,7 @@ _T = TypeVar("_T")
 # chance inside an id.
 _DISTINCTIVE_LENGTH = 8
 _MAX_VALUES_SEARCHED = 1_000_000
+_STRUCTURE = ("key", "tenant", "proposer", "group", "replaces", "entity", "action", "tool")
 
 
 class Redactor:
@@ -84,9 +85,37 @@ class Redactor:
         return dataclasses.replace(value, **changes)  # type: ignore[type-var]
 
 
+def has_secret(value: object) -> bool:
+    """Whether something has been taken out of this stored value."""
+    if isinstance(value, Mapping | list):
+        return any(map(has_secret, value.values() if isinstance(value, Mapping) else value))
+    return isinstance(value, str) and SECRET in value
+
+
 def names_only(data: Data) -> Data:
     """For input that cannot be trusted to have its secrets in the right place."""
-    return FrozenDict({name: SECRET for name in data if name.replace("-", "_").isidentifier()})
+    return FrozenDict({name: SECRET for name in data if _is_name(name)})
+
+
+def without_values(asked: Any, keep: Collection[str] = _STRUCTURE) -> Any:
+    """A proposal or a call, with its shape and its names but none of its data."""
+    if isinstance(asked, list):
+        return FrozenList(without_values(item, keep) for item in asked)
+    if not isinstance(asked, Mapping):
+        return SECRET
+    return FrozenDict(
+        {
+            name: value
+            if name in keep and isinstance(value, str)
+            else without_values(value, keep if name == "steps" else ())
+            for name, value in asked.items()
+            if _is_name(name)
+        }
+    )
+
+
+def _is_name(key: str) -> bool:
+    return not re.search(r"\d{6}", key)
 
 
 def secret_fields(schema: Mapping[str, Any], *, nested: bool) -> frozenset[str]:

@@ -1,9 +1,9 @@
 """What a thread last saw of an entity, which is what its next write is judged against."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from mnemo_agents.model.call import Turn
-from mnemo_agents.model.data import Data, FrozenDict
+from mnemo_agents.model.data import Data, FrozenDict, no_data
 from mnemo_agents.model.entity import Entity
 
 _ABSENT = object()
@@ -13,6 +13,8 @@ _ABSENT = object()
 class Snapshot:
     state: str
     data: Data
+    # What a loader said just after the thread's own write, which is no news when it says it again.
+    echo: Data = field(default_factory=no_data)
 
     @classmethod
     def of(cls, entity: Entity) -> "Snapshot":
@@ -31,7 +33,8 @@ class Snapshot:
                 data[name] = new.data[name]
             else:
                 data.pop(name, None)
-        return Snapshot(self.state if old.state == new.state else new.state, FrozenDict(data))
+        state = self.state if old.state == new.state else new.state
+        return Snapshot(state, FrozenDict(data), self.echo)
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,6 +46,10 @@ class Sighting:
     after: Snapshot
     # The oldest message in the model's history at that turn.
     anchor: str | None = None
+
+    def echoed(self, facts: Data) -> "Sighting":
+        before = self.before and replace(self.before, echo=facts)
+        return replace(self, before=before, after=replace(self.after, echo=facts))
 
     def known_in(self, turn: Turn) -> Snapshot | None:
         if turn.id == self.turn:

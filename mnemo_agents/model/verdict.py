@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, ClassVar, Literal
 
-from mnemo_agents.model.codec import plain
+from mnemo_agents.model.codec import plain, show
 from mnemo_agents.model.display import Displayed
 from mnemo_agents.model.record import Record
 
@@ -103,6 +103,14 @@ class Verdict(Displayed):
     def to_dict(self) -> dict[str, Any]:
         """The verdict in JSON's own types."""
         return {**plain(self), "if_enforced": self.if_enforced}
+
+
+def explained(reason: Reason) -> str:
+    """For a model. The built-in checks have their values in their messages."""
+    compared = {"Expected": reason.expected, "Found": reason.actual}
+    told = [f"{word} {show(value)}." for word, value in compared.items() if value is not None]
+    values = told if reason.code in ("rule_violated", "approval_required") else ()
+    return " ".join([reason.message, *values, f"({reason.code}: {reason.rule})"])
 
 
 def outcome_of(reasons: Iterable[Reason]) -> Outcome:

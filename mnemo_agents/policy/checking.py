@@ -8,8 +8,13 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from datetime import timedelta
 from typing import Any
 
+from pydantic import BaseModel
+from pydantic.json_schema import GenerateJsonSchema
+
 from mnemo_agents.model.errors import PolicyError
+from mnemo_agents.model.names import name_or_none
 from mnemo_agents.model.proposal import COMPENSATE
+from mnemo_agents.model.secrets import secret_fields
 from mnemo_agents.policy.bindings import Failure, Failures
 from mnemo_agents.policy.templates import Template
 
@@ -20,6 +25,24 @@ def word(text: object, what: str) -> str:
             f"{what} must be up to 100 letters, digits, spaces, '_' and '-', not {text!r}."
         )
     return text
+
+
+def state(text: object) -> str:
+    """States come from users' own systems, so any short text will do."""
+    if (name := name_or_none(text)) is None:
+        raise PolicyError(
+            f"A state must be short text with no control characters, not {text!r:.60}."
+        )
+    return name
+
+
+def secrets_of(schema: type[BaseModel]) -> frozenset[str]:
+    return secret_fields(schema.model_json_schema(schema_generator=_AnyType), nested=True)
+
+
+class _AnyType(GenerateJsonSchema):
+    def handle_invalid_for_json_schema(self, schema: Any, error_info: str) -> dict[str, Any]:
+        return {}
 
 
 def one_of(name: object, known: Collection[str], problem: str) -> None:
@@ -54,7 +77,7 @@ def edges(machine: str, actions: object) -> dict[str, dict[str, str]]:
                 f"Machine {machine!r}: action {action!r} must map states to states, {example}."
             )
     return {
-        action: {word(old, "A state"): word(new, "A state") for old, new in table.items()}
+        action: {state(old): state(new) for old, new in table.items()}
         for action, table in actions.items()
     }
 

@@ -88,7 +88,16 @@ class Constraints:
 
     @cached_property
     def secret_names(self) -> frozenset[str]:
-        return frozenset(name for binding in self.bindings.values() for name in binding.secret)
+        named = (name for binding in self.bindings.values() for name in binding.secret)
+        return frozenset(named).union(*(required.secret for required in self.requirements.values()))
+
+    @cached_property
+    def reloaded(self) -> frozenset[str]:
+        """The machines whose entities may be loaded more than once."""
+        fresh = [template for required in self.requirements.values() for template in required.fresh]
+        fresh += (template for c in self.clauses.values() if c.fresh for template in c.facts)
+        aging = (machine.name for machine in self.machines.values() if machine.max_age)
+        return frozenset([*aging, *(template.machine for template in fresh)])
 
     @cached_property
     def description(self) -> Data:

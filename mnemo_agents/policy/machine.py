@@ -27,6 +27,8 @@ class Requirements:
     group: Template | None = None
     # In place of `depends_on`, where templates cannot say which entities.
     dependencies: Dependencies | None = None
+    # The fields that the schema marks as secret.
+    secret: frozenset[str] = frozenset()
 
     @property
     def templates(self) -> list[Template]:

@@ -66,11 +66,11 @@ class Policy(RecoveryDeclarations, Displayed):
             raise PolicyError(f"Machine {name!r} is declared twice. Merge the two.")
         edges = checking.edges(name, {} if actions is None else actions)
         known = {state for table in edges.values() for edge in table.items() for state in edge}
-        known |= {checking.word(state, "A state") for state in checking.listed(states)}
+        known |= {checking.state(state) for state in checking.listed(states)}
         if edges and not states:
             problem = f"Machine {name!r}: no action mentions the initial state {initial!r}."
             checking.one_of(initial, known, problem)
-        known.add(checking.word(initial, "A state"))
+        known.add(checking.state(initial))
         self._add("machines", name, Machine(name, initial, edges, frozenset(known)))
 
     def requires(
@@ -107,6 +107,7 @@ class Policy(RecoveryDeclarations, Displayed):
 
         required = Requirements(
             schema=schema,
+            secret=checking.secrets_of(schema) if schema else frozenset(),
             depends_on={} if callable(depends_on) else names.facts(depends_on),
             dependencies=depends_on if callable(depends_on) else None,
             evidence=tuple(map(names.entity, checking.listed(evidence))),
@@ -123,6 +124,7 @@ class Policy(RecoveryDeclarations, Displayed):
                 for name in template.fields:
                     problem = f"{where}: {template.text!r} names no field of {schema.__name__}."
                     checking.one_of(name, schema.model_fields, problem)
+        checking.no_secret_in(required.templates, required.secret, where)
         for binding in self._constraints.bindings_of(machine, action):
             checking.no_secret_in(required.templates, binding.secret, where)
         self._add("requirements", (machine, action), required)

@@ -12,7 +12,8 @@ from mnemo_agents.policy.bindings import Binding, Failure, Failures, Reconciler,
 from mnemo_agents.policy.clauses import Affected, Clause
 from mnemo_agents.policy.constraints import Constraints
 from mnemo_agents.policy.naming import Names
-from mnemo_agents.policy.triggers import Condition, Deadline, Trigger
+from mnemo_agents.policy.templates import RECORD, Template
+from mnemo_agents.policy.triggers import Condition, Deadline, ExternalEffect, Trigger
 
 
 class RecoveryDeclarations:
@@ -26,7 +27,7 @@ class RecoveryDeclarations:
         *,
         on: tuple[str, str] | str,
         scope: str | Sequence[str],
-        id: str = "{@id}",
+        id: str | None = None,
         version: int = 1,
         description: str = "",
         until: Mapping[str, Data] | None = None,
@@ -57,7 +58,10 @@ class RecoveryDeclarations:
             description=description,
             on=self._opening_action(on, names, where),
             tool=on if isinstance(on, str) else None,
-            id=names.text(id),
+            # By default, each effect is followed by a contract of its own.
+            id=Template(f"{{{RECORD}}}")
+            if id is None and isinstance(trigger, ExternalEffect)
+            else names.text(id or "{@id}"),
             scope=names.places(scope),
             protects=names.places(protects),
             until=names.facts(until),

@@ -17,6 +17,8 @@ _PLACEHOLDER = re.compile(r"\{(@?[\w-]+(?:\.[\w-]+)*)\}")
 CALL = "@call"
 # The id of the step's own entity.
 ID = "@id"
+# The id of the step's record.
+RECORD = "@record"
 
 
 @dataclass(frozen=True, slots=True)

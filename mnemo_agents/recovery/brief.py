@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from mnemo_agents.model import verdict
 from mnemo_agents.model.codec import show
 from mnemo_agents.model.contract import Contract
 from mnemo_agents.model.entity import View
@@ -68,4 +69,4 @@ class Brief:
 
 def explained(reason: Reason) -> str:
     where = "" if reason.step is None else f"Step {reason.step}: "
-    return f"{where}{reason.message} ({reason.code}: {reason.rule})"
+    return where + verdict.explained(reason)

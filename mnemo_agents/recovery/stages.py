@@ -1,12 +1,10 @@
 """The stages of a repair. Each starts from the store alone, so a crash loses none."""
 
 import threading
-from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from itertools import islice
 from typing import Any
 
 from mnemo_agents.admission import lifecycle, request, unwinding
@@ -29,8 +27,6 @@ from mnemo_agents.store.leases import new_owner
 from mnemo_agents.store.reader import Reader
 
 _HISTORY = 10
-# How many contracts of one signature are searched for that history.
-_MOST_ALIKE = 200
 
 
 class Stages:
@@ -74,7 +70,7 @@ class Stages:
             return
         token = acting_for.set(Mandate(contract.tenant, contract.name, contract.ticket))
         try:
-            with kept_alive(self._database, partial(agenda.renew, **lease)):
+            with kept_alive(self._database, lease["owner"], partial(agenda.renew, **lease)):
                 yield True
         finally:
             acting_for.reset(token)
@@ -95,16 +91,15 @@ class Stages:
                 return unwinding.with_dependents(entities, Reader(session, tenant))
 
         last = log.verdict(contract.verdict) if contract.verdict else None
-        alike = log.contracts(tenant=tenant, signature=contract.signature)
-        failed = islice(alike, _MOST_ALIKE)
-        remedies = sorted((v for other in failed for v in log.remedies(other)), key=lambda v: v.id)
+        with self._database.reading() as session:
+            remedies = agenda.latest_remedies(session, tenant, contract.signature, _HISTORY)
         return Brief(
             contract=contract,
             view=self._gate.view(tenant=tenant),
             pending=tuple(filter(None, map(log.record, contract.pending))),
             region=region,
             feedback=last.reasons if last and last.outcome == "rejected" else (),
-            history=tuple(deque(remedies, _HISTORY)),
+            history=tuple(filter(None, map(log.verdict, remedies))),
             limits=_limits(clause),
             _unwind=unwind,
         )
@@ -120,7 +115,7 @@ class Stages:
         contract = self._gate.log.contract(mandate.contract, tenant=mandate.tenant)
         own = {"key": mandate.ticket, "tenant": mandate.tenant, "proposer": mandate.contract}
         proposal = {**given, **own, "group": contract.group if contract else None}
-        asked = request.for_proposal(proposal, self._committer.constraints())
+        asked = self._committer.parse(proposal)
         problems = (request.malformed(problem),) if problem else asked.problems
         return replace(asked, dispatch=True, problems=problems)
 

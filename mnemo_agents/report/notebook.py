@@ -1,5 +1,6 @@
 """What a notebook shows for each value that is `Displayed`."""
 
+import math
 from collections.abc import Sequence
 from functools import singledispatch
 from itertools import islice
@@ -86,7 +87,7 @@ def _dependencies(found: Dependencies) -> Markup:
 
 @_html.register
 def _log(log: Log) -> Markup:
-    with database_of(log).reading() as session:
+    with database_of(log).reading(math.inf) as session:
         tally = excerpts.tally(session, None)
     return joined(
         [

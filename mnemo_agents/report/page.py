@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import json
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -31,7 +32,7 @@ class Page:
 
 def page(log: Log, tenant: str | None, limit: int) -> Page:
     effects = overview.in_doubt(log, tenant, _MOST_ROWS)
-    with database_of(log).reading() as session:
+    with database_of(log).reading(math.inf) as session:
         tally = excerpts.tally(session, tenant)
         rows = _rows(session, tenant, limit, effects)
     part = note(

@@ -32,6 +32,8 @@ from mnemo_agents.service.schemas import add_schemas, takes
 from mnemo_agents.service.tokens import Right, Token
 from mnemo_agents.store.reader import last_position
 
+_HEALTH_SECONDS = 2
+
 Limit = Annotated[int, Query(ge=1, le=1000)]
 Position = Annotated[int | None, Query(ge=0, le=2**62, description="As of this log position.")]
 
@@ -56,7 +58,7 @@ def create_app(gate: Gate, tokens: Sequence[Token] = (), *, dispatch: bool = Fal
     @app.get("/health")
     def health() -> Response:
         """200 if the store answers. It needs no token."""
-        with committer.database.reading() as session:
+        with committer.database.reading(_HEALTH_SECONDS) as session:
             last_position(session)
         return _json({"status": "ok"})
 

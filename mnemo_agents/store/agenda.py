@@ -7,11 +7,11 @@ from itertools import islice
 
 from sqlalchemy import bindparam, delete, insert, select, union_all, update
 
-from mnemo_agents.model.contract import Agenda
+from mnemo_agents.model.contract import Agenda, Contract
 from mnemo_agents.model.names import enclosing_scopes, machine_of
 from mnemo_agents.model.record import Record
 from mnemo_agents.store.leases import is_abandoned, lease_end
-from mnemo_agents.store.schema import contracts, signals, watches
+from mnemo_agents.store.schema import contracts, remedies, signals, watches
 from mnemo_agents.store.session import Session
 from mnemo_agents.store.statements import Prepared, matching, numbered, one_of, upsert
 
@@ -31,6 +31,13 @@ _WATCH = Prepared(insert(watches).inline())
 _UNWATCH = Prepared(delete(watches).where(*matching(watches, "tenant", "contract")))
 _FORGET = Prepared(delete(signals).where(*matching(signals, "tenant", "contract")))
 _ABSORB = Prepared(_FORGET.statement.where(*matching(signals, "record_id")))
+_REMEDY = Prepared(insert(remedies).inline())
+_REMEDIES = Prepared(
+    select(remedies.c.verdict_id)
+    .where(*matching(remedies, "tenant", "signature"))
+    .order_by(remedies.c.verdict_id.desc())
+    .limit(bindparam("most"))
+)
 
 
 @cache
@@ -152,10 +159,24 @@ def _where(policy: str, tenant: str | None) -> dict[str, str]:
     return {"policy": policy} if tenant is None else {"policy": policy, "tenant": tenant}
 
 
+def latest_remedies(session: Session, tenant: str, signature: str, most: int) -> list[str]:
+    """The ids of the last verdicts on remedies for this kind of failure, oldest first."""
+    found = session.all(_REMEDIES, tenant=tenant, signature=signature, most=most)
+    return [row.verdict_id for row in reversed(found)]
+
+
+def note_remedy(session: Session, contract: Contract, verdict_id: str) -> None:
+    session.run(
+        _REMEDY, tenant=contract.tenant, signature=contract.signature, verdict_id=verdict_id
+    )
+
+
 def claim(session: Session, tenant: str, contract: str, owner: str) -> bool:
     """A lease spares two workers the same continuation. Admission does not rely on it."""
     row = session.one(_LEASE, of_tenant=tenant, contract=contract)
-    if row is None or (row.owner and not is_abandoned(row.owner, row.lease_until)):
+    if row is None or (
+        row.owner not in (None, owner) and not is_abandoned(row.owner, row.lease_until)
+    ):
         return False
     session.run(_SET, of_tenant=tenant, contract=contract, owner=owner, lease_until=lease_end())
     return True

@@ -11,6 +11,12 @@ from pathlib import Path
 LEASE_SECONDS = 15.0
 FIRST_BACKOFF_SECONDS = 1.0
 MAX_BACKOFF_SECONDS = 300.0
+# How long past its lease a process that is seen to be running keeps it. A tool that holds the GIL
+# stops the thread that would renew it.
+GRACE_SECONDS = 600.0
+
+# The claims that this process is acting on.
+in_use: set[str] = set()
 
 
 def new_owner() -> str:
@@ -26,19 +32,27 @@ def next_try(failures: int) -> float:
 
 
 def is_abandoned(owner: str, lease_until: float) -> bool:
-    if lease_until < time.time():
-        return True
-    # On this machine there is no need to wait for the lease to end.
+    overdue = time.time() - lease_until
     space, pid, _ = owner.split("/")
-    if not space or space != _process_space():
+    if owner in in_use and overdue < GRACE_SECONDS:
         return False
+    if not space or space != _process_space() or int(pid) == os.getpid():
+        return overdue > 0
+    # On this machine the process speaks for itself: it may be dead early, or alive late.
     try:
-        os.kill(int(pid), 0)
-    except ProcessLookupError:
-        return True
-    except PermissionError:
-        pass
-    return False
+        state = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()[0]
+    except (OSError, IndexError):
+        return overdue > 0 or not _exists(int(pid))
+    return state == b"Z" or overdue > (0 if state in (b"T", b"t") else GRACE_SECONDS)
+
+
+def _exists(pid: int) -> bool:
+    """/proc may hide another user's processes."""
+    try:
+        os.kill(pid, 0)
+    except OSError as error:
+        return not isinstance(error, ProcessLookupError)
+    return True
 
 
 @cache

@@ -1,5 +1,6 @@
 """Reads a store. It needs no policy, and has nothing that can write."""
 
+import math
 from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
 from typing import Any, Self, TypeVar, get_args
@@ -28,7 +29,7 @@ from mnemo_agents.store.listing import Listing
 from mnemo_agents.store.reader import Reader
 from mnemo_agents.store.schema import contracts, effects, entities, records, verdicts
 from mnemo_agents.store.session import Session
-from mnemo_agents.store.verify import Damage, verify
+from mnemo_agents.store.verify import Damage, head_at, verify
 from mnemo_agents.store.view import StoredView
 
 _T = TypeVar("_T")
@@ -179,10 +180,19 @@ class Log(Displayed):
         with self._database.reading() as session:
             return excerpts.dependencies(session, tenant and printable(tenant), _count(last))
 
-    def verify(self) -> list[Damage]:
-        """Check the hash chains, and rebuild every cache. Empty if the store is whole."""
-        with self._database.reading() as session:
-            return list(verify(session))
+    def head(self) -> str:
+        """A short text that names the log's present end. Keep it elsewhere, for `verify`."""
+        position = self._database.horizon(verdicts)
+        with self._database.reading(math.inf) as session:
+            return head_at(session, position)
+
+    def verify(self, *, head: str | None = None) -> list[Damage]:
+        """Check the hash chains, and rebuild every cache. Empty if the store is whole.
+
+        A log whose end was cut off is whole in itself. Only an earlier `head` shows the loss.
+        """
+        with self._database.reading(math.inf) as session:
+            return list(verify(session, head))
 
     def _listed(
         self,

@@ -1,10 +1,12 @@
 """Transactions on PostgreSQL. No setting outlasts one, since the connection may be a user's."""
 
 import time
+from typing import Any
 
 from sqlalchemy import text
 
 from mnemo_agents.model.errors import StoreError
+from mnemo_agents.model.text import logger
 from mnemo_agents.store.engines import BUSY_SECONDS
 from mnemo_agents.store.session import Session
 
@@ -16,7 +18,9 @@ _OPEN = (2, 3)
 # A sequential scan of a small table would make every writer conflict with every other.
 _SETTINGS = (
     "SET LOCAL enable_seqscan = off; SET LOCAL jit = off; "
-    f"SET LOCAL lock_timeout = '{BUSY_SECONDS}s'"
+    f"SET LOCAL lock_timeout = '{BUSY_SECONDS}s'; "
+    # A client that has stalled loses its locks before those who wait for them give up.
+    "SET LOCAL idle_in_transaction_session_timeout = '20s'"
 )
 _DURABLE = (
     "SELECT set_config('synchronous_commit', 'on', true) "
@@ -32,9 +36,16 @@ _WRITERS = text(
     "AND database = (SELECT oid FROM pg_database WHERE datname = current_database()) "
     "AND relation IN ('mnemo_records'::regclass, 'mnemo_verdicts'::regclass)"
 )
+_SETUP = text(
+    "SELECT current_setting('server_encoding'), current_schema(), (SELECT nspname FROM pg_class "
+    "JOIN pg_namespace ON pg_namespace.oid = relnamespace "
+    "WHERE pg_class.oid = to_regclass('mnemo_version'))"
+)
 
 
-def begin(session: Session, *, write: bool, migrating: bool = False, alone: bool = False) -> None:
+def begin(
+    session: Session, seconds: float, *, write: bool, migrating: bool = False, alone: bool = False
+) -> None:
     level = WRITE_ISOLATION if write else "REPEATABLE READ READ ONLY"
     if migrating:
         # Each statement must see what the process that held the lock before has committed.
@@ -42,6 +53,37 @@ def begin(session: Session, *, write: bool, migrating: bool = False, alone: bool
     settings = _ALONE if alone else _FOR_WRITING if write else ""
     opening = "BEGIN" if session.driver.autocommit else "SET TRANSACTION"
     session.execute(f"{opening} ISOLATION LEVEL {level}; {settings}")
+    if not session.connection.info.get("mnemo_known"):
+        _allow_for_a_pooler(session)
+
+
+def _allow_for_a_pooler(session: Session) -> None:
+    """Behind a pooler, a prepared statement's name may be another client's, for other SQL."""
+    driver = session.driver
+    if hasattr(driver, "prepare_threshold"):
+        threshold, driver.prepare_threshold = driver.prepare_threshold, None
+        # A pooler makes up the process id that it gives its client.
+        if session.scalar(text("SELECT pg_backend_pid()")) == driver.info.backend_pid:
+            driver.prepare_threshold = threshold
+    session.connection.info["mnemo_known"] = True
+
+
+def check_setup(session: Session, *, is_new: bool) -> None:
+    setup: Any = session.one(_SETUP)
+    encoding, first, home = setup
+    if home is not None and home != first:
+        raise StoreError(
+            f"The search_path of {session.name} starts with the schema {first!r}, which has no "
+            f"store, and goes on to {home!r}, which has one. Name only the one that you mean."
+        )
+    if encoding not in ("UTF8", "SQL_ASCII"):
+        problem = (
+            f"The database {session.name} is in {encoding}, which cannot hold all that a model or "
+            "a tool may say. Use one made with CREATE DATABASE ... ENCODING 'UTF8'."
+        )
+        if is_new:
+            raise StoreError(problem)
+        logger.warning("%s", problem)
 
 
 def commit(session: Session) -> None:
@@ -50,6 +92,7 @@ def commit(session: Session) -> None:
 
 
 def end(session: Session) -> None:
+    session.asked_at = time.monotonic()
     try:
         # psycopg's own rollback drops its prepared statements, so that each is planned again.
         wire = getattr(session.driver, "pgconn", None)

@@ -26,7 +26,7 @@ Values = dict[str, Any]
 _sorted_json = json.JSONEncoder(sort_keys=True, separators=(",", ":")).encode
 
 _SEQUENCES = ("depends_on", "evidence", "supersedes", "once", "opens", "outdated")
-_DETAILS = (*_SEQUENCES, "compensates", "overwrites", "observed_at", "reports_state")
+_DETAILS = (*_SEQUENCES, "compensates", "reinstates", "overwrites", "observed_at", "reports_state")
 
 # Columns that format 1 lacked count only where they are set, so that its hashes still hold.
 _ADDED = {schema.records.name: (), schema.verdicts.name: ("caller", "origin")}

@@ -211,6 +211,9 @@ signals = Table(
     _required("position", BigInteger),
 )
 
+# The remedies that were proposed for each kind of failure.
+remedies = Table("mnemo_remedies", metadata, _key("tenant"), _key("signature"), _key("verdict_id"))
+
 # What each thread last saw of each entity.
 sightings = Table(
     "mnemo_sightings",

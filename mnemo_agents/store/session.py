@@ -1,5 +1,6 @@
 """One open transaction. Every statement of the store passes through here."""
 
+import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -37,11 +38,14 @@ class Session:
         self.name = name
         # The id of a verdict that it wrote, by which a lost commit can be looked for.
         self.marker: str | None = None
+        # When it sent its last statement, and whether that was given up for want of an answer.
+        self.asked_at, self.is_stalled = time.monotonic(), False
         self._dialect = connection.dialect
         self._errors = SQLAlchemyError, connection.dialect.loaded_dbapi.Error
         self._cursor = self.driver.cursor()
 
     def run(self, statement: Statement, /, **values: Any) -> Any:
+        self.asked_at = time.monotonic()
         try:
             if not isinstance(statement, Prepared):
                 return self.connection.execute(statement, values)
@@ -55,7 +59,7 @@ class Session:
         if len(rows) == 1:
             self.run(statement, **rows[0])
         elif rows:
-            compiled = statement.compiled(self._dialect, rows[0])
+            compiled, self.asked_at = statement.compiled(self._dialect, rows[0]), time.monotonic()
             try:
                 self._cursor.executemany(compiled.sql, [compiled.parameters(row) for row in rows])
             except self._errors as error:
@@ -79,12 +83,15 @@ class Session:
 
     def execute(self, sql: str) -> None:
         """A statement with no parameters and no rows, such as BEGIN."""
+        self.asked_at = time.monotonic()
         try:
             self._cursor.execute(sql)
         except self._errors as error:
             raise self.translated(error) from None
 
     def translated(self, error: BaseException) -> StoreError:
+        if self.is_stalled:
+            return Disconnected(f"The store {self.name} cannot be used: it has stopped answering.")
         if self.dialect != "sqlite" and self.driver.closed:
             return translated(error, self.name, Disconnected)
         return translated(error, self.name)

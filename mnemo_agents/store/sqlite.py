@@ -1,5 +1,6 @@
 """Transactions on SQLite. The driver is used directly, however an Engine's owner has set it up."""
 
+import math
 import random
 import sqlite3
 import time
@@ -7,7 +8,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from mnemo_agents.model.errors import StoreError
-from mnemo_agents.store.engines import BUSY_SECONDS
 from mnemo_agents.store.session import Session
 
 
@@ -34,12 +34,17 @@ class OpenFile:
         )
 
 
-def begin(session: Session, *, write: bool, migrating: bool = False, alone: bool = False) -> None:
+def begin(session: Session, seconds: float, *, write: bool, **_: bool) -> None:
     if session.driver.in_transaction:
         session.execute("ROLLBACK")
-    if write and not session.connection.info.get("mnemo_durable"):
-        _make_durable(session)
-        session.connection.info["mnemo_durable"] = True
+    info = session.connection.info
+    if write and not info.get("mnemo_durable"):
+        _make_durable(session, seconds)
+        info["mnemo_durable"] = True
+    # The time spent behind this process's other threads counts too.
+    if write and info.get("mnemo_wait") != (tenths := math.ceil(seconds * 10)):
+        session.execute(f"PRAGMA busy_timeout = {tenths * 100}")
+        info["mnemo_wait"] = tenths
     # IMMEDIATE takes the write lock before the first read, so nothing that is read can change.
     session.execute("BEGIN IMMEDIATE" if write else "BEGIN")
 
@@ -57,10 +62,10 @@ def await_writers(session: Session) -> None:
     """Positions are given out in the order of the commits, so there is nothing to wait for."""
 
 
-def _make_durable(session: Session) -> None:
-    session.execute(f"PRAGMA busy_timeout = {BUSY_SECONDS * 1000}")
+def _make_durable(session: Session, seconds: float) -> None:
+    session.execute(f"PRAGMA busy_timeout = {seconds * 1000:.0f}")
     session.execute("PRAGMA synchronous = FULL")
-    deadline = time.monotonic() + BUSY_SECONDS
+    deadline = time.monotonic() + seconds
     while True:
         try:
             session.driver.execute("PRAGMA journal_mode = WAL").fetchall()

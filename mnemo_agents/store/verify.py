@@ -1,5 +1,6 @@
 """Checks the log against itself, and every cache against the log."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from typing import Any
 
 from sqlalchemy import Row, Table, exists, func, inspect, select, text
 
-from mnemo_agents.model.errors import StoreError
+from mnemo_agents.model.errors import Malformed, StoreError
 from mnemo_agents.model.names import CONTRACT
 from mnemo_agents.model.record import Record
 from mnemo_agents.store import rows, schema
@@ -37,10 +38,23 @@ class Damage:
     position: int | None = None
 
 
-def verify(session: Session) -> Iterator[Damage]:
+def head_at(session: Session, position: int) -> str:
+    """Each verdict counts its records, so a count of verdicts and the last one's hash cover all."""
+    count = session.scalar(select(func.count()).where(verdicts.c.position <= position))
+    last = session.scalar(select(verdicts.c.hash).filter_by(position=position))
+    return f"{position}-{count}-{last or 0}"
+
+
+def verify(session: Session, head: str | None = None) -> Iterator[Damage]:
+    if head is not None and not re.fullmatch(
+        r"\d{1,18}-\d+-\w+", head := head.strip("\ufeff \r\n")
+    ):
+        raise Malformed(f"{head!r:.60} is not a log's head. Pass what `mnemo head` printed.")
     if broken := list(_tables(session)):
         yield from broken
         return
+    if head and head_at(session, int(head.partition("-")[0])) != head:
+        yield Damage(f"The log no longer has all that it had at the head {head}.")
     indexed: Counter[Table] = Counter()
     chains = scan(session, select(records), [records.c.tenant, records.c.entity, records.c.version])
     for _, chain in groupby(chains, key=lambda row: (row.tenant, row.entity)):

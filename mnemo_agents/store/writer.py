@@ -6,7 +6,7 @@ from sqlalchemy import bindparam, delete, insert, select, update
 
 from mnemo_agents.model.change import Change, Intent
 from mnemo_agents.model.codec import dumps
-from mnemo_agents.model.effect import Report
+from mnemo_agents.model.effect import Effect, Report
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.sighting import Sighting
 from mnemo_agents.model.verdict import Verdict
@@ -59,8 +59,8 @@ def append(reader: Reader, change: Change) -> Verdict:
     positions = {record.id: record.position for record in written}
     for intent in change.intents:
         _stage(session, intent, positions[intent.effect.id])
-    for effect_id, report in change.settles:
-        _settle(session, effect_id, report, written[-1].position)
+    for effect, report in change.settles:
+        _settle(session, effect, report, written[-1].position)
     if news := [record for record in written if record.entity in change.altered]:
         agenda.signal(session, reader.tenant, news, change.quiet)
     for item in change.agendas:
@@ -156,7 +156,7 @@ def _stage(session: Session, intent: Intent, position: int) -> None:
     )
 
 
-def _settle(session: Session, effect_id: str, report: Report, position: int) -> None:
+def _settle(session: Session, effect: Effect, report: Report, position: int) -> None:
     settled_at = position if report.ending in ("done", "failed") else None
     values: rows.Values = {"status": report.ending, "error": report.error, "settled_at": settled_at}
     if report.attempts:
@@ -164,10 +164,12 @@ def _settle(session: Session, effect_id: str, report: Report, position: int) -> 
     elif report.ending == "staged":
         values |= {"attempts": 0, "checks": 0, "not_before": 0.0}
     if report.owner and not report.lingers:
-        values["lease_until"] = 0.0
-    session.run(_SET_EFFECT, effect_id=effect_id, **values, **_told(report))
-    if settled_at is not None:
-        session.run_many(_RELEASE, effect_holds(session, effect_id))
+        values |= {"lease_until": 0.0, "owner": report.owner}
+    session.run(_SET_EFFECT, effect_id=effect.id, **values, **_told(report))
+    if effect.settled != (settled_at is not None):
+        # A contradiction reopens an effect, which then holds its scopes again.
+        statement = _INSERT[schema.holds] if effect.settled else _RELEASE
+        session.run_many(statement, effect_holds(session, effect.id))
 
 
 def _told(report: Report) -> rows.Values:

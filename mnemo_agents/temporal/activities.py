@@ -1,16 +1,18 @@
 """Activities that submit, dispatch and wake contracts. Temporal may run each more than once."""
 
 import asyncio
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from temporalio import activity
+from temporalio.exceptions import ApplicationError
 
 from mnemo_agents.effects.outbox import Outbox
 from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.hosts.langgraph.loops import off_loop
 from mnemo_agents.hosts.langgraph.outbox_tools import OutboxTools
-from mnemo_agents.hosts.langgraph.recovery_branch import recovery_branch
+from mnemo_agents.hosts.langgraph.recovery_branch import STOP, recovery_branch
 from mnemo_agents.model.codec import plain
 from mnemo_agents.recovery.stages import Stages
 
@@ -35,7 +37,7 @@ def gate_activities(
     @activity.defn(name="mnemo.submit")
     async def submit(proposal: Any, dispatch: bool = False) -> dict[str, Any]:
         """A rejection is a result, and not a failure to retry. The key makes a retry harmless."""
-        verdict = await _beating(lambda: gate.submit(proposal, dispatch=dispatch))
+        verdict = await _beating(lambda _: gate.submit(proposal, dispatch=dispatch))
         return {
             "id": verdict.id,
             "outcome": verdict.outcome,
@@ -46,22 +48,37 @@ def gate_activities(
     @activity.defn(name="mnemo.dispatch")
     async def dispatch(tenant: str | None = None) -> dict[str, str]:
         """Work the outbox, and give the status of each effect that was acted on."""
-        acted = await _beating(lambda: list(outbox.drain(tenant)))
+        acted = await _beating(lambda stop: list(outbox.drain(tenant, stop.is_set)))
         return {effect.id: effect.status for effect in acted[-_MAX_LISTED:]}
 
     @activity.defn(name="mnemo.wake")
     async def wake(tenant: str | None = None) -> float | None:
         """Repair what is due, and give the seconds until the next timer, if there is one."""
-        config: Any = {"configurable": {"tenant": tenant}, "recursion_limit": 2**31}
-        await _beating(lambda: loops[tenant is None].invoke({}, config))
+        loop = loops[tenant is None]
+        await _beating(
+            lambda stop: loop.invoke({}, {"configurable": {"tenant": tenant, STOP: stop}})
+        )
         return await asyncio.to_thread(stages.seconds_until_due, tenant)
 
     return [submit, dispatch, wake]
 
 
-async def _beating(work: Callable[[], _T]) -> _T:
-    """Run on a thread, with heartbeats, so that Temporal soon learns of a worker that has died."""
-    running = asyncio.ensure_future(off_loop(work))
-    while not (await asyncio.wait([running], timeout=_HEARTBEAT_SECONDS))[0]:
-        activity.heartbeat()
-    return running.result()
+async def _beating(work: Callable[[threading.Event], _T]) -> _T:
+    """Run on a thread, with heartbeats, so that Temporal soon learns of a worker that has died.
+
+    On a cancellation or a shutdown it finishes the tool that is running, and begins no other.
+    """
+    stop = threading.Event()
+    running = asyncio.ensure_future(off_loop(lambda: work(stop)))
+    shutdown = asyncio.ensure_future(activity.wait_for_worker_shutdown())
+    shutdown.add_done_callback(lambda _: stop.set())
+    try:
+        while not (await asyncio.wait([running], timeout=_HEARTBEAT_SECONDS))[0]:
+            activity.heartbeat()
+        if stop.is_set():
+            raise ApplicationError("The worker is shutting down. Another can go on from the store.")
+        return running.result()
+    finally:
+        stop.set()
+        shutdown.cancel()
+        await asyncio.wait([running])

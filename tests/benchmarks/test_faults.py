@@ -5,14 +5,15 @@ from benchmarks.servers import Postgres, new_schema
 
 
 def test_nothing_is_lost_doubled_or_invalid_on_sqlite(sqlite_url):
-    outcome = torment(sqlite_url, kills=32, seed=0)
-    assert (outcome.violations, outcome.faults["SIGKILL in all"]) == ({}, 32)
+    outcome = torment(sqlite_url, kills=24, seed=0)
+    assert (outcome.violations, outcome.faults["database stalled"]) == ({}, 2)
     assert outcome.checked["effects"] > 0
 
 
-def test_nothing_is_lost_doubled_or_invalid_when_postgres_restarts():
+def test_nothing_is_lost_doubled_or_invalid_when_postgres_restarts(needs):
+    needs("initdb"), needs("pgbouncer")
     with Postgres() as server, new_schema(server.url) as url:
-        outcome = torment(url, kills=24, seed=0, restart=server.crash_and_restart)
+        outcome = torment(url, kills=24, seed=0, server=server)
     assert (outcome.violations, outcome.faults["server crashed and restarted"]) == ({}, 2)
     assert outcome.checked["effects"] > 0
 
@@ -24,3 +25,9 @@ def test_the_checker_fails_when_a_safeguard_is_switched_off(url, safeguard, viol
     # A race needs luck, so it gets more than one try. Each try has new tenants.
     outcomes = (torment(url, kills=12, seed=seed, sabotage=[safeguard]) for seed in range(10))
     assert any(outcome.violations[violation] for outcome in outcomes)
+
+
+def test_the_checker_fails_when_a_child_shares_its_parents_connections(tmp_path):
+    urls = (f"sqlite:///{tmp_path}/{seed}.db" for seed in range(20))
+    outcomes = (torment(url, 4, n, sabotage=["fork"], workers=[1]) for n, url in enumerate(urls))
+    assert any(outcome.violations["lost"] for outcome in outcomes)

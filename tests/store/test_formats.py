@@ -31,7 +31,7 @@ def copy_rows(source, target):
     for name, table in tables.tables.items():
         if name != migrations.VERSION_TABLE:
             rows = [dict(row) for row in source.execute(f"SELECT * FROM {name}")]
-            target.execute(table.insert(), rows)
+            rows and target.execute(table.insert(), rows)
         if "position" in table.primary_key.columns:
             sequence = f"pg_get_serial_sequence('{name}', 'position')"
             target.exec_driver_sql(f"SELECT setval({sequence}, max(position)) FROM {name}")

@@ -10,10 +10,11 @@ import pytest
 import sqlalchemy
 from langgraph.checkpoint.postgres import PostgresSaver
 
-from mnemo_agents import Gate, StoreError
+from mnemo_agents import Gate, StoreError, recovery_branch
 from mnemo_agents.gate import committer_of
 from mnemo_agents.model import faults
 from mnemo_agents.store import engines
+from mnemo_agents.testing import call, run_calls
 from tests.support.agents import Host, decide, placing
 from tests.support.shop import place, shop_policy, step
 
@@ -117,15 +118,19 @@ def test_retries_have_a_bound(open_gate, monkeypatch):
         )
 
 
-@pytest.mark.parametrize("sent", [True, False])
-def test_a_connection_lost_during_commit_commits_once(open_gate, stored, before_next_commit, sent):
+def dropping(*, sent):
     def drop(connection):
         with socket.socket(fileno=os.dup(connection.fileno())) as link:
             link.sendall(b"Q\x00\x00\x00\x0bCOMMIT\x00" * sent)
             link.shutdown(socket.SHUT_RDWR)
 
+    return drop
+
+
+@pytest.mark.parametrize("sent", [True, False])
+def test_a_connection_lost_during_commit_commits_once(open_gate, stored, before_next_commit, sent):
     gate = open_gate(shop_policy())
-    before_next_commit(drop)
+    before_next_commit(dropping(sent=sent))
     # An observation with no event id has no key that would make a repeat harmless.
     verdict = gate.observe("order:1", "pending")
     assert list(stored().records(entity="order:1")) == list(verdict.records)
@@ -153,3 +158,34 @@ def test_the_store_shares_a_database_with_langgraphs_checkpointer(url, shop, ope
         agent.run()
         agent.run(decide("approve"))
     assert [effect.status for effect in stored().effects()] == ["done"]
+
+
+def test_a_read_waits_for_a_write_that_the_log_puts_before_it(
+    open_gate, stored, before_next_commit
+):
+    def look(order_id: str) -> dict:
+        """Look."""
+        seen = {"state": gate.view().get("order:1").state}
+        release.set(), slow.result()
+        return seen
+
+    policy = shop_policy()
+    policy.reads("look", entity="order:{order_id}", observes=True)
+    gate, reached, release = open_gate(policy), threading.Event(), threading.Event()
+    gate.observe("order:0")
+    before_next_commit(lambda _: reached.set() or release.wait(0.5))
+    with ThreadPoolExecutor() as pool:
+        slow = pool.submit(gate.submit, place("1"))
+        reached.wait(30)
+        gate.observe("order:later", tenant="other")
+        run_calls(gate, [look], call("look", order_id="1"))
+    assert stored().view().get("order:1").state == "pending"
+
+
+def test_a_claim_whose_answer_is_lost_is_acted_on(open_gate, stored, before_next_commit, shop):
+    gate = open_gate(shop.policy())
+    steps = [step("order:1", "place", {"order_id": "1", "amount": 1})]
+    gate.submit({"key": "k", "steps": steps}, dispatch=True)
+    before_next_commit(dropping(sent=True))
+    recovery_branch(gate, {}, shop.tools).invoke({})
+    assert (len(shop.ledger), [effect.status for effect in stored().effects()]) == (1, ["done"])

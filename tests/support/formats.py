@@ -65,6 +65,7 @@ def fill(gate, shop):
 
 if __name__ == "__main__":
     saved = FOLDER / f"{migrations.FORMATS[-1]}.sqlite"
+    saved.unlink(missing_ok=True)
     # A claim names the machine that made it.
     leases._process_space = lambda: ""
     with tempfile.TemporaryDirectory() as scratch:

@@ -10,7 +10,9 @@ from tests.support.shop import Shop, place, shop_policy
 
 def in_processes(work, *arguments, count=1):
     """Run `work(number, barrier, *arguments)` in each, and return their exit codes."""
-    context = multiprocessing.get_context("spawn")
+    # Each is forked from a server that has done the slow imports once.
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["benchmarks.faults.worker", "psycopg", __name__])
     barrier = context.Barrier(count)
     processes = [context.Process(target=work, args=(n, barrier, *arguments)) for n in range(count)]
     for process in processes:
@@ -19,6 +21,16 @@ def in_processes(work, *arguments, count=1):
         process.join(180)
         process.kill()
     return [process.exitcode for process in processes]
+
+
+def forked(work):
+    """Starts `work` in a child. What it returns waits for the child's exit status."""
+    if (child := os.fork()) == 0:
+        try:
+            os._exit(work() or 0)
+        finally:
+            os._exit(99)
+    return lambda: os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
 
 
 def spend(number, barrier, url, rounds):

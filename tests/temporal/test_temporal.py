@@ -1,13 +1,14 @@
 import asyncio
 import signal
 import sqlite3
-import sys
+import threading
 import time
 from contextlib import closing
+from datetime import timedelta
 from pathlib import Path
 
 import pytest
-from temporalio import activity
+from temporalio import activity, workflow
 from temporalio.testing import WorkflowEnvironment
 from temporalio.worker import Worker
 
@@ -20,9 +21,9 @@ from tests.support.workflows import Run
 
 
 @pytest.fixture(scope="module")
-def temporal():
+def temporal(needs):
     """A real server on loopback, and a way to run a coroutine that is given its client."""
-    binary = str(Path(sys.executable).with_name("temporal"))
+    binary = needs("temporal")
     with asyncio.Runner() as runner:
         server = runner.run(
             WorkflowEnvironment.start_local(ip="127.0.0.1", dev_server_existing_path=binary)
@@ -139,3 +140,41 @@ def test_timers_and_signals_wake_contracts_and_effects_are_dispatched(temporal, 
 
     temporal(main)
     assert vans.ledger == [("book_van", "d00"), ("cancel_van", "d00"), ("book_van", "d01")]
+
+
+@pytest.mark.parametrize("name", ["mnemo.dispatch", "mnemo.wake"])
+@pytest.mark.parametrize("grace", [0, 30])
+def test_a_worker_that_shuts_down_begins_no_more_tools(temporal, sqlite_url, name, grace):
+    gate, vans, began = (
+        Gate(delivery_policy(with_tools=True), sqlite_url),
+        Vans(),
+        threading.Event(),
+    )
+    vans.first["book_van"] = lambda: began.set() or time.sleep(0.4)
+    gate.submit(
+        {"key": "k", "steps": [booking(parcel, "d00") for parcel in "pqrstu"]}, dispatch=True
+    )
+
+    async def main(client):
+        queue, activities = str(time.time_ns()), gate_activities(gate, {}, vans.tools)
+        options = {"workflows": [Run], "graceful_shutdown_timeout": timedelta(seconds=grace)}
+        async with Worker(client, task_queue=queue, activities=activities, **options):
+            run = await client.start_workflow(
+                Run.run, args=[name, [], queue], id=queue, task_queue=queue
+            )
+            await asyncio.to_thread(began.wait, 30)
+        await run.terminate()
+        return len(vans.ledger)
+
+    with gate:
+        ran = temporal(main)
+        time.sleep(0.5)
+        assert [e.status for e in gate.log.effects()] == ["done"] * ran + ["staged"] * (6 - ran)
+        assert len(vans.ledger) == ran < 6
+
+
+def test_the_manual_gives_the_name_of_the_workflow():
+    name = workflow._Definition.must_from_class(ContractTimers).name
+    assert f"| `{name}(" in (Path(__file__).parents[2] / "docs" / "deployment.md").read_text(
+        "utf-8"
+    )

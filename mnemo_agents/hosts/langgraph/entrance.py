@@ -56,7 +56,7 @@ class Entrance:
         found = self.tools.get(tool.name)
         if found is None or found.tool is not tool or found.constraints is not constraints:
             binding = constraints.bindings.get(tool.name)
-            found = self.tools[tool.name] = BoundTool(tool, constraints, binding)
+            found = self.tools[tool.name] = BoundTool(tool, self.committer, binding)
         return found
 
     def sites(self, state: Any, config: RunnableConfig) -> Sites:

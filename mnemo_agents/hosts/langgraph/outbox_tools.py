@@ -25,13 +25,17 @@ class OutboxTools:
         self._committer = committer
         self._tools = ToolNode([ungated(tool, committer) for tool in tools]).tools_by_name
         self._bound: dict[tuple[str, str | None], BoundTool] = {}
+        # From now on the gate knows their secrets, and stages no step that has one.
+        for name, binding in committer.constraints().bindings.items():
+            if name in self._tools:
+                self._bound[name, binding.action] = BoundTool(self._tools[name], committer, binding)
 
     def prepare(self, effect: Effect, binding: Binding) -> Callable[[], Attempt] | None:
         if (tool := self._tools.get(effect.tool)) is None:
             return None
         bound = self._bound.get(key := (effect.tool, binding.action))
         if bound is None or bound.signature.binding is not binding:
-            bound = self._bound[key] = BoundTool(tool, self._committer.constraints(), binding)
+            bound = self._bound[key] = BoundTool(tool, self._committer, binding)
         # Only its own conversation has such a call's secrets and state.
         if effect.thread and (bound.needs_state or bound.signature.secret_fields):
             return None

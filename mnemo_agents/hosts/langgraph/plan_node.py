@@ -120,7 +120,7 @@ class PlanNode(RunnableLambda[Any, dict[str, Any]]):
         given = {"steps": planned.plan} if given is None else given
         proposal = {name: given[name] for name in ("steps", "assumes", "evidence") if name in given}
         proposal |= {"key": site.slot, "tenant": site.turn.tenant, "replaces": group}
-        asked = request.for_proposal(proposal, self._committer.constraints())
+        asked = self._committer.parse(proposal)
         problems = (request.malformed(planned.problem),) if planned.problem else asked.problems
         asked = replace(asked, problems=problems, dispatch=True, mandate=acting_for.get())
         verdict = self._committer.write(lambda door: door.admit(asked))

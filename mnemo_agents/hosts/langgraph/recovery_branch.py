@@ -15,7 +15,7 @@ from mnemo_agents.effects.outbox import Outbox
 from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.hosts.langgraph import private, sites
 from mnemo_agents.hosts.langgraph.continuations import Continuation, Continuations
-from mnemo_agents.hosts.langgraph.loops import off_loop
+from mnemo_agents.hosts.langgraph.loops import cancellation, off_loop
 from mnemo_agents.hosts.langgraph.messages import as_event
 from mnemo_agents.hosts.langgraph.outbox_tools import OutboxTools
 from mnemo_agents.model.codec import clip, dumps, loads, plain
@@ -28,6 +28,8 @@ from mnemo_agents.policy.rules import Escalate
 from mnemo_agents.recovery.stages import Stages
 
 _MAX_NOTES = 20
+# In the config: an event that, once set, lets the branch begin nothing new.
+STOP = "__mnemo_stop"
 
 
 class _Input(TypedDict, total=False):
@@ -75,7 +77,8 @@ def recovery_branch(
             stage.__name__, _both_ways(stage), destinations=destinations, input_schema=_State
         )
     builder.add_edge(START, "outbox")
-    return builder.compile(name="recovery")
+    # The rounds of each contract bound it, however many contracts are due.
+    return builder.compile(name="recovery").with_config(recursion_limit=2**31)
 
 
 def _both_ways(stage: Callable[[_State, RunnableConfig], Command[Any]]) -> Any:
@@ -102,14 +105,14 @@ class _Branch:
 
     def outbox(self, state: _State, config: RunnableConfig) -> Command[Any]:
         notes = []
-        for effect in self._outbox.drain(self._tenant(config)):
+        for effect in self._outbox.drain(self._tenant(config), partial(_is_stopped, config)):
             private.stream(config, partial(dict, type="mnemo.effect", **plain(effect)))
             told = clip(effect.error or effect.result or "", 300)
             notes.append(f"{effect.tool} of {effect.entity} is {effect.status}. {told}".strip())
         return _go("watch", state, *notes)
 
     def watch(self, state: _State, config: RunnableConfig) -> Command[Any]:
-        while due := self._stages.next_due(self._tenant(config)):
+        while not _is_stopped(config) and (due := self._stages.next_due(self._tenant(config))):
             found = self._stages.watch(*due)
             if isinstance(found, Move):
                 return _go("admit_readiness", state, tenant=due[0], move=asdict(found))
@@ -183,6 +186,11 @@ class _Branch:
 
     def _tenant(self, config: RunnableConfig) -> str | None:
         return None if self._all_tenants else sites.named(config).get("tenant", DEFAULT_TENANT)
+
+
+def _is_stopped(config: RunnableConfig) -> bool:
+    stop = private.settings(config).get(STOP)
+    return cancellation().is_set() or bool(stop and stop.is_set())
 
 
 def _go(stage: str, state: _State, *notes: str, **values: Any) -> Command[Any]:

@@ -16,6 +16,7 @@ from pydantic import ValidationError
 from mnemo_agents.calls.arguments import Signature
 from mnemo_agents.calls.host import Parsed, Result
 from mnemo_agents.calls.json_schema import JsonSchema
+from mnemo_agents.commit import Committer
 from mnemo_agents.effects.waiting import Cancelled
 from mnemo_agents.hosts.langgraph import loops, outputs, private
 from mnemo_agents.hosts.langgraph.bypass import ADMITTED
@@ -23,7 +24,6 @@ from mnemo_agents.model.errors import Malformed
 from mnemo_agents.model.proposal import explain
 from mnemo_agents.model.secrets import Redactor
 from mnemo_agents.policy.bindings import Binding
-from mnemo_agents.policy.constraints import Constraints
 
 # These packages raise a ToolException for an MCP `isError`, which says only that something broke.
 _MCP = ("langchain_mcp_adapters.", "langchain.mcp.")
@@ -34,14 +34,17 @@ _INTERCEPTED = ("config", "run_manager", "self")
 class BoundTool:
     """A tool, with all that can be known of it before a call."""
 
-    def __init__(self, tool: BaseTool, constraints: Constraints, binding: Binding | None) -> None:
-        self.tool, self.constraints = tool, constraints
+    def __init__(self, tool: BaseTool, committer: Committer, binding: Binding | None) -> None:
+        self.tool, self.constraints = tool, committer.constraints()
         schema: Any = tool.tool_call_schema
         self.schema = JsonSchema(schema) if isinstance(schema, dict) else None
         if self.schema is None:
             schema = {**model_json_schema(schema), "properties": tool.args}
         injected = private.injected_arguments(tool)
-        self.signature = Signature.of(tool.name, schema, constraints, binding, injected)
+        self.signature = Signature.of(tool.name, schema, self.constraints, binding, injected)
+        if binding and binding.action and self.signature.secret_fields:
+            known = {tool.name: self.signature.secret_fields}
+            committer.typed_secrets = committer.typed_secrets | known
 
         self.has_function = isinstance(tool, StructuredTool | Tool)
         func, coroutine = getattr(tool, "func", None), getattr(tool, "coroutine", None)

@@ -1,5 +1,6 @@
 """Brings a database to the present format when it is opened."""
 
+import os
 import threading
 from pathlib import Path
 
@@ -12,6 +13,15 @@ FORMATS = ("1", "2")
 
 # Alembic keeps its context in module globals.
 _lock = threading.Lock()
+
+
+def _unlock() -> None:
+    global _lock
+    _lock = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_unlock)
 
 
 def format_of(connection: Connection) -> str | None:
