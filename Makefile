@@ -1,13 +1,15 @@
 PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+FLOOR_TESTS := tests/calls tests/cli tests/gate tests/pilot tests/replay tests/store tests/temporal \
+	tests/service -k "not schemathesis" tests/hosts/test_calls.py tests/hosts/test_interrupts.py
 
-.PHONY: demo test lint bench notebooks test-browser constraints
+.PHONY: demo test test-floors servers lint bench notebooks test-browser constraints
 
 demo: .venv/.runtime
 	$(BIN)/mnemo demo
 
-test: lint
+test: lint servers
 	$(BIN)/pytest -q -n auto --maxprocesses 4
 
 lint: .venv/.dev
@@ -16,7 +18,17 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/.dev
+# PostgreSQL, PgBouncer and Temporal: those on PATH, or else from apt, conda-forge or Homebrew.
+servers: .venv/.dev
+	$(BIN)/python -m benchmarks.servers
+
+# The lowest version of each dependency that pyproject.toml admits, on $(PYTHON).
+test-floors: servers
+	$(BIN)/uv venv --quiet --clear --python $(PYTHON) .venv/floors
+	$(BIN)/uv pip install --quiet --python .venv/floors --resolution lowest-direct -e '.[floors]'
+	PATH="$(CURDIR)/.venv/servers/bin:$$PATH" .venv/floors/bin/pytest -q -n 2 $(FLOOR_TESTS)
+
+bench: servers
 	$(BIN)/python -m benchmarks $(ONLY)
 
 # Needs chromium on PATH, or its path in CHROMIUM.

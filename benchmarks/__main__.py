@@ -19,6 +19,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(PARTS))
     parser.add_argument("--small", action="store_true", help="quick sizes, which measure nothing")
+    parser.add_argument("--long", action="store_true", help="the largest sizes")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, default=Options.out, help="where tables and charts go")
     parser.add_argument("--data", type=Path, default=Options.data, help="the outside data")
@@ -26,7 +27,7 @@ def main() -> None:
     if unknown := set(given.names) - set(PARTS):
         parser.error(f"there is no benchmark {', '.join(unknown)}; choose from {', '.join(PARTS)}")
     given.out.mkdir(parents=True, exist_ok=True)
-    options = Options(given.small, given.seed, given.out, given.data)
+    options = Options(given.small, given.seed, given.out, given.data, given.long)
     for name in given.names or PARTS:
         print(f"# {name}\n", flush=True)
         for table in importlib.import_module(f"benchmarks.{PARTS[name]}").run(options):

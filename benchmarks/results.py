@@ -15,6 +15,8 @@ class Options:
     seed: int = 0
     out: Path = Path("results")
     data: Path = Path(os.environ.get("MNEMO_TEST_DATA", "../shared/data"))
+    # Sizes that take hours in all.
+    long: bool = False
 
 
 @dataclass

@@ -35,6 +35,8 @@ def check(url: str, folder: Path) -> tuple[Counter[str], Counter[str]]:
     keys = Counter((v.tenant, v.kind, v.key) for v in verdicts if v.key and v.outcome == "admitted")
     found["admitted twice"] += sum(count - 1 for count in keys.values())
     sizes = {"verdicts": len(verdicts), "acknowledged": len(told), "effects": len(ledger)}
+    sizes["late successes"] = sum(bool(_late(record)) for record in records)
+    sizes["contradictions"] = len({r.entity for r in records if r.state_after == "dead"})
     return Counter(sizes), +found
 
 
@@ -53,8 +55,14 @@ def _invalid(records: Sequence[Any]) -> Iterator[str]:
                 history.append(record)
             elif not history or history.pop().id != json.loads(record.details)["compensates"]:
                 yield "broken chain"
-            pending = (json.loads(h[0].data)["amount"] for h in orders.values() if len(h) == 1)
+            # What a stalled tool did after all is a fact, and no budget can refuse it.
+            admitted = (h[0] for h in orders.values() if len(h) == 1 and not _late(h[0]))
+            pending = (json.loads(step.data)["amount"] for step in admitted)
             yield from ["overspent"] * (sum(pending) > _BUDGET)
+
+
+def _late(record: Any) -> Any:
+    return json.loads(record.details).get("reinstates")
 
 
 def _unaccounted(
@@ -62,10 +70,14 @@ def _unaccounted(
 ) -> Iterator[str]:
     admitted = {record.id for record in records}
     withdrawn = {json.loads(record.details).get("compensates") for record in records}
+    failed = {r.entity.partition(":")[2] for r in records if r.state_after == "failed"} & withdrawn
     by_key = {effect.idempotency_key: effect for effect in effects if effect.id in admitted}
+    reinstated = {_late(record) for record in records}
+    disputed = {r.entity.partition(":")[2] for r in records if r.state_after == "dead"}
     for key, runs in ledger.items():
         yield from ["ran unadmitted"] * bool(runs and key not in by_key)
-        yield from ["ran twice"] * (len(runs) > 1 and runs[0] not in _IDEMPOTENT)
+        if len(runs) > 1 and runs[0] not in _IDEMPOTENT and key in by_key:
+            yield from ["ran twice"] * (by_key[key].id not in disputed)
     for key, effect in by_key.items():
         if effect.status not in ("done", "failed"):
             yield "left unsettled"
@@ -73,3 +85,5 @@ def _unaccounted(
             yield "outcome untrue"
         elif effect.status == "failed" and effect.id not in withdrawn:
             yield "failure not compensated"
+        elif effect.status == "done" and effect.id in failed - reinstated - disputed:
+            yield "late success not in the log"

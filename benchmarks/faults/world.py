@@ -87,6 +87,11 @@ class World:
         for verdict in filter(None, verdicts):
             self._acknowledge(verdict.to_dict())
 
+    def settle_contradictions(self) -> None:
+        """As the operator would, by a look at the ledger."""
+        for effect in self.gate.log.effects("dead"):
+            self.gate.settle(effect.id, self._reconcile(effect), by="operator")
+
     def _acknowledge(self, verdict: Any) -> None:
         append(
             self._folder / "acknowledged" / str(os.getpid()),
@@ -99,6 +104,7 @@ class World:
         return "ok"
 
     def _reconcile(self, effect: Effect) -> Literal["done", "failed"]:
+        """It cannot see a stalled worker that is yet to charge, so it is sometimes wrong."""
         entry = self._folder / "ledger" / effect.idempotency_key
         return "done" if entry.exists() and entry.read_text() else "failed"
 
