@@ -72,7 +72,7 @@ def _facts(reservation: Row) -> Row:
 
 def _as_booked(reservation: Row) -> Row:
     # A delay earns a certificate even once the delayed leg has been changed for another.
-    return {**_facts(reservation), "booked_flights": reservation["flights"]}
+    return {"state": "booked", **_facts(reservation), "booked_flights": reservation["flights"]}
 
 
 def _reservation(arguments: Mapping[str, Any], result: Row) -> dict[str, Row]:

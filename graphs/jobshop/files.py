@@ -147,9 +147,9 @@ def _from_json(document: Any, case: Case) -> Jobs:
 def _on_known_machines(jobs: Jobs, declared: Any) -> Jobs:
     """A misspelt machine would be a new one, with nothing else to do."""
     known = [_label(machine) for machine in declared or ()]
-    for machine in (
-        machine for job in jobs for machine, _ in job if known and machine not in known
-    ):
+    # REALM-Bench declares "M1 Lathe", and its operations name "M1".
+    names = {*known, *(label.partition(" ")[0] for label in known)}
+    for machine in (m for job in jobs for m, _ in job if known and m not in names):
         listed = ", ".join(known[:12])
         raise _Problem(f"has an operation on {machine!r:.40}, and its machines are {listed:.200}")
     return jobs
