@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from mnemo_agents.hosts.langgraph.plan_node import PlanNode as PlanNode
     from mnemo_agents.hosts.langgraph.recovery_branch import recovery_branch as recovery_branch
     from mnemo_agents.model.contract import Contract as Contract
+    from mnemo_agents.model.conversation import CallView as CallView
     from mnemo_agents.model.effect import Effect as Effect
     from mnemo_agents.model.entity import Entity as Entity
     from mnemo_agents.model.entity import View as View
@@ -44,6 +45,7 @@ _HOMES = {
     "Application": "application",
     "Assumption": "policy.triggers",
     "Brief": "recovery.brief",
+    "CallView": "model.conversation",
     "Contract": "model.contract",
     "Contradiction": "policy.triggers",
     "Deadline": "policy.triggers",

@@ -68,6 +68,32 @@ def load_application(name: str, data: Path | None = None) -> Application:
     )
 
 
+def load_tools(name: str) -> list[Any]:
+    """The list that `source:attribute` names. With no attribute, the module's `tools`, or else
+    its LangChain tools, or else its own public functions that have a docstring."""
+    source, _, attribute = name.rpartition(":")
+    if attribute.isidentifier() and source:
+        found = load(name, "tools")
+    else:
+        module = _module(name, SHIPPED_GRAPHS, explicit=True)
+        values = [value for key, value in vars(module).items() if key[0] != "_"]
+        own = [v for v in values if inspect.isfunction(v) and v.__module__ == module.__name__]
+        declared = [value for value in values if _is_tool(value)]
+        found = getattr(module, "tools", None)
+        if not isinstance(found, list | tuple):
+            found = declared or [function for function in own if function.__doc__]
+    found = found.tools if isinstance(found, Application) else found
+    tools = list(found) if isinstance(found, list | tuple) else [found]
+    for tool in tools:
+        if not (_is_tool(tool) or (inspect.isroutine(tool) and tool.__doc__)):
+            raise MnemoError(f"{name} has {tool!r:.60}: no tool, nor a function with a docstring.")
+    return list({getattr(tool, "name", tool): tool for tool in tools}.values())
+
+
+def _is_tool(value: object) -> bool:
+    return any(kind.__name__ == "BaseTool" for kind in type(value).__mro__)
+
+
 def load(name: str, default: str, shipped: str = SHIPPED_GRAPHS) -> Any:
     """An attribute of a shipped plug-in, of `file.py`, or of a module: `source[:attribute]`."""
     source, _, attribute = name.rpartition(":")

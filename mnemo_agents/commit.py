@@ -7,15 +7,18 @@ from contextvars import ContextVar
 from dataclasses import replace
 from datetime import UTC, datetime, timezone
 from typing import TypeVar
+from weakref import WeakSet
 
 from mnemo_agents.admission import (
     checks,
     decision,
     evidence,
     governance,
+    guards,
     inbox,
     lifecycle,
     loading,
+    notes,
     obligations,
     outcomes,
     remedies,
@@ -30,6 +33,7 @@ from mnemo_agents.admission.unsettled import reliance_on_unsettled
 from mnemo_agents.model.call import Call, Moment
 from mnemo_agents.model.change import Change
 from mnemo_agents.model.contract import Agenda, Contract, Mandate, Move
+from mnemo_agents.model.conversation import Note
 from mnemo_agents.model.data import Data
 from mnemo_agents.model.effect import Effect, Report
 from mnemo_agents.model.errors import Malformed, PolicyError
@@ -75,6 +79,8 @@ class Transaction:
         """The paper's admission. Its step 1, parsing, has made `asked`."""
         reasons: list[Reason] = [*asked.problems]
         draft, source = self._draft(asked)
+        if asked.turn and not asked.turn.agent and self.constraints.hears_the_user:
+            writer.keep(source, notes.of_user(asked.turn, source, self.constraints))
 
         # 2. The same key returns the first admission. A call's key covers its content.
         readable = asked.proposal or asked.call
@@ -98,8 +104,10 @@ class Transaction:
             # 7. Nothing that is written, or relied on, may belong to an unsettled effect.
             reasons += checks.held_scopes(draft.scopes, draft)
             reasons += [*reliance_on_unsettled(proposal, draft, reasons)]
-        elif not reasons and (subject := decision.subject_of_read(asked)):
-            draft.read(subject)
+        elif not reasons and (call := asked.call):
+            if subject := decision.subject_of_read(asked):
+                draft.read(subject)
+            reasons += guards.judge_call(call.tool, call.arguments, call.key, draft)
 
         reasons += loading.failures(draft, self.loaded)
         running = [effect for effect in draft.blockers if effect.status == "running"]
@@ -169,6 +177,12 @@ class Transaction:
     def keep_output(self, effect: Effect, report: Report) -> None:
         writer.keep_output(self.session, effect.id, report)
 
+    def keep(self, tenant: str, note: Note) -> None:
+        writer.keep(Reader(self.session, tenant), [note])
+
+    def recount(self, read_key: str, *, counts: bool) -> None:
+        writer.recount(self.session, read_key, counts=counts)
+
     def show(self, asked: Request, entity: str, snapshot: Snapshot) -> None:
         """Note what a read has shown its thread. That is no fact about the world, so not logged."""
         draft, source = self._draft(asked)
@@ -236,6 +250,9 @@ class Committer:
         self.shadow = shadow
         # By tool: the fields that its schema marks as secret, as hosts come to know them.
         self.typed_secrets: dict[str, frozenset[str]] = {}
+        # The arguments of each tool that a host has shown, and the hosts that are yet to show any.
+        self.tools: dict[str, frozenset[str]] = {}
+        self.unshown: WeakSet[object] = WeakSet()
         # For a pilot's scratch store: shadow that lets even an unsound withdrawal through.
         self.ungated = False
         self._clock = clock or (lambda: datetime.now(UTC))

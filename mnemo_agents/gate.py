@@ -19,7 +19,7 @@ from mnemo_agents.model.proposal import Proposal
 from mnemo_agents.model.verdict import Verdict
 from mnemo_agents.policy.checking import listed
 from mnemo_agents.policy.constraints import Constraints
-from mnemo_agents.policy.policy import Policy, constraints_of
+from mnemo_agents.policy.policy import Policy, constraints_of, default_policy
 from mnemo_agents.store import reader
 from mnemo_agents.store.database import Database
 from mnemo_agents.store.engines import DEFAULT_LOCATION, Location
@@ -33,18 +33,21 @@ Proposed = Proposal | Mapping[str, Any]
 class Gate:
     """Judges proposals against a policy, and commits the admitted ones to the store at `db`.
 
+    With no policy, every tool is a write: logged, and run at most once.
+
     `db` is a SQLAlchemy URL or Engine, or the path of a SQLite file. A gate in `shadow` records
     what it would have rejected, and blocks nothing. Threads and processes can share a store.
     """
 
     def __init__(
         self,
-        policy: Policy,
+        policy: Policy | None = None,
         db: Location = DEFAULT_LOCATION,
         *,
         clock: Clock | None = None,
         shadow: bool = False,
     ) -> None:
+        policy = default_policy() if policy is None else policy
         if not isinstance(policy, Policy):
             raise PolicyError(f"A Gate takes a Policy first, not a {type(policy).__name__}.")
         database = Database(db, create=True)

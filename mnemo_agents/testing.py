@@ -5,14 +5,14 @@ from datetime import UTC, datetime, timedelta
 from typing import Any, Self
 
 from langchain_core.language_models import BaseChatModel
-from langchain_core.messages import AIMessage, BaseMessage
+from langchain_core.messages import AIMessage, BaseMessage, HumanMessage
 from langchain_core.outputs import ChatGeneration, ChatResult
 from langgraph.checkpoint.memory import InMemorySaver
 from langgraph.graph import START, MessagesState, StateGraph
 from pydantic import Field
 
 from mnemo_agents.commit import Clock
-from mnemo_agents.gate import Gate
+from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.hosts.langgraph.node import GateNode
 from mnemo_agents.model.errors import MnemoError
 from mnemo_agents.model.names import DEFAULT_TENANT, new_id
@@ -78,19 +78,33 @@ def throwaway_gate(policy: Policy, *, clock: Clock | None = None, shadow: bool =
 
 
 def run_calls(
-    gate: Gate, tools: Sequence[Any], *calls: AIMessage, tenant: str = DEFAULT_TENANT
+    gate: Gate,
+    tools: Sequence[Any],
+    *calls: AIMessage | str,
+    tenant: str = DEFAULT_TENANT,
+    caller: str | None = None,
 ) -> list[Verdict]:
     """Send calls through a `GateNode` in turn, as one conversation, and give their verdicts.
 
-    The admitted tools really run. An escalated call is left unanswered.
+    Text is a message of the user's. The admitted tools really run. An escalated call is left
+    unanswered.
     """
-    if not all(isinstance(message, AIMessage) for message in calls):
+    if not all(isinstance(message, AIMessage | str) for message in calls):
         raise MnemoError("Pass each call by itself, as in run_calls(gate, tools, call(...), ...).")
-    node = GateNode(gate, tools, max_rejections=None)
+    # A test may pass only some of the policy's tools.
+    committer_of(gate).unshown.add(run_calls)
+    try:
+        node = GateNode(gate, tools, max_rejections=None)
+    finally:
+        committer_of(gate).unshown.discard(run_calls)
     builder = StateGraph(MessagesState).add_node("tools", node).add_edge(START, "tools")
     graph: Any = builder.compile(checkpointer=InMemorySaver())
-    thread = new_id()
+    thread, unsent = new_id(), list[BaseMessage]()
+    config = {"configurable": {"thread_id": thread, "tenant": tenant, "caller": caller}}
     for message in calls:
-        turn = {"messages": [message.model_copy(update={"id": new_id()})]}
-        graph.invoke(turn, {"configurable": {"thread_id": thread, "tenant": tenant}})
+        if isinstance(message, str):
+            unsent.append(HumanMessage(message))
+            continue
+        graph.invoke({"messages": [*unsent, message.model_copy(update={"id": new_id()})]}, config)
+        unsent = []
     return [v for v in gate.log.verdicts(tenant=tenant) if (v.kind, v.thread) == ("call", thread)]

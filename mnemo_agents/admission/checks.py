@@ -8,8 +8,8 @@ from mnemo_agents.admission.request import malformed
 from mnemo_agents.model.codec import show
 from mnemo_agents.model.data import Data
 from mnemo_agents.model.entity import Entity
-from mnemo_agents.model.names import machine_of
-from mnemo_agents.model.projection import STATE
+from mnemo_agents.model.names import CALLS, machine_of
+from mnemo_agents.model.projection import STATE, slot
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.sighting import Snapshot
 from mnemo_agents.model.verdict import Reason, Verdict
@@ -78,7 +78,12 @@ def unseen_change(name: str, draft: Draft) -> Reasons:
     if not fields:
         return
     then, present = ({key: side.get(key) for key in fields} for side in (was, present))
-    changes = [f"{key} was {show(then[key])} and is now {show(present[key])}" for key in then]
+    changes = [
+        f"{key} has been changed"
+        if key != "state" and _is_anothers(name, key, draft)
+        else f"{key} was {show(then[key])} and is now {show(present[key])}"
+        for key in then
+    ]
     message = f"{name} has changed since you last saw it: {'; '.join(changes[-20:])}."
     yield Reason("stale_world", "unchanged_since_seen", message, then, present, name)
 
@@ -163,9 +168,27 @@ def held_scopes(scopes: Collection[str], draft: Draft) -> Reasons:
         draft.blockers.append(effect)
         status = effect.status.replace("_", " ")
         message = f"{hold.scope} is held by an earlier {effect.tool}, which is {status}."
+        if machine_of(hold.scope) == CALLS:
+            message = (
+                f"An earlier {effect.tool} with these arguments is {status}. Do not repeat it."
+            )
         yield Reason(
             "scope_conflict", "scope_free", message, hold.scope, effect.status, record=effect.id
         )
+
+
+def _is_anothers(entity: str, field: str, draft: Draft) -> bool:
+    """Whether another thread has lately written the field, whose values are then not for this."""
+    own = draft.request.turn and draft.request.turn.thread
+    version = draft.committed(entity).writers.get(slot(field))
+    for _ in range(8):
+        if version is None:
+            break
+        record = draft.record_at(entity, version)
+        if record.thread not in (None, own):
+            return True
+        version = record.overwrites.get(slot(field))
+    return False
 
 
 def _earlier_attempt(entity: str, action: str, draft: Draft) -> str | None:

@@ -151,6 +151,8 @@ class ObservedView(RuleView):
     def _find(self, machine: str, states: set[str] | None) -> Iterable[Entity]:
         return map(self._observed, super()._find(machine, states))
 
+    _total = View._total
+
     def _observed(self, entity: Entity) -> Entity:
         projection = self._draft.projection(entity.name)
 

@@ -9,9 +9,10 @@ from mnemo_agents.admission.staging import intents
 from mnemo_agents.model.call import first_key
 from mnemo_agents.model.change import Change
 from mnemo_agents.model.codec import digest
+from mnemo_agents.model.data import NO_DATA, FrozenDict, sketch
 from mnemo_agents.model.names import APPROVAL, EFFECT, GATE_PREFIX, machine_of
 from mnemo_agents.model.secrets import without_values
-from mnemo_agents.model.verdict import Reason, Verdict, outcome_of
+from mnemo_agents.model.verdict import Reason, Verdict, bars_the_call, outcome_of
 
 
 def subject_of_read(asked: Request) -> str | None:
@@ -72,10 +73,14 @@ def decide(draft: Draft, reasons: Iterable[Reason]) -> Change:
         thread=request.call.turn.thread if request.call else None,
         tool=request.call.tool if request.call else None,
         caller=request.call.turn.caller if request.call else None,
+        saw=request.redactor.data(FrozenDict({n: sketch(s) for n, s in draft.saw.items()}))
+        if draft.saw
+        else NO_DATA,
     )
     origin = request.call.origin if request.call and request.kind == "call" else None
     if not admitted:
-        return Change(verdict=verdict, digest=content, origin=origin, sightings=draft.sightings)
+        shown = {} if any(bars_the_call(r, draft.saw) for r in kept) else draft.sightings
+        return Change(verdict=verdict, digest=content, origin=origin, sightings=shown)
     return Change(
         verdict=verdict,
         digest=request.digest,
@@ -84,6 +89,7 @@ def decide(draft: Draft, reasons: Iterable[Reason]) -> Change:
         withdrawn=tuple(draft.withdrawn.values()),
         sightings=draft.sightings,
         settles=tuple(draft.settles.values()),
+        charges=tuple(draft.charges),
         agendas=tuple(draft.agendas.values()),
         altered=frozenset(name for name in draft.changed if _is_news(name, draft)),
         quiet=request.mandate.contract if request.mandate else None,

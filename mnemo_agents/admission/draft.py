@@ -10,13 +10,15 @@ from mnemo_agents.admission.request import Request
 from mnemo_agents.model import sighting
 from mnemo_agents.model.change import Source
 from mnemo_agents.model.contract import Agenda
-from mnemo_agents.model.data import Data
+from mnemo_agents.model.conversation import Charge
+from mnemo_agents.model.data import Data, freeze
 from mnemo_agents.model.effect import Effect, Report
 from mnemo_agents.model.entity import Entity, View
 from mnemo_agents.model.names import EFFECT, GATE_PREFIX, machine_of, new_id
 from mnemo_agents.model.projection import STATE, Projection, slots_written, withdraw, write
 from mnemo_agents.model.record import Record, RecordKind
 from mnemo_agents.model.sighting import Sighting, Snapshot
+from mnemo_agents.model.totals import Shape, Total, added
 from mnemo_agents.policy.checking import one_of
 from mnemo_agents.policy.constraints import Constraints
 
@@ -68,6 +70,9 @@ class Draft:
         self.errands: dict[str, Errand] = {}
         # The effects that it settles, as they stood, with what is reported of each.
         self.settles: dict[str, tuple[Effect, Report]] = {}
+        self.charges: dict[Charge, None] = {}
+        # What each rule on calls has looked at.
+        self.saw: dict[str, dict[str, Any]] = {}
         self.openings: list[Opening] = []
         self.agendas: dict[str, Agenda] = {}
         # The last step of the proposal that wrote each entity, for a reason to point at.
@@ -141,6 +146,19 @@ class Draft:
             self._found[query] = self.source.projections(machine, states)
         found = [p.entity for p in self._found[query] if p.entity.name not in self.changed]
         return found + [self.changed[name].entity for name in self._changed_in[machine]]
+
+    def total(self, machine: str, field: str | None, states: set[str] | None, by: Data) -> Total:
+        self.machines_read.add(machine)
+        shape = Shape(field, tuple(sorted(by)))
+        group = shape.group(freeze(by, "fields"))
+        stored = self.source.totals(machine, shape, group)
+        total = added(part for state, part in stored.items() if states is None or state in states)
+        for name in self._changed_in[machine]:
+            for entity, sign in ((self.committed(name).entity, -1), (self.changed[name].entity, 1)):
+                is_in = entity.exists and (states is None or entity.state in states)
+                if is_in and shape.group(entity.data) == group:
+                    total = total.plus(Total.of(entity.data, field), sign)
+        return total
 
     def is_fresh(self, entity: Entity, max_age: timedelta) -> bool:
         return entity.observed_at is not None and self.now - entity.observed_at <= max_age
@@ -256,14 +274,26 @@ class RuleView(View):
     def __init__(self, draft: Draft) -> None:
         super().__init__(draft.request.tenant, draft.now)
         self._draft = draft
+        self.seen: dict[str, Any] = {}
 
     def _get(self, entity: str) -> Entity:
         self._check(machine_of(entity), ())
-        return self._draft.read(entity)
+        found = self._draft.read(entity)
+        self.seen[entity] = {"state": found.state, "version": found.version, "data": found.data}
+        return found
 
     def _find(self, machine: str, states: set[str] | None) -> Iterable[Entity]:
         self._check(machine, states or ())
-        return self._draft.search(machine, states)
+        found = self._draft.search(machine, states)
+        self.seen[f"find {machine}"] = f"among {len(found)}"
+        return found
+
+    def _total(self, machine: str, field: str | None, states: set[str] | None, by: Data) -> Total:
+        self._check(machine, states or ())
+        total = self._draft.total(machine, field, states, by)
+        asked = " ".join([*sorted(states or ()), *(f"{name}={by[name]}" for name in by), machine])
+        self.seen[f"{field or 'count'} of {asked}"] = total.amount if field else total.count
+        return total
 
     def _check(self, machine: str, states: Iterable[str]) -> None:
         # A misspelt name would find nothing, and a rule that finds nothing tends to pass.

@@ -11,7 +11,7 @@ from mnemo_agents.admission.draft import Draft, RuleView
 from mnemo_agents.admission.region import affected_region
 from mnemo_agents.admission.rules import as_reason, objections
 from mnemo_agents.model.contract import AWAKE, Contract, Mandate, within
-from mnemo_agents.model.names import GATE_PREFIX
+from mnemo_agents.model.names import CALLS, GATE_PREFIX
 from mnemo_agents.model.verdict import Reason
 from mnemo_agents.policy.clauses import Clause
 
@@ -37,7 +37,9 @@ def beyond_mandate(mandate: Mandate, draft: Draft) -> Iterator[Reason]:
         message = f"Contract {mandate.contract} is not waiting for this round's remedy."
         yield Reason("contract_not_ready", "lifecycle", message)
         return
-    touched = [name for name in draft.changed if not name.startswith(GATE_PREFIX)]
+    touched = [
+        name for name in draft.changed if name.startswith(CALLS) or not name.startswith(GATE_PREFIX)
+    ]
     outside = [name for name in touched if not within(name, contract.scope)]
     yield from _out_of_scope(outside, f"scope ({', '.join(contract.scope)})", "scope", draft)
     if mandate.purpose == "rollback":

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any
 
-from mnemo_agents.model.call import Call
-from mnemo_agents.model.codec import clip, digest
+from mnemo_agents.model.call import Call, Turn
+from mnemo_agents.model.codec import canonical, clip, digest
 from mnemo_agents.model.contract import Mandate
 from mnemo_agents.model.data import (
     NO_DATA,
@@ -20,7 +20,7 @@ from mnemo_agents.model.data import (
 )
 from mnemo_agents.model.effect import Effect, Report
 from mnemo_agents.model.errors import Malformed, Unstorable
-from mnemo_agents.model.names import DEFAULT_TENANT, machine_of, name_or_none
+from mnemo_agents.model.names import CALLS, DEFAULT_TENANT, machine_of, name_or_none
 from mnemo_agents.model.observation import Observation, from_facts
 from mnemo_agents.model.proposal import Proposal, Step, parse
 from mnemo_agents.model.secrets import NO_SECRETS, Redactor
@@ -43,6 +43,8 @@ class Request:
     redactor: Redactor = NO_SECRETS
     call: Call | None = None
     binding: Binding | None = None
+    # The conversation that a call or a plan comes from.
+    turn: Turn | None = None
     # Whether steps that have a tool are staged in the outbox.
     dispatch: bool = False
     mandate: Mandate | None = None
@@ -86,11 +88,12 @@ def for_proposal(
 
 
 def for_call(call: Call, constraints: Constraints) -> Request:
-    binding = constraints.bindings.get(call.tool)
     problems, proposal = list(call.problems), None
-    if binding is None and not any(problem.code == "unknown_tool" for problem in problems):
+    is_unknown = any(problem.code == "unknown_tool" for problem in problems)
+    binding = None if is_unknown else constraints.binding(call.tool)
+    if binding is None and not is_unknown:
         problems.insert(0, unknown_tool(call.tool, constraints.bindings))
-    elif binding and not any(problem.code in ("malformed", "unknown_tool") for problem in problems):
+    elif binding and not any(problem.code == "malformed" for problem in problems):
         try:
             proposal = _proposal_of(call, binding)
         except Malformed as problem:
@@ -107,6 +110,7 @@ def for_call(call: Call, constraints: Constraints) -> Request:
         redactor=call.redactor,
         call=call,
         binding=binding,
+        turn=call.turn,
     )
 
 
@@ -169,9 +173,21 @@ def _proposal_of(call: Call, binding: Binding) -> Proposal | None:
     entity = binding.entity_of(call.arguments, call.key)
     if binding.action is None:
         return None
+    scopes: tuple[str, ...] = ()
+    if entity is None:
+        whole = dict(call.redactor.arguments(call.arguments))
+        whole.pop(str(binding.idempotent), None)
+        entity = call_entity(call.tool, whole)
+        # A default such as now() must not make a repeat look like another call.
+        scopes = (call_entity(call.tool, {n: whole[n] for n in whole.keys() - call.vouched}),)
     step: dict[str, Any] = {"entity": entity, "action": binding.action, "data": call.arguments}
     # The arguments are frozen and the names are checked, so there is nothing left to parse.
-    return Proposal(key=call.key, tenant=call.turn.tenant, steps=(Step(**step),))
+    return Proposal(key=call.key, tenant=call.turn.tenant, steps=(Step(**step),), scopes=scopes)
+
+
+def call_entity(tool: str, arguments: Data) -> str:
+    """What a write with no machine holds while it runs, and for as long as it is in doubt."""
+    return f"{CALLS}:{clip(tool, 100)}.{digest([tool, canonical(arguments)])[:20]}"
 
 
 def _stored(proposal: Proposal, redactor: Redactor) -> Data:

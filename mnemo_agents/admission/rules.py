@@ -63,11 +63,10 @@ def objections(
         if lacks_input:
             return []
         found = [Reject(f"The rule {name} could not be checked: {type(error).__name__}: {error}")]
-        # A rule may well trip over an entity that is yet to be loaded. It will run again.
-        if not draft.missing:
-            logger.warning("%s", redactor.text(found[0].message), exc_info=not redactor)
         if isinstance(error, LookupError) and draft.absent[reads:]:
             found = [Reject(f"There is no {draft.absent[-1]}. Check its id.")]
+        elif not draft.missing:  # or else it will run again, once the entity is loaded
+            logger.warning("%s", redactor.text(found[0].message), exc_info=not redactor)
     return [replace(o, message=printable(clip(redactor.text(str(o.message)), 4000))) for o in found]
 
 

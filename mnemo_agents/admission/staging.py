@@ -17,6 +17,7 @@ from mnemo_agents.model.record import Record
 from mnemo_agents.model.secrets import has_secret
 from mnemo_agents.model.verdict import Reason
 from mnemo_agents.policy.bindings import Binding
+from mnemo_agents.policy.guards import is_pattern
 from mnemo_agents.policy.templates import CALL
 
 
@@ -28,8 +29,10 @@ def tool_for(step: Step, draft: Draft) -> Binding | None:
     # The tool acts on what its arguments name, which must be the entity that was judged.
     fitting = [binding for binding in bound if _names(binding, step)]
     if bound and len(fitting) != 1:
-        forms = " or ".join(f"{b.tool} on {b.entity.text}" for b in bound if b.entity)
+        forms = " or ".join(f"{b.tool} on {b.entity.text}" if b.entity else b.tool for b in bound)
         raise Malformed(f"The data must be the arguments of one tool for {step.entity}: {forms}.")
+    if fitting and is_pattern(fitting[0].tool):
+        raise Malformed(f"{fitting[0].tool} is a pattern, so the policy names no tool to run.")
     stored = draft.request.redactor.arguments(step.data)
     if fitting and (fitting[0].secret or has_secret(stored)):
         raise Malformed(f"{fitting[0].tool} takes a secret, which the outbox cannot keep.")

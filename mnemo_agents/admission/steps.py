@@ -10,20 +10,20 @@ from datetime import timedelta
 
 from pydantic import BaseModel, ValidationError
 
-from mnemo_agents.admission import checks, obligations, staging, withdrawals
+from mnemo_agents.admission import checks, guards, obligations, staging, withdrawals
 from mnemo_agents.admission.draft import Draft, Errand
 from mnemo_agents.admission.request import malformed
 from mnemo_agents.admission.rules import broken_invariants, violated_rules
 from mnemo_agents.model.data import Data, freeze
 from mnemo_agents.model.errors import Malformed
-from mnemo_agents.model.names import check_entity, machine_of
+from mnemo_agents.model.names import CALLS, check_entity, machine_of
 from mnemo_agents.model.projection import STATE
 from mnemo_agents.model.proposal import Proposal, Step, explain
 from mnemo_agents.model.sighting import Snapshot
 from mnemo_agents.model.verdict import Reason
 from mnemo_agents.policy.bindings import Binding
 from mnemo_agents.policy.constraints import NO_REQUIREMENTS, Constraints
-from mnemo_agents.policy.machine import Dependencies
+from mnemo_agents.policy.machine import CALL_MACHINE, Dependencies
 from mnemo_agents.policy.templates import ID
 
 _ABSENCES = ("evidence_missing", "dependency_not_effective")
@@ -99,9 +99,9 @@ def judge_steps(proposal: Proposal, draft: Draft) -> list[Reason]:
 
 def unseen_changes(proposal: Proposal, draft: Draft) -> Iterator[Reason]:
     """For a tool call: what it writes or depends on must be as its thread last saw it."""
-    if draft.request.call is None:
-        return
     step = proposal.steps[0]
+    if draft.request.call is None or machine_of(step.entity) == CALLS:
+        return
     try:
         needed = [name for name, _ in needs_of(step, draft.constraints).depends_on]
     except Malformed:  # the step itself is rejected for that
@@ -114,10 +114,13 @@ def unseen_changes(proposal: Proposal, draft: Draft) -> Iterator[Reason]:
 
 
 def _transition(step: Step, index: int, cited: tuple[str, ...], draft: Draft) -> Iterator[Reason]:
-    if unknown := withdrawals.unsound(checks.unknown_machine(step.entity, draft), draft):
+    if draft.request.call and machine_of(step.entity) == CALLS:
+        machine = CALL_MACHINE
+    elif unknown := withdrawals.unsound(checks.unknown_machine(step.entity, draft), draft):
         yield from unknown
         return
-    machine = draft.constraints.machines[machine_of(step.entity)]
+    else:
+        machine = draft.constraints.machines[machine_of(step.entity)]
     record_id = draft.record_id(index)
     draft.scopes.add(step.entity)
     supersedes = withdrawals.latest_first(step.supersedes, draft)
@@ -138,6 +141,8 @@ def _transition(step: Step, index: int, cited: tuple[str, ...], draft: Draft) ->
     else:
         yield from (unmet := list(_unmet_needs(needs, draft)))
         yield from violated_rules(step, draft, lacks_input=any(r.code in _ABSENCES for r in unmet))
+        if binding and draft.constraints.guards:
+            yield from guards.judge_call(binding.tool, step.data, record_id, draft)
 
     named = [target for target in step.depends_on if isinstance(target, str)]
     for target in named:

@@ -50,6 +50,9 @@ def admit_latest_try(
     """A retry after a definite failure is a call of its own. A node that runs again follows it."""
     while True:
         admission = admit(committer, arguments.call, conversation)
+        if admission.verdict.id in conversation.failures:
+            arguments = arguments.retried()
+            continue
         if admission.effect is None or admission.effect.status != "failed":
             return arguments, admission
         again = arguments.retried()

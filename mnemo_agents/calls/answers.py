@@ -9,8 +9,8 @@ from mnemo_agents.commit import Committer
 from mnemo_agents.effects.runner import Attempt
 from mnemo_agents.model.codec import clip
 from mnemo_agents.model.effect import Effect
-from mnemo_agents.model.names import machine_of
-from mnemo_agents.model.verdict import Verdict, explained
+from mnemo_agents.model.names import CALLS, machine_of
+from mnemo_agents.model.verdict import Verdict, explained, told
 from mnemo_agents.policy.constraints import Constraints
 from mnemo_agents.store.reader import Reader
 
@@ -21,7 +21,7 @@ _STANDINGS = {
     "failed": "{tool} failed, and nothing changed.",
     "in_doubt": (
         "{tool} is in doubt: it may or may not have taken effect. Do not try it again. Tell the "
-        "user that it must be checked. Until then, {entity} cannot be changed."
+        "user that it must be checked. Until then, {held}."
     ),
     "staged": "{tool} is waiting to be run again. Do not call it.",
     "dead": "{tool} could not be confirmed, and waits for a person. Do not call it again.",
@@ -33,17 +33,21 @@ _STANDINGS = {
 def refusal(committer: Committer, verdict: Verdict) -> Answer:
     if verdict.outcome == "escalated":
         return Answer(verdict, f"{verdict.tool} was not run. It waits for a person's approval.")
-    reasons = [reason for reason in verdict.reasons if not reason.shadow] or [*verdict.reasons]
-    reasons = [reason for reason in reasons if not reason.escalates][:_MAX_REASONS]
+    reasons = told(verdict)[:_MAX_REASONS]
     lines = [f"Rejected: {verdict.tool} was not run, and nothing changed."]
     lines += {r.message: f"- {explained(r)}" for r in reasons}.values()
     with committer.database.reading() as session:
         source = Reader(session, verdict.tenant)
         for record in dict.fromkeys(reason.record for reason in reasons if reason.record):
-            if (effect := source.effect(record)) and effect.status == "done" and effect.result:
-                lines.append(f"The earlier {effect.tool} returned: {clip(effect.result, 2000)}")
+            effect = source.effect(record)
+            if effect and (effect.status, effect.thread) == ("done", verdict.thread):
+                returned = f"The earlier {effect.tool} returned: {clip(effect.result or '', 2000)}"
+                lines += [returned] * bool(effect.result)
+        stated = {r.entity for r in reasons if r.code in ("illegal_transition", "stale_world")}
         for entity in dict.fromkeys(reason.entity for reason in reasons if reason.entity):
-            lines += _state_of(entity, source, committer.constraints())
+            is_known = entity in stated or source.sighting(verdict.thread or "", entity)
+            if is_known or source.projection(entity) is None:
+                lines += _state_of(entity, source, committer.constraints())
     return Answer(verdict, "\n".join(lines))
 
 
@@ -73,7 +77,9 @@ def of_effect(verdict: Verdict, effect: Effect, kept: Any = None) -> Answer:
 
 
 def standing(effect: Effect) -> str:
-    return _STANDINGS[effect.status].format(tool=effect.tool, entity=effect.entity)
+    is_bare = machine_of(effect.entity) == CALLS
+    held = "the same call is refused" if is_bare else f"{effect.entity} cannot be changed"
+    return _STANDINGS[effect.status].format(tool=effect.tool, held=held)
 
 
 def _failure(verdict: Verdict, result: Result) -> str:

@@ -42,11 +42,11 @@ class Signature:
         parameters, named = tuple(schema.get("properties", ())), set[str]()
         if binding is not None:
             constraints.check_fit(binding, {*parameters, *injected})
-            named = {field for t in constraints.templates_of(binding) for field in t.fields}
+            named = set(constraints.arguments_named(binding)) - binding.secret
         secret = binding.secret if binding else constraints.secret_names
         secret |= secret_fields(schema, nested=False)
-        if binding and binding.entity and binding.action:
-            secret |= constraints.required(binding.entity.machine, binding.action).secret
+        for machine in binding.machines if binding else ():
+            secret |= constraints.required(machine, (binding and binding.action) or "").secret
         fields = secret | secret_fields(schema, nested=True)
         return cls(name, binding, parameters, injected, injected - named, secret, fields)
 
@@ -62,9 +62,11 @@ class Arguments:
         given: Mapping[str, Any],
         pins: Data = NO_DATA,
         retry: int = 0,
+        by_reviewer: Collection[str] = (),
     ) -> None:
         self.signature, self.site, self.runner = signature, site, runner
         self._given, self._pins, self.retry = given, pins, retry
+        self._by_reviewer = by_reviewer
         binding = signature.binding
         key_argument = binding.idempotent if binding else False
         own = {n: v for n, v in given.items() if n not in signature.injected and n != key_argument}
@@ -101,6 +103,7 @@ class Arguments:
             redactor=redactor,
             problems=tuple(problems),
             written=written_digest(*site.written, redactor.arguments(raw)),
+            vouched=frozenset(name for name in raw if name not in own or name in by_reviewer),
         )
 
     def edited(self, arguments: Mapping[str, Any]) -> "Arguments":
@@ -108,7 +111,8 @@ class Arguments:
         injected = self.signature.injected
         own = _unmasked({n: v for n, v in arguments.items() if n not in injected}, self._given)
         kept = {n: v for n, v in self._given.items() if n in injected}
-        return Arguments(self.signature, self.site, self.runner, own | kept)
+        changed = [*self._by_reviewer, *(n for n, v in own.items() if v != self._given.get(n))]
+        return Arguments(self.signature, self.site, self.runner, own | kept, by_reviewer=changed)
 
     def refused(self, reason: Reason) -> "Arguments":
         self.call = replace(self.call, problems=(*self.call.problems, reason))
@@ -127,7 +131,9 @@ class Arguments:
         return {name: value for name, value in stored.items() if present.get(name) != value}
 
     def _with(self, pins: Data, retry: int) -> "Arguments":
-        return Arguments(self.signature, self.site, self.runner, self._given, pins, retry)
+        return Arguments(
+            self.signature, self.site, self.runner, self._given, pins, retry, self._by_reviewer
+        )
 
 
 def unrunnable(site: Site, why: Reason, secret: Collection[str]) -> Call:

@@ -47,6 +47,8 @@ class Result:
     escapes: bool = False
     # The framework's own output, which the path hands back unread.
     output: Any = None
+    # Whether a model ran inside the tool.
+    by_model: bool = False
 
 
 @dataclass(frozen=True, slots=True)

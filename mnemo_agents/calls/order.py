@@ -4,14 +4,16 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import product
 
+from mnemo_agents.admission.request import call_entity
 from mnemo_agents.admission.steps import needs_of
-from mnemo_agents.model.data import Data
-from mnemo_agents.model.errors import Malformed
+from mnemo_agents.model.data import Data, sketch
+from mnemo_agents.model.errors import Malformed, PolicyError
 from mnemo_agents.model.names import scopes_overlap
 from mnemo_agents.model.proposal import Step
 from mnemo_agents.policy.constraints import Constraints
 
 _ANYTHING = "*"
+_MEMORY = "mnemo.memory"
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,16 +45,28 @@ def _meet(some: Iterable[str], others: Iterable[str]) -> bool:
 
 
 def _footprint(tool: str, arguments: Data, key: str, constraints: Constraints) -> _Footprint:
-    if (binding := constraints.bindings.get(tool)) is None:
-        return _Footprint()
     try:
+        if (binding := constraints.binding(tool)) is None:
+            return _Footprint()
+        # A call that is judged by what the thread remembers waits for those that add to it.
+        writes = (_MEMORY,) * bool(binding.remembers)
+        reads = (_MEMORY,) * bool(constraints.guards_of(tool))
         entity = binding.entity_of(arguments, key)
-        if entity is None or binding.action is None:
-            return _Footprint(reads=(entity,) if entity else ())
+        if binding.action is None:
+            return _Footprint(writes, (*reads, entity) if entity else reads)
+        entity = entity or call_entity(tool, sketch(arguments))
         step = Step.model_construct(entity=entity, action=binding.action, data=arguments)
         needs = needs_of(step, constraints, binding)
+    except PolicyError:  # a name that the model has made up, which two patterns match
+        return _Footprint()
     except (Malformed, ValueError):
         # The name may come from a default, or from the graph's state.
-        return _Footprint(writes=(_ANYTHING,)) if binding.action else _Footprint(reads=(_ANYTHING,))
+        return (
+            _Footprint(writes=(_ANYTHING,))
+            if binding and binding.action
+            else _Footprint(reads=(_ANYTHING,))
+        )
     read = (name for name, _ in (*needs.depends_on, *needs.fresh))
-    return _Footprint((entity, *needs.scopes, *needs.once), (*read, *needs.evidence))
+    return _Footprint(
+        (*writes, entity, *needs.scopes, *needs.once), (*reads, *read, *needs.evidence)
+    )

@@ -3,7 +3,7 @@
 import re
 from contextlib import suppress
 
-from mnemo_agents.admission import loading
+from mnemo_agents.admission import loading, notes
 from mnemo_agents.admission.request import for_result
 from mnemo_agents.calls.admission import Admission
 from mnemo_agents.calls.arguments import Arguments, Signature
@@ -78,7 +78,7 @@ def _write(arguments: Arguments) -> Attempt:
 
     kept = None if ending == "in_doubt" else arguments.runner.keep(result, call.redactor)
     told, error = safe(told, MAX_RESULT_CHARACTERS), safe(error, 1000)
-    return Attempt(ending, told, kept, error, result.value, result, escaping)
+    return Attempt(ending, told, kept, error, result.value, result, escaping, result.by_model)
 
 
 def read(committer: Committer, arguments: Arguments, admission: Admission) -> Attempt:
@@ -89,17 +89,26 @@ def read(committer: Committer, arguments: Arguments, admission: Admission) -> At
     if result.status == "paused" or result.escapes:
         return Attempt("paused", response=result, raised=result.raised)
     ending, _ = _ending(asked.binding, result)
-    if ending == "done" and not asked.problems:
-        facts = began and for_result(asked, result.value, began.time)
+    constraints, shows = committer.constraints(), ending == "done" and not asked.problems
+    facts = for_result(asked, result.value, began.time) if shows and began else None
+    subject = admission.subject if shows else None
+    status = "done" if ending == "done" else "failed"
+    note = notes.of_result(asked, status, result.value, constraints, by_model=result.by_model)
+    # It may have failed in an earlier run, so a success is counted anew, too.
+    is_limited = constraints.is_limited(arguments.call.tool)
 
-        def work(door: Transaction) -> None:
-            if admission.subject:
-                door.show(asked, *admission.subject)
-            if facts and (refusals := door.observe(facts, began).reasons):
-                logger.warning("%s", refusals[0].message)
+    def work(door: Transaction) -> None:
+        if subject:
+            door.show(asked, *subject)
+        if note:
+            door.keep(asked.tenant, note)
+        if is_limited:
+            door.recount(arguments.call.key, counts=ending != "failed")
+        if facts and (refusals := door.observe(facts, began).reasons):
+            logger.warning("%s", refusals[0].message)
 
-        if facts or admission.subject:
-            committer.write(work)
+    if facts or subject or note or is_limited:
+        committer.write(work)
     return Attempt(ending, response=result)
 
 

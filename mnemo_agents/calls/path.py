@@ -48,7 +48,10 @@ def run_call(
         # It has run before, or is in doubt, so the log answers.
         answer = answers.of_effect(verdict, admission.effect, admission.kept)
     else:
-        answer = answers.of_read(verdict, outcome.read(committer, arguments, admission))
+        ended = outcome.read(committer, arguments, admission)
+        if ended.ending == "failed" and committer.constraints().is_limited(signature.name):
+            conversation.failures.add(verdict.id)
+        answer = answers.of_read(verdict, ended)
 
     # 6. Answer.
     return review.noted_in(answer)

@@ -8,14 +8,15 @@ from mnemo_agents.commit import Committer, Transaction
 from mnemo_agents.model.call import Turn, written_digest
 from mnemo_agents.model.codec import clip
 from mnemo_agents.model.effect import Effect, Report
+from mnemo_agents.model.verdict import told
 from mnemo_agents.store import reader
 from mnemo_agents.store.reader import Reader
-from mnemo_agents.store.threads import PastCall, latest_calls
+from mnemo_agents.store.threads import LoggedCall, latest_calls
 
 _NEVER_RESUMED = "It paused to ask something, and was never resumed."
 
 
-def last_call(committer: Committer, turn: Turn) -> PastCall | None:
+def last_call(committer: Committer, turn: Turn) -> LoggedCall | None:
     """The latest call of this turn or one before it, in whichever tenant."""
     with committer.database.reading() as session:
         calls = latest_calls(session, turn.thread)
@@ -28,7 +29,7 @@ def reason_to_stop(committer: Committer, turn: Turn, cap: int | None) -> str | N
 
     A turn with no id stands for the latest, where a summary has taken its place.
     """
-    rejected: list[PastCall] = []
+    rejected: list[LoggedCall] = []
     with committer.database.reading() as session:
         calls = latest_calls(session, turn.thread) if cap else ()
         own = (c for c in calls if (c.tenant, c.origin.agent) == (turn.tenant, turn.agent))
@@ -47,7 +48,7 @@ def reason_to_stop(committer: Committer, turn: Turn, cap: int | None) -> str | N
         ):
             return None
         found = reader.verdict_by_id(session, rejected[0].verdict_id)
-    why = clip(" ".join(reason.message for reason in found[0].reasons), 500) if found else ""
+    why = clip(" ".join(reason.message for reason in told(found[0])), 500) if found else ""
     return f"I have stopped, because {cap} attempts in a row were rejected. {why}"
 
 

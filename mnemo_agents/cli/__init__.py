@@ -6,7 +6,18 @@ from collections.abc import Sequence
 
 import typer
 
-from mnemo_agents.cli import contracts, demo, effects, pilot, reading, replay, report, serve, worker
+from mnemo_agents.cli import (
+    contracts,
+    demo,
+    effects,
+    init,
+    pilot,
+    reading,
+    replay,
+    report,
+    serve,
+    worker,
+)
 from mnemo_agents.cli.terminal import complain
 from mnemo_agents.model.errors import MnemoError
 
@@ -20,6 +31,7 @@ app = typer.Typer(
 
 for _command, _example in (
     (demo.demo, "demo --db demo.db"),
+    (init.init, "init my_agent.py:tools --out policy.py"),
     (demo.run, "run jobshop TA01.txt TA01_disrupted.json --out gantt.svg"),
     (worker.worker, "worker my_agent.py:application --db sqlite:///shop.db"),
     (contracts.contracts, "contracts --retry trip_repair/17"),

@@ -167,6 +167,7 @@ def _explain(verdict: Verdict, store: "Log") -> None:
     say(f"Verdict {verdict.id}: ", (_outcome(verdict), STYLES[verdict.outcome]))
     facts = {"kind": verdict.kind, "time": verdict.time, "tenant": verdict.tenant}
     facts |= {"thread": verdict.thread or "", "key": verdict.key or "", "policy": verdict.policy}
+    facts |= {"caller": verdict.caller or ""}
     for label, value in {**facts, "asked": show(verdict.proposal, 4000)}.items():
         if value:
             say((f"  {label:<7} ", "dim"), str(value))
@@ -176,6 +177,8 @@ def _explain(verdict: Verdict, store: "Log") -> None:
             say(f"    expected {show(reason.expected)}, found {show(reason.actual)}")
         if reason.record:
             say(f"    see record {reason.record}")
+    for name, seen in verdict.saw.items():
+        say((f"  {name} saw ", "bold"), show(seen, 4000) if seen else "only the call")
     for record in verdict.records:
         say_record(record)
         if by := store.withdrawn_by(record.id):

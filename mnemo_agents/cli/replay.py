@@ -44,8 +44,10 @@ def replay(
         file = _readable_twice(file, Path(scratch))
         # A first pass finds a broken file before anything is stored or printed.
         total = unanswered = 0
+        called: set[str] = set()
         for conversation in conversations(file):
             total += 1
+            called.update(call.tool for turn in conversation for call in turn.calls)
             unanswered += sum(call.result is None for turn in conversation for call in turn.calls)
         application = load_application(graph, data)
         from mnemo_agents.replay.player import Player
@@ -54,7 +56,7 @@ def replay(
         with mnemo_agents.Gate(
             application.policy, store, clock=application.clock, shadow=True
         ) as gate:
-            player = Player(application, gate)
+            player = Player(application, gate, sorted(called))
             for number, conversation in enumerate(conversations(file)):
                 for judged in player.play(number, conversation):
                     tally.add(judged)

@@ -84,7 +84,7 @@ class Outbox:
     def _binding(self, effect: Effect) -> tuple[Binding | None, int]:
         constraints = self._committer.constraints()
         if effect.undoes is None:
-            return constraints.bindings.get(effect.tool), 0
+            return constraints.binding(effect.tool), 0
         with self._committer.database.reading() as session:
             undone = reader.record_by_id(session, effect.undoes)
         undo = constraints.undos.get((undone.machine, undone.action)) if undone else None

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal
 
+from mnemo_agents.admission import notes
 from mnemo_agents.admission.request import Request, for_result
 from mnemo_agents.commit import Committer, Transaction
 from mnemo_agents.effects.heartbeat import kept_alive
@@ -62,6 +63,7 @@ class Attempt:
     response: Any = None
     # Something that is not the tool's failure, and must go on up once the outcome is stored.
     raised: BaseException | None = None
+    by_model: bool = False
 
     @classmethod
     def doubt(cls, why: str) -> "Attempt":
@@ -180,7 +182,11 @@ class _Run:
         report = replace(report, error=ended.error, owner=self._owner, attempts=self._attempts)
         succeeded = report.ending == "done" and ended.raised is None
         facts = for_result(claim.asked, ended.value, self._committer.now()) if succeeded else None
-
+        note, constraints = None, self._committer.constraints()
+        if succeeded and self._effect.thread:
+            note = notes.of_result(
+                claim.asked, "done", ended.value, constraints, by_model=ended.by_model
+            )
         is_idempotent = claim.asked.binding and claim.asked.binding.idempotent
 
         def work(door: Transaction) -> None:
@@ -198,6 +204,8 @@ class _Run:
                 return
             elif effect.settled or is_repeat:
                 logger.error(_LATE, effect_id, report.ending, effect.status)
+            if note:
+                door.keep(effect.tenant, note)
             if facts and (refusals := door.observe(facts, self._began, own=True).reasons):
                 logger.warning("%s", refusals[0].message)
 

@@ -1,6 +1,6 @@
 """A model's tool call, free of any framework's types."""
 
-from collections.abc import Container, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
@@ -27,6 +27,10 @@ class Turn:
     agent: str = ""
     # Whether the user has spoken since the model's last message.
     prompted: bool = False
+    # The messages before it, latest first: a key, and the text if it has the user's role.
+    messages: Callable[[], Iterable[tuple[str, str | None]]] = tuple
+    # By key: what the user is known to have sent, whether or not the history still has it.
+    inputs: Mapping[str, str] = field(default_factory=no_data)
 
     def slot(self, position: int | str) -> str:
         """Names the place of one call in the message, whatever its arguments are edited to."""
@@ -74,6 +78,8 @@ class Call:
     # Objections that admission cannot see, such as arguments that fail the tool's schema.
     problems: tuple[Reason, ...] = ()
     written: str = ""
+    # The arguments that the model did not choose: defaults, injected values, a reviewer's edits.
+    vouched: frozenset[str] = frozenset()
 
     @property
     def origin(self) -> Origin:

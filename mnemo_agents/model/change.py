@@ -2,18 +2,22 @@
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
+from datetime import datetime
+from decimal import Decimal
 from typing import Protocol
 
 from mnemo_agents.model.call import Origin
 from mnemo_agents.model.contract import Agenda
+from mnemo_agents.model.conversation import Charge, Threads
 from mnemo_agents.model.effect import Effect, Hold, Report
 from mnemo_agents.model.projection import History, Projection
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.sighting import Sighting
+from mnemo_agents.model.totals import Shape, Total
 from mnemo_agents.model.verdict import Door, Verdict
 
 
-class Source(History, Protocol):
+class Source(History, Threads, Protocol):
     """One tenant's committed state. Rejected proposals are not part of it."""
 
     tenant: str
@@ -38,6 +42,8 @@ class Source(History, Protocol):
     def watchers(self, entities: Collection[str]) -> set[str]: ...
     def pending(self, contract: str) -> list[str]: ...
     def sighting(self, thread: str, entity: str) -> Sighting | None: ...
+    def charged(self, counter: str, since: datetime | None) -> Decimal: ...
+    def totals(self, machine: str, shape: Shape, group: str) -> Mapping[str, Total]: ...
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,6 +68,7 @@ class Change:
     sightings: Mapping[str, Sighting] = field(default_factory=dict)
     intents: tuple[Intent, ...] = ()
     settles: tuple[tuple[Effect, Report], ...] = ()
+    charges: tuple[Charge, ...] = ()
     agendas: tuple[Agenda, ...] = ()
     # The entities that the records really change, which is news to every watcher but `quiet`.
     altered: frozenset[str] = frozenset()

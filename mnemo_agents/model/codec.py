@@ -8,8 +8,8 @@ import base64
 import hashlib
 import json
 from collections.abc import Callable, Mapping
-from datetime import date, datetime, time, timedelta
-from decimal import Decimal
+from datetime import UTC, date, datetime, time, timedelta
+from decimal import Context, Decimal
 from typing import Any
 from uuid import UUID
 
@@ -17,6 +17,7 @@ from mnemo_agents.model.data import FrozenDict, FrozenList, fields_of
 
 _SCALARS = (str, int, float)
 _MICROSECOND = timedelta(microseconds=1)
+_WIDE = Context(prec=2000, traps=[])
 
 # datetime comes before date, which it subclasses.
 _TAGS: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
@@ -63,6 +64,18 @@ def _text(value: object, encode: Callable[[object], str]) -> str:
     text = encode(value)
     # Only a key that starts with `$` needs the slow walk, and most values have none.
     return encode(_convert(value, tagged=True)) if '"$' in text else text
+
+
+def canonical(value: object) -> Any:
+    """Frozen data in a form that is the same for equal values, such as 40 and 40.0."""
+    if isinstance(value, Mapping):
+        return {key: canonical(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [canonical(item) for item in value]
+    if isinstance(value, int | float | Decimal):
+        number = Decimal(str(value) if isinstance(value, float) else value)
+        return number.normalize(_WIDE) if number else Decimal(0)
+    return value.astimezone(UTC) if isinstance(value, datetime) and value.tzinfo else value
 
 
 def plain(value: object) -> Any:

@@ -4,11 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from datetime import datetime
+from typing import Any
 
 from mnemo_agents.model.data import Data, no_data
 from mnemo_agents.model.display import Displayed
 from mnemo_agents.model.errors import Malformed
 from mnemo_agents.model.names import check_entity
+from mnemo_agents.model.totals import Total, added
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,7 +53,7 @@ class View(ABC):
         self, machine: str, /, state: str | Collection[str] | None = None, **fields: object
     ) -> list[Entity]:
         """The machine's existing entities, by name, that are in `state` and have these fields."""
-        states = None if state is None else {state} if isinstance(state, str) else set(state)
+        states = _states(state)
         matches = (
             entity
             for entity in self._find(machine, states)
@@ -61,9 +63,33 @@ class View(ABC):
         )
         return sorted(matches, key=lambda entity: entity.name)
 
+    def count(
+        self, machine: str, /, state: str | Collection[str] | None = None, **fields: object
+    ) -> int:
+        """How many entities `find` would give. In a rule, it costs the same however many."""
+        return self._total(machine, None, _states(state), fields).count
+
+    def sum(
+        self,
+        machine: str,
+        field: str,
+        /,
+        state: str | Collection[str] | None = None,
+        **fields: object,
+    ) -> Any:
+        """As `count`, for the exact sum of a field. An entity that lacks the field adds nothing."""
+        return self._total(machine, field, _states(state), fields).value(field)
+
+    def _total(self, machine: str, field: str | None, states: set[str] | None, by: Data) -> Total:
+        return added(Total.of(e.data, field) for e in self.find(machine, states, **by))
+
     @abstractmethod
     def _get(self, entity: str) -> Entity: ...
 
     @abstractmethod
     def _find(self, machine: str, states: set[str] | None) -> Iterable[Entity]:
         """At least the machine's entities that are in one of `states`."""
+
+
+def _states(state: str | Collection[str] | None) -> set[str] | None:
+    return None if state is None else {state} if isinstance(state, str) else set(state)

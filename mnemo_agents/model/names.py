@@ -12,6 +12,7 @@ DEFAULT_TENANT = "default"
 MAX_NAME_BYTES = 512
 
 # A policy's own machines have no dot in their names, so none can collide with these.
+CALLS = "mnemo.call"
 EFFECT = "mnemo.effect"
 APPROVAL = "mnemo.approval"
 CONTRACT = "mnemo.contract"

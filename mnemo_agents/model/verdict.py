@@ -1,11 +1,12 @@
 """What the gate decided, and why."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Container, Iterable
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, ClassVar, Literal
 
 from mnemo_agents.model.codec import plain, show
+from mnemo_agents.model.data import Data, no_data
 from mnemo_agents.model.display import Displayed
 from mnemo_agents.model.record import Record
 
@@ -35,6 +36,7 @@ Code = Literal[
     "illegal_transition",
     "incomplete_message",
     "key_reused",
+    "limit_exceeded",
     "loader_failed",
     "malformed",
     "obligation_dropped",
@@ -45,6 +47,7 @@ Code = Literal[
     "scope_conflict",
     "stale_world",
     "unknown_tool",
+    "unsourced",
 ]
 
 
@@ -87,6 +90,8 @@ class Verdict(Displayed):
     thread: str | None = None
     tool: str | None = None
     caller: str | None = None
+    # What each check, limit and source looked at, by its name.
+    saw: Data = field(default_factory=no_data)
 
     _derived: ClassVar = ("if_enforced", "codes")
 
@@ -105,11 +110,26 @@ class Verdict(Displayed):
         return {**plain(self), "if_enforced": self.if_enforced}
 
 
+def bars_the_call(reason: Reason, guards: Container[str]) -> bool:
+    """Whether a rule on calls has refused, so that the caller may have no right to the entity."""
+    refuses = reason.code in ("rule_violated", "limit_exceeded", "unsourced")
+    return refuses and reason.rule in guards and not reason.shadow
+
+
+def told(verdict: Verdict) -> list[Reason]:
+    """The reasons for a rejection that the model may hear."""
+    reasons = [reason for reason in verdict.reasons if not reason.shadow] or [*verdict.reasons]
+    if any(bars_the_call(reason, verdict.saw) for reason in reasons):
+        own = ("malformed", "incomplete_message")
+        reasons = [r for r in reasons if bars_the_call(r, verdict.saw) or r.code in own]
+    return [reason for reason in reasons if not reason.escalates]
+
+
 def explained(reason: Reason) -> str:
     """For a model. The built-in checks have their values in their messages."""
     compared = {"Expected": reason.expected, "Found": reason.actual}
-    told = [f"{word} {show(value)}." for word, value in compared.items() if value is not None]
-    values = told if reason.code in ("rule_violated", "approval_required") else ()
+    shown = [f"{word} {show(value)}." for word, value in compared.items() if value is not None]
+    values = shown if reason.code in ("rule_violated", "approval_required") else ()
     return " ".join([reason.message, *values, f"({reason.code}: {reason.rule})"])
 
 

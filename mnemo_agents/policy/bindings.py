@@ -9,13 +9,19 @@ from typing import Any, Literal
 from pydantic import ValidationError
 
 from mnemo_agents.model.codec import digest
-from mnemo_agents.model.data import Data, fields_of
+from mnemo_agents.model.data import SECRET, Data, FrozenDict, fields_of
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.errors import Malformed
+from mnemo_agents.model.names import check_entity, machine_of
 from mnemo_agents.policy.templates import CALL, Template
 
 # Called with a call's arguments and its result. Returns facts by entity.
 Observer = Callable[[Data, Any], Mapping[str, Data] | None]
+
+# Called with a call's arguments and its result. Returns what the thread's checks are to know.
+Rememberer = Callable[[Data, Any], Data | None]
+
+Locator = Callable[[Data], str]
 
 # An exception type, the start of a text result, or a test of the result.
 Failure = type[Exception] | str | Callable[[Any], bool]
@@ -39,17 +45,36 @@ class Binding:
     retries: int = 0
     timeout: float | None = None
     reconcile: Reconciler | None = None
+    remembers: Rememberer | None = None
+    # In place of `entity`: a function, and the machines whose entities it may name.
+    locate: Locator | None = None
+    candidates: tuple[str, ...] = ()
+
+    @property
+    def machines(self) -> tuple[str, ...]:
+        return (self.entity.machine,) if self.entity else self.candidates
 
     def entity_of(self, arguments: Data, call_key: str) -> str | None:
+        if self.locate is not None:
+            return self._located(self.locate, arguments)
         if self.entity is None:
             return None
         return self.entity.fill({**arguments, CALL: digest(call_key)[:20]}, entity=True)
+
+    def _located(self, locate: Locator, arguments: Data) -> str:
+        try:
+            name = locate(FrozenDict({**arguments, **dict.fromkeys(self.secret, SECRET)}))
+            if machine_of(check_entity(name)) not in self.candidates:
+                raise ValueError(f"{name!r:.60} is of none of {', '.join(self.candidates)}")
+        except Exception as error:
+            raise Malformed(f"The arguments name no entity: {error!r}") from None
+        return name
 
     def facts(self, arguments: Data, call_key: str, result: object) -> Mapping[Any, object]:
         """What the result says of the world, by entity."""
         if self.observes is False or result is None:
             return {}
-        result = _parsed(result)
+        result = parsed(result)
         if self.observes is True:
             return {self.entity_of(arguments, call_key): fields_of(result) or result}
         facts = self.observes(arguments, result)
@@ -66,7 +91,7 @@ class Binding:
 
     def names_result(self, result: object, text: str | None) -> bool:
         return any(
-            (text or "").startswith(test) if isinstance(test, str) else test(_parsed(result))
+            (text or "").startswith(test) if isinstance(test, str) else test(parsed(result))
             for test in self.fails
             if not isinstance(test, type)
         )
@@ -83,7 +108,7 @@ class Undo:
     retries: int = 0
 
 
-def _parsed(result: object) -> object:
+def parsed(result: object) -> object:
     """JSON text as data, so that one function reads a live result and a recorded one alike."""
     if isinstance(result, str) and result.lstrip().startswith(("{", "[")):
         try:

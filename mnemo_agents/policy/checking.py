@@ -65,6 +65,16 @@ def listed(value: object) -> tuple[Any, ...]:
     return (value,)
 
 
+def tools(names: Sequence[Any], example: str) -> tuple[str, ...]:
+    if wrong := [name for name in names if name_or_none(name) is None]:
+        raise PolicyError(
+            f"Name a tool by its name, as text, not by {wrong[0]!r:.60}. Write {example}."
+        )
+    if not names:
+        raise PolicyError(f"Name a tool, or a pattern of tools, as in {example}.")
+    return tuple(names)
+
+
 def edges(machine: str, actions: object) -> dict[str, dict[str, str]]:
     example = "as in {'ship': {'pending': 'shipped'}}"
     if not isinstance(actions, Mapping):

@@ -1,25 +1,29 @@
 """A policy's declarations as admission reads them, and their fingerprint."""
 
 import inspect
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
 from typing import Any
 
 from pydantic import BaseModel, PydanticUserError
 
 from mnemo_agents.model.codec import digest
+from mnemo_agents.model.conversation import USER
 from mnemo_agents.model.data import Data, freeze, sketch
 from mnemo_agents.model.errors import PolicyError
 from mnemo_agents.policy.bindings import Binding, Undo
 from mnemo_agents.policy.checking import choices
 from mnemo_agents.policy.clauses import Clause
+from mnemo_agents.policy.guards import Check, Guard, Limit, Sourced, is_pattern, matches
 from mnemo_agents.policy.machine import Machine, Requirements
 from mnemo_agents.policy.rules import Invariant, Rule
 from mnemo_agents.policy.templates import Template
 
 NO_REQUIREMENTS = Requirements()
+# Described only where they are set, so that a policy without them keeps its fingerprint.
+_OPTIONAL = ("remembers", "locate", "candidates")
 
 
 @dataclass(frozen=True)
@@ -36,35 +40,79 @@ class Constraints:
     undos: Mapping[tuple[str, str], Undo] = field(default_factory=dict)
     # By versioned name.
     clauses: Mapping[str, Clause] = field(default_factory=dict)
+    guards: tuple[Guard, ...] = ()
     # The fingerprint of a policy whose code is not at hand, for which these are a blank stand-in.
     stands_for: str | None = None
 
     def required(self, machine: str, action: str) -> Requirements:
         return self.requirements.get((machine, action), NO_REQUIREMENTS)
 
+    @cached_property
+    def binding(self) -> Callable[[str], Binding | None]:
+        """A tool's binding: the one of its exact name, or else that of the narrowest pattern."""
+        return lru_cache(4096)(self._binding)
+
+    def _binding(self, tool: str) -> Binding | None:
+        if tool in self.bindings:
+            return self.bindings[tool]
+        fitting = [name for name in self.bindings if is_pattern(name) and matches(tool, (name,))]
+        narrowest = [a for a in fitting if not any(a != b and matches(b, (a,)) for b in fitting)]
+        found = [replace(self.bindings[name], tool=tool) for name in narrowest or fitting]
+        if any(other != found[0] for other in found):
+            raise PolicyError(
+                f"Tool {tool!r} matches {' and '.join(map(repr, narrowest or fitting))}, which "
+                "bind it differently. Bind it by its exact name."
+            )
+        return found[0] if found else None
+
+    @cached_property
+    def guards_of(self) -> Callable[[str], list[Guard]]:
+        return lru_cache(4096)(lambda tool: [g for g in self.guards if matches(tool, g.tools)])
+
+    @cached_property
+    def uses(self) -> frozenset[str]:
+        """The parts of a conversation that some check may look at."""
+        return frozenset(part for g in self.guards if isinstance(g, Check) for part in g.uses)
+
+    def is_source(self, name: str) -> bool:
+        """Whether a value may be traced to this tool's results, or to the user."""
+        return any(matches(name, g.by or ("*",)) for g in self.guards if isinstance(g, Sourced))
+
+    def is_limited(self, tool: str) -> bool:
+        return any(isinstance(guard, Limit) for guard in self.guards_of(tool))
+
+    @cached_property
+    def hears_the_user(self) -> bool:
+        return "said" in self.uses or self.is_source(USER)
+
     def bindings_of(self, machine: str, action: str) -> list[Binding]:
-        return [
-            binding
-            for binding in self.bindings.values()
-            if binding.action == action and binding.entity and binding.entity.machine == machine
-        ]
+        return [b for b in self.bindings.values() if b.action == action and machine in b.machines]
 
     def templates_of(self, binding: Binding) -> list[Template]:
         """Every template that is filled from the tool's arguments."""
         templates = [template for template in (binding.entity, binding.once) if template]
-        if binding.entity and binding.action:
-            templates += self.required(binding.entity.machine, binding.action).templates
-            for clause in self.opened_by.get((binding.entity.machine, binding.action), ()):
+        if len(binding.machines) == 1 and binding.action:
+            templates += self.required(binding.machines[0], binding.action).templates
+            for clause in self.opened_by.get((binding.machines[0], binding.action), ()):
                 templates += clause.templates if clause.tool in (None, binding.tool) else ()
         return templates
 
-    def check_fit(self, binding: Binding, arguments: Collection[str]) -> None:
-        """Raise unless every argument that the binding names is one that the tool has."""
+    def arguments_named(self, binding: Binding) -> dict[str, str]:
+        """The arguments that the policy needs of a tool, each with what names it."""
         uses = {n: f"the template {t.text!r}" for t in self.templates_of(binding) for n in t.fields}
         uses |= dict.fromkeys(binding.secret, "secret")
         if isinstance(binding.idempotent, str):
             uses[binding.idempotent] = "idempotent"
-        for name, use in uses.items():
+        for guard in self.guards_of(binding.tool):
+            if isinstance(guard, Limit) and guard.total:
+                uses[guard.total.partition(".")[0]] = "a limit"
+            elif isinstance(guard, Sourced) and binding.tool in guard.tools:
+                uses |= {path.partition(".")[0]: "sourced" for path in guard.arguments}
+        return uses
+
+    def check_fit(self, binding: Binding, arguments: Collection[str]) -> None:
+        """Raise unless every argument that the policy names is one that the tool has."""
+        for name, use in self.arguments_named(binding).items():
             if name not in arguments:
                 fix = choices(name, arguments) if arguments else "It has no arguments."
                 raise PolicyError(
@@ -114,6 +162,7 @@ class Constraints:
                 "undos": {".".join(key): _describe(undo) for key, undo in self.undos.items()},
                 "contracts": _describe(self.clauses),
                 "bindings": {name: _describe(b) for name, b in self.bindings.items()},
+                **({"guards": _describe(self.guards)} if self.guards else {}),
             },
             "policy",
         )
@@ -127,8 +176,11 @@ class Constraints:
 def _describe(value: Any) -> Any:
     if isinstance(value, Template):
         return value.text
-    if isinstance(value, Machine | Requirements | Rule | Invariant | Binding | Undo | Clause):
-        return {name: _describe(getattr(value, name)) for name in value.__slots__}
+    if isinstance(
+        value, Machine | Requirements | Rule | Invariant | Binding | Undo | Clause | Guard
+    ):
+        fields = {name: getattr(value, name) for name in value.__slots__}
+        return {name: _describe(v) for name, v in fields.items() if v or name not in _OPTIONAL}
     if isinstance(value, Mapping):
         return {_describe(key): _describe(item) for key, item in value.items()}
     if isinstance(value, tuple):

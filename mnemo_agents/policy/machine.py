@@ -7,6 +7,7 @@ from datetime import timedelta
 from pydantic import BaseModel
 
 from mnemo_agents.model.data import Data
+from mnemo_agents.model.names import CALLS
 from mnemo_agents.model.proposal import Step
 from mnemo_agents.policy.templates import Template
 
@@ -56,3 +57,10 @@ class Machine:
             return edges[state]
         targets = set(edges.values())
         return targets.pop() if len(targets) == 1 and not targets & set(edges) else state
+
+
+# The machine of a write that has none. Each of its entities is one tool with one set of arguments.
+CALL_ACTION = "call"
+CALL_MACHINE = Machine(
+    CALLS, "new", {CALL_ACTION: {"new": "called", "called": "called"}}, frozenset({"new", "called"})
+)

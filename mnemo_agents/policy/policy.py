@@ -12,13 +12,20 @@ from pydantic import BaseModel
 from mnemo_agents.model.data import Data
 from mnemo_agents.model.display import Displayed
 from mnemo_agents.model.errors import PolicyError
-from mnemo_agents.model.names import name_or_none
 from mnemo_agents.model.proposal import COMPENSATE
 from mnemo_agents.policy import checking
-from mnemo_agents.policy.bindings import Binding, Failures, Observer, Reconciler
+from mnemo_agents.policy.bindings import (
+    Binding,
+    Failures,
+    Locator,
+    Observer,
+    Reconciler,
+    Rememberer,
+)
 from mnemo_agents.policy.constraints import Constraints
-from mnemo_agents.policy.machine import Dependencies, Machine, Requirements
+from mnemo_agents.policy.machine import CALL_ACTION, Dependencies, Machine, Requirements
 from mnemo_agents.policy.naming import Names
+from mnemo_agents.policy.on_calls import CallDeclarations
 from mnemo_agents.policy.repairs import RecoveryDeclarations
 from mnemo_agents.policy.rules import Invariant, InvariantFunction, Rule, RuleFunction
 from mnemo_agents.policy.templates import CALL
@@ -30,7 +37,7 @@ _Loader = TypeVar("_Loader", bound=Callable[..., Data | None])
 _DEFAULT_RETRIES = 2
 
 
-class Policy(RecoveryDeclarations, Displayed):
+class Policy(CallDeclarations, RecoveryDeclarations, Displayed):
     """What the gate admits. Declare a machine before anything that names it.
 
     `fails` applies to every tool, as it does in `writes`. Change `version` to mark a change
@@ -207,29 +214,31 @@ class Policy(RecoveryDeclarations, Displayed):
     def reads(
         self,
         *tools: str,
-        entity: str | None = None,
+        entity: str | Locator | None = None,
         observes: Observer | bool = False,
+        remembers: Rememberer | None = None,
         fails: Failures = (),
         secret: str | Sequence[str] = (),
     ) -> None:
-        """Name tools that change nothing. `entity` is what the call shows the model.
+        """Name tools that change nothing, or patterns of them. An exact name wins over a pattern.
 
-        `observes` turns the result into observations: `True` takes it as facts about `entity`,
-        and a function `(arguments, result)` returns facts by entity.
+        `entity` is what the call shows the model. `observes` turns the result into observations:
+        `True` takes it as facts about `entity`, and a function `(arguments, result)` returns
+        facts by entity. `remembers(arguments, result)` returns a dict for `call.memory`.
         """
-        for tool in tools:
-            names = Names(self._constraints, f"Tool {tool!r}")
-            template = None if entity is None else names.entity(entity, ())
-            self._bind(Binding(tool=tool, entity=template, observes=observes), fails, secret)
+        for tool in checking.tools(tools, "policy.reads('get_*')") if tools else ():
+            binding = Binding(tool=tool, observes=observes, remembers=remembers)
+            self._bind(binding, entity, fails, secret)
 
     def writes(
         self,
         tool: str,
-        *,
-        entity: str,
-        action: str,
+        *more: str,
+        entity: str | Locator | None = None,
+        action: str | None = None,
         once: str | None = None,
         observes: Observer | bool = False,
+        remembers: Rememberer | None = None,
         fails: Failures = (),
         secret: str | Sequence[str] = (),
         idempotent: bool | str = False,
@@ -237,7 +246,10 @@ class Policy(RecoveryDeclarations, Displayed):
         timeout: float | timedelta | None = None,
         reconcile: Reconciler | None = None,
     ) -> None:
-        """Bind a tool to an action: its call is a step, with its arguments as the data.
+        """Name tools that change something, or patterns of them. Each call runs at most once.
+
+        With `entity` and `action`, the call is a step of a machine, with its arguments as the
+        data. `entity` is a template, or a function of the arguments.
 
         `once` is a business key. `fails` says what shows that nothing happened: exception types,
         the start of a text result, or a function of the result. `secret` arguments are never
@@ -245,37 +257,57 @@ class Policy(RecoveryDeclarations, Displayed):
         give an argument's name to have the key passed in it. Past `timeout`, the effect is in
         doubt until the tool returns. `reconcile(effect)` lets a worker ask how a doubt ended.
         """
-        where = f"Tool {tool!r}"
-        names = Names(self._constraints, where)
-        template = names.entity(entity, (CALL,))
-        names.action(template.machine, action)
+        tools, where = checking.tools((tool, *more), "policy.writes('refund')"), f"Tool {tool!r}"
+        if (entity is None) != (action is None):
+            raise PolicyError(f"{where}: give entity= and action= together, or neither.")
         if reconcile is not None:
             checking.function(reconcile, f"{where}: reconcile", ["effect"])
         if retries is not None and not (idempotent and isinstance(retries, int) and retries >= 0):
             raise PolicyError(f"{where}: retries needs idempotent=True, and a count from 0.")
         binding = Binding(
             tool=tool,
-            entity=template,
-            action=action,
+            action=CALL_ACTION if action is None else action,
+            remembers=remembers,
             observes=observes,
-            once=None if once is None else names.text(once),
+            once=None if once is None else Names(self._constraints, where).text(once),
             reconcile=reconcile,
             idempotent=idempotent,
             retries=_DEFAULT_RETRIES if idempotent and retries is None else retries or 0,
             timeout=None if timeout is None else checking.span(timeout, "timeout").total_seconds(),
         )
-        self._bind(binding, fails, secret)
+        for name in tools:
+            self._bind(replace(binding, tool=name), entity, fails, secret)
 
-    def _bind(self, binding: Binding, fails: Failures, secret: str | Sequence[str]) -> None:
-        if name_or_none(binding.tool) is None:
-            raise PolicyError(f"Name a tool by its name, as text, not by {binding.tool!r:.60}.")
+    def _about(self, binding: Binding, entity: str | Locator, where: str) -> Binding:
+        names, machines = Names(self._constraints, where), self._constraints.machines.values()
+        if not callable(entity):
+            template = names.entity(entity, () if binding.action is None else (CALL,))
+            if binding.action is not None:
+                names.action(template.machine, binding.action)
+            return replace(binding, entity=template)
+        checking.function(entity, f"{where}: entity", ["arguments"])
+        if not (able := [m.name for m in machines if binding.action in (None, *m.actions)]):
+            what = f"the action {binding.action!r}" if binding.action else "been declared"
+            raise PolicyError(f"{where}: no machine has {what}. Declare it first.")
+        return replace(binding, locate=entity, candidates=tuple(able))
+
+    def _bind(
+        self,
+        binding: Binding,
+        entity: str | Locator | None,
+        fails: Failures,
+        secret: str | Sequence[str],
+    ) -> None:
         where = f"Tool {binding.tool!r}"
+        binding = binding if entity is None else self._about(binding, entity, where)
         if binding.tool in self._constraints.bindings:
             raise PolicyError(f"{where} is bound twice. Keep one of reads() and writes().")
-        if binding.observes is True and binding.entity is None:
+        if binding.observes is True and entity is None:
             raise PolicyError(f"{where}: observes=True needs the entity that the result is about.")
         if not isinstance(binding.observes, bool):
             checking.function(binding.observes, f"{where}: observes", ["arguments", "result"])
+        if binding.remembers is not None:
+            checking.function(binding.remembers, f"{where}: remembers", ["arguments", "result"])
         binding = replace(
             binding,
             fails=(*checking.failures(fails, where), *self._fails),
@@ -283,6 +315,12 @@ class Policy(RecoveryDeclarations, Displayed):
         )
         checking.no_secret_in(self._constraints.templates_of(binding), binding.secret, where)
         self._add("bindings", binding.tool, binding)
+
+
+def default_policy() -> Policy:
+    policy = Policy("default")
+    policy.writes("*")
+    return policy
 
 
 def constraints_of(policy: Policy) -> Constraints:

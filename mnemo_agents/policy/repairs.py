@@ -134,11 +134,14 @@ class RecoveryDeclarations:
     def _opening_action(self, on: object, names: Names, where: str) -> tuple[str, str]:
         if isinstance(on, tuple | list) and len(on) == 2:
             return names.action(*on)
-        writes = {tool: b for tool, b in self._constraints.bindings.items() if b.action}
-        problem = f"{where}: on= takes (machine, action) or a write tool, not {on!r}."
-        checking.one_of(on, writes, problem)
-        binding = writes[str(on)]
-        return binding.entity.machine if binding.entity else "", binding.action or ""
+        binding = self._constraints.binding(on) if isinstance(on, str) else None
+        if binding and binding.action and len(binding.machines) == 1:
+            return binding.machines[0], binding.action
+        writes = [t for t, b in self._constraints.bindings.items() if b.action and b.entity]
+        raise PolicyError(
+            f"{where}: on= takes (machine, action) or a tool that writes one machine, not {on!r}. "
+            + checking.choices(str(on), writes)
+        )
 
     def _add(self, table: str, key: object, value: object) -> None:
         grown: dict[str, Any] = {table: {**getattr(self._constraints, table), key: value}}

@@ -1,22 +1,26 @@
 """Plays conversations through a real `GateNode` in shadow, with recorded results for its tools."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from langchain_core.messages import AIMessage
+from langchain_core.messages import AIMessage, HumanMessage
 from langchain_core.runnables import RunnableConfig, ensure_config
 from langchain_core.tools import BaseTool, StructuredTool, ToolException
 from langgraph.graph import START, MessagesState, StateGraph
 from langgraph.prebuilt import ToolNode
 
 from mnemo_agents.application import Application
-from mnemo_agents.gate import Gate
+from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.hosts.langgraph import private
 from mnemo_agents.hosts.langgraph.node import GateNode
 from mnemo_agents.model.names import new_id
+from mnemo_agents.policy.guards import Sourced, is_pattern
 from mnemo_agents.policy.policy import constraints_of
 from mnemo_agents.replay.formats import Conversation, RecordedCall
+
+# A recording does not say on whose behalf its agent acted.
+CALLER = "replay"
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,11 +37,14 @@ class Judged:
 
 
 class Player:
-    def __init__(self, application: Application, gate: Gate) -> None:
+    def __init__(self, application: Application, gate: Gate, called: Collection[str]) -> None:
         self._recorded: dict[str, RecordedCall] = {}
         # A store that is used again must not find this run's conversations in it already.
         self._run = new_id()[-6:]
-        tools = list(self._stand_ins(application))
+        tools = list(self._stand_ins(application, called))
+        if not application.tools:
+            # A name in the policy may fit a tool that these recordings never call.
+            committer_of(gate).unshown.add(self)
         node = GateNode(gate, tools, max_rejections=None, handle_tool_errors=False)
         builder = StateGraph(MessagesState).add_node("tools", node).add_edge(START, "tools")
         self._graph = builder.compile()
@@ -46,8 +53,10 @@ class Player:
         tenant, count = f"replay-{self._run}-{number}", 0
         # One call at a time, so that the verdicts do not depend on a race.
         config = RunnableConfig(
-            configurable={"thread_id": tenant, "tenant": tenant}, max_concurrency=1
+            configurable={"thread_id": tenant, "tenant": tenant, "caller": CALLER},
+            max_concurrency=1,
         )
+        history: list[Any] = []
         for turn in conversation:
             self._recorded = {str(count + n): call for n, call in enumerate(turn.calls)}
             calls = [
@@ -60,7 +69,9 @@ class Player:
                 invalid_tool_calls=[call for call in calls if isinstance(call["args"], str)],
                 response_metadata=turn.metadata,
             )
-            events: Any = self._graph.stream({"messages": [message]}, config, stream_mode="custom")
+            history += (HumanMessage(t, id=f"user-{count}-{n}") for n, t in enumerate(turn.said))
+            history.append(message)
+            events: Any = self._graph.stream({"messages": history}, config, stream_mode="custom")
             verdicts = {event["tool_call_id"]: event for event in events}
             for call_id, call in self._recorded.items():
                 found = verdicts[call_id]
@@ -68,7 +79,7 @@ class Player:
                 yield Judged(number, int(call_id), call.tool, outcome, reasons, found["id"], tenant)
             count += len(turn.calls)
 
-    def _stand_ins(self, application: Application) -> Iterator[BaseTool]:
+    def _stand_ins(self, application: Application, called: Collection[str]) -> Iterator[BaseTool]:
         def recorded_result(*_: object, **__: object) -> str | None:
             call = self._recorded[ensure_config()["metadata"]["lc_tool_call_id"]]
             if call.is_error:
@@ -77,13 +88,14 @@ class Player:
 
         constraints = constraints_of(application.policy)
         real = ToolNode(application.tools).tools_by_name
-        for name, binding in constraints.bindings.items():
+        exact = (name for name in constraints.bindings if not is_pattern(name))
+        for name in dict.fromkeys([*exact, *real, *called]):
+            if (binding := constraints.binding(name)) is None:
+                continue
             # Without the tool there is no schema, and the arguments are judged as recorded.
-            named = {field for t in constraints.templates_of(binding) for field in t.fields}
-            named |= {
-                *binding.secret,
-                *([key] if isinstance(key := binding.idempotent, str) else []),
-            }
+            sourced = (guard for guard in constraints.guards_of(name) if isinstance(guard, Sourced))
+            named = {path.partition(".")[0] for guard in sourced for path in guard.arguments}
+            named |= set(constraints.arguments_named(binding))
             schema: Any = {
                 "properties": {field: {} for field in named},
                 "additionalProperties": True,

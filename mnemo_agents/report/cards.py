@@ -25,6 +25,7 @@ def verdict_card(entry: Entry) -> Markup:
         "time": moment(verdict.time),
         "tenant": verdict.tenant,
         "thread": verdict.thread,
+        "caller": verdict.caller,
         "key": None if verdict.kind == "call" else verdict.key,
         "policy": verdict.policy,
     }
@@ -37,6 +38,8 @@ def verdict_card(entry: Entry) -> Markup:
         tag("h4", "Arguments" if verdict.kind == "call" else "Asked"),
         tag("pre", text := _pretty(asked)),
     ]
+    if saw := {name: show(seen, 2000) for name, seen in verdict.saw.items() if seen}:
+        parts.append(joined([tag("h4", "What the checks saw"), facts(saw)]))
     if verdict.records:
         rows = (_record_row(r, entry) for r in verdict.records[:_MOST_ROWS])
         parts += tag("h4", "Records"), table(["#", "Entity", "Change"], rows)
@@ -91,8 +94,18 @@ def policy_card(policy: Constraints) -> Markup:
         if machine.actions:
             parts.append(table(["Action", "Tools", "Checks"], _actions(machine, policy)))
     reads = ", ".join(tool for tool, binding in policy.bindings.items() if not binding.action)
+    writes = ", ".join(t for t, b in policy.bindings.items() if b.action and not b.machines)
+    if policy.guards:
+        rows = ([g.name + " (shadow)" * g.shadow, ", ".join(g.tools)] for g in policy.guards)
+        parts.append(table(["Rule on calls", "Tools"], rows))
     key = "A filled state is the initial one. No action leads to a dashed one."
-    return tag("div", *parts, facts({"reads": reads}), tag("p", quiet(key)), class_="card")
+    return tag(
+        "div",
+        *parts,
+        facts({"reads": reads, "other writes": writes}),
+        tag("p", quiet(key)) if policy.machines else None,
+        class_="card",
+    )
 
 
 def _actions(machine: Machine, policy: Constraints) -> Iterator[Sequence[str]]:

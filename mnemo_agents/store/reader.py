@@ -1,6 +1,8 @@
 """The reads that admission makes. Each is an index look-up, whatever the size of the log."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from datetime import datetime
+from decimal import Decimal
 from functools import cache
 from typing import Any
 
@@ -10,13 +12,16 @@ from mnemo_agents.model.call import Origin
 from mnemo_agents.model.codec import loads
 from mnemo_agents.model.contract import Contract, contract_entity
 from mnemo_agents.model.effect import Effect, Hold
+from mnemo_agents.model.entity import Entity
 from mnemo_agents.model.errors import StoreError
 from mnemo_agents.model.names import enclosing_scopes
 from mnemo_agents.model.projection import Projection
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.sighting import Sighting
+from mnemo_agents.model.totals import Shape, Total
 from mnemo_agents.model.verdict import Door, Verdict
-from mnemo_agents.store import agenda, rows
+from mnemo_agents.store import agenda, charges, rows, totals
+from mnemo_agents.store.notes import Notes
 from mnemo_agents.store.schema import (
     business_keys,
     dependencies,
@@ -30,6 +35,7 @@ from mnemo_agents.store.schema import (
 )
 from mnemo_agents.store.session import Session
 from mnemo_agents.store.statements import Prepared, matching, numbered, one_of
+from mnemo_agents.store.totals import Totals
 
 
 def _from(column: Any) -> Any:
@@ -152,7 +158,7 @@ def verdict_of(session: Session, row: Row[Any]) -> Verdict:
     return rows.to_verdict(row._mapping, [rows.to_record(record) for record in found])
 
 
-class Reader:
+class Reader(Notes):
     """One tenant's committed state, inside one transaction."""
 
     def __init__(self, session: Session, tenant: str) -> None:
@@ -160,13 +166,17 @@ class Reader:
         self.tenant = tenant
         # The hash at the end of each chain that was read, for the next record to link to.
         self.heads: dict[str, str] = {}
-        self.states: dict[str, str | None] = {}
+        self.before: dict[str, Entity | None] = {}
+        # The totals that had to be worked out in full, for the writer to keep from now on.
+        self.tallied: dict[tuple[str, Shape], Totals] = {}
+        self._shapes: dict[str, list[Shape]] = {}
 
     def projection(self, entity: str) -> Projection | None:
         row = self.session.one(_ENTITY, tenant=self.tenant, entity=entity)
         self.heads[entity] = row.hash if row else ""
-        self.states[entity] = row.state if row else None
-        return rows.to_projection(row) if row else None
+        found = rows.to_projection(row) if row else None
+        self.before[entity] = found.entity if found else None
+        return found
 
     def projections(self, machine: str, states: Collection[str] | None) -> list[Projection]:
         scope = {"tenant": self.tenant, "machine": machine}
@@ -286,6 +296,24 @@ class Reader:
     def sighting(self, thread: str, entity: str) -> Sighting | None:
         row = self.session.one(_SIGHTING, tenant=self.tenant, thread=thread, entity=entity)
         return rows.to_sighting(row) if row else None
+
+    def charged(self, counter: str, since: datetime | None) -> Decimal:
+        return charges.used(self.session, self.tenant, counter, since)
+
+    def shapes(self, machine: str) -> list[Shape]:
+        if machine not in self._shapes:
+            self._shapes[machine] = totals.shapes_of(self.session, self.tenant, machine)
+        return self._shapes[machine]
+
+    def totals(self, machine: str, shape: Shape, group: str) -> Mapping[str, Total]:
+        if shape in self.shapes(machine):
+            return totals.stored(self.session, self.tenant, machine, shape, group).get(group, {})
+        if (machine, shape) not in self.tallied:
+            self.tallied[machine, shape] = self.tally(machine, shape)
+        return self.tallied[machine, shape].get(group, {})
+
+    def tally(self, machine: str, shape: Shape) -> Totals:
+        return totals.tallied(shape, ((p.entity, 1) for p in self.projections(machine, None)))
 
     def _holds(self, found: Collection[Row[Any]]) -> list[Hold]:
         known = {name: self.effect(name) for name in {row.effect_id for row in found}}

@@ -29,7 +29,7 @@ _SEQUENCES = ("depends_on", "evidence", "supersedes", "once", "opens", "outdated
 _DETAILS = (*_SEQUENCES, "compensates", "reinstates", "overwrites", "observed_at", "reports_state")
 
 # Columns that format 1 lacked count only where they are set, so that its hashes still hold.
-_ADDED = {schema.records.name: (), schema.verdicts.name: ("caller", "origin")}
+_ADDED = {schema.records.name: (), schema.verdicts.name: ("caller", "origin", "saw")}
 # A row's hash covers every column but these. The database gives the position after the insert.
 _HASHED = {
     table.name: [c.name for c in table.c if c.name not in ("position", "hash", *_ADDED[table.name])]
@@ -115,6 +115,7 @@ def from_verdict(verdict: Verdict, digest: str, origin: Origin | None) -> Values
         "tool": verdict.tool,
         "caller": verdict.caller,
         "origin": origin and dumps([origin.turn, origin.agent, origin.prompted, origin.written]),
+        "saw": dumps(verdict.saw) if verdict.saw else None,
     }
     row["hash"] = hash_of(schema.verdicts, row)
     return row
@@ -139,6 +140,7 @@ def to_verdict(row: Mapping[Any, Any], records: Sequence[Record]) -> Verdict:
         thread=row["thread"],
         tool=row["tool"],
         caller=row["caller"],
+        saw=loads(row["saw"] or "{}"),
     )
 
 

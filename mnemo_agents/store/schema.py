@@ -81,6 +81,7 @@ verdicts = Table(
     Column("caller", Text),
     # For a call: its turn, its subagent, and a hash of it as the model wrote it.
     Column("origin", Text),
+    Column("saw", Text),
     Index("mnemo_verdicts_id", "id", unique=True),
     Index("mnemo_verdicts_thread", "thread", "position", **_where("thread IS NOT NULL")),
     # A key is admitted once. A rejection does not use it up.
@@ -227,6 +228,46 @@ sightings = Table(
     Column("anchor", Text),
 )
 
+# What the rules on calls need of each message of the user's, and of each call's result.
+notes = Table(
+    "mnemo_notes",
+    metadata,
+    _key("position", SERIAL),
+    _required("tenant", NAME),
+    _required("thread", NAME),
+    _required("key", NAME),
+    Column("tool", Text),
+    _required("status"),
+    _required("by_model", Integer),
+    Column("memory", Text),
+    Column("tokens", Text),
+    Column("result", Text),
+    Index("mnemo_notes_key", "tenant", "thread", "key", unique=True),
+)
+
+# What each call has added to each limit's counter.
+charges = Table(
+    "mnemo_charges",
+    metadata,
+    _key("tenant"),
+    _key("counter"),
+    _key("tick", BigInteger),
+    _required("id", NAME),
+    _required("amount"),
+    _required("running"),
+    _required("counts", Integer),
+    Index("mnemo_charges_id", "id"),
+)
+
+# The sums and counts that rules have asked for. They are caches of the entities.
+shapes = Table("mnemo_shapes", metadata, _key("tenant"), _key("machine"), _key("shape"))
+totals = Table(
+    "mnemo_totals",
+    metadata,
+    *map(_key, ("tenant", "machine", "shape", "group_id", "state")),
+    _required("total"),
+)
+
 # Whose question each of a graph task's interrupts was.
 questions = Table(
     "mnemo_questions",
@@ -243,6 +284,8 @@ questions = Table(
 # Without a row id, a table and its key are one tree, and each commit writes fewer pages. The
 # entities keep theirs, or SQLite would scan a whole tenant in place of their index by state.
 for _table in metadata.tables.values():
-    _table.dialect_kwargs["sqlite_with_rowid"] = _table in (records, verdicts, entities, questions)
+    _table.dialect_kwargs["sqlite_with_rowid"] = (
+        _table is entities or _table.primary_key.columns.keys() == ["position"]
+    )
 
 APPEND_ONLY = (records, verdicts)

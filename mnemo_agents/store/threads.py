@@ -20,7 +20,7 @@ _BEFORE = Prepared(
 
 
 @dataclass(frozen=True, slots=True)
-class PastCall:
+class LoggedCall:
     verdict_id: str
     tenant: str
     caller: str | None
@@ -28,14 +28,14 @@ class PastCall:
     origin: Origin
 
 
-def latest_calls(session: Session, thread: str) -> Iterator[PastCall]:
+def latest_calls(session: Session, thread: str) -> Iterator[LoggedCall]:
     """Latest first, in any tenant, from the thread's last thousand verdicts or so."""
     before = 2**62
     for most in (4, 60, 1000):
         found = session.all(_BEFORE, thread=thread, before=before, most=most)
         for row in found:
             if origin := rows.to_origin(row):
-                yield PastCall(row.id, row.tenant, row.caller, row.outcome, origin)
+                yield LoggedCall(row.id, row.tenant, row.caller, row.outcome, origin)
         if len(found) < most:
             return
         before = found[-1].position

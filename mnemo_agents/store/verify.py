@@ -3,7 +3,9 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from decimal import Decimal
 from itertools import groupby
 from typing import Any
 
@@ -12,7 +14,8 @@ from sqlalchemy import Row, Table, exists, func, inspect, select, text
 from mnemo_agents.model.errors import Malformed, StoreError
 from mnemo_agents.model.names import CONTRACT
 from mnemo_agents.model.record import Record
-from mnemo_agents.store import rows, schema
+from mnemo_agents.model.totals import EXACT
+from mnemo_agents.store import rows, schema, totals
 from mnemo_agents.store.reader import Reader
 from mnemo_agents.store.rebuild import Replay, scan
 from mnemo_agents.store.schema import contracts, effects, entities, holds, records, verdicts
@@ -64,6 +67,8 @@ def verify(session: Session, head: str | None = None) -> Iterator[Damage]:
             yield Damage(f"{table.name} has {stored} rows, and the log gives {indexed[table]}.")
     yield from _verdicts(session)
     yield from _strays(session)
+    yield from _totals(session)
+    yield from _charges(session)
     yield from _guards(session)
 
 
@@ -172,6 +177,34 @@ def _strays(session: Session) -> Iterator[Damage]:
     ):
         for row in session.all(select(table.c.tenant, table.c.entity).where(condition).limit(1000)):
             yield Damage(problem, row.tenant, row.entity)
+
+
+def _totals(session: Session) -> Iterator[Damage]:
+    for row in session.all(select(schema.shapes)):
+        tenant, machine, name = row.tenant, row.machine, row.shape
+        try:
+            shape = totals.to_shape(name)
+            true = Reader(session, tenant).tally(machine, shape)
+            is_whole = totals.stored(session, tenant, machine, shape) == true
+        except _UNREADABLE:
+            is_whole = False
+        if not is_whole:
+            yield Damage(
+                f"The running totals {name} of {machine} differ from its entities.", tenant
+            )
+
+
+def _charges(session: Session) -> Iterator[Damage]:
+    found = scan(session, select(schema.charges), list(schema.charges.primary_key))
+    for (tenant, counter), own in groupby(found, key=lambda row: (row.tenant, row.counter)):
+        running = Decimal(0)
+        for row in own:
+            with suppress(*_UNREADABLE):
+                running = EXACT.fma(Decimal(row.amount), row.counts, running)
+                if running == Decimal(row.running):
+                    continue
+            yield Damage(f"The counter {counter} of a limit does not add up at {row.id}.", tenant)
+            break
 
 
 def _guards(session: Session) -> Iterator[Damage]:

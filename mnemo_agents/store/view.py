@@ -5,13 +5,14 @@ from datetime import datetime
 
 from sqlalchemy import select
 
-from mnemo_agents.model.data import printable
+from mnemo_agents.model.data import Data, freeze, printable
 from mnemo_agents.model.entity import Entity, View
 from mnemo_agents.model.errors import Malformed
 from mnemo_agents.model.names import (
     machine_of,
     name_or_none,
 )
+from mnemo_agents.model.totals import Shape, Total, added
 from mnemo_agents.store import rebuild
 from mnemo_agents.store.database import Database
 from mnemo_agents.store.reader import Reader
@@ -51,6 +52,15 @@ class StoredView(View):
         if self._initial and not found:
             self._initial_state(machine)
         return found
+
+    def _total(self, machine: str, field: str | None, states: set[str] | None, by: Data) -> Total:
+        shape = Shape(field, tuple(sorted(by)))
+        with self._database.reading() as session:
+            source = Reader(session, self.tenant)
+            if self._at is None and shape in source.shapes(printable(machine)):
+                kept = source.totals(machine, shape, shape.group(freeze(by, "fields")))
+                return added(kept[state] for state in kept if states is None or state in states)
+        return super()._total(machine, field, states, by)
 
     def _initial_state(self, machine: str) -> str:
         if machine not in self._initial:

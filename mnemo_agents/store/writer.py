@@ -1,16 +1,19 @@
 """The write side: appends a verdict and its records, and keeps every index beside them in step."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from sqlalchemy import bindparam, delete, insert, select, update
 
 from mnemo_agents.model.change import Change, Intent
 from mnemo_agents.model.codec import dumps
+from mnemo_agents.model.conversation import Note
 from mnemo_agents.model.effect import Effect, Report
+from mnemo_agents.model.entity import Entity
+from mnemo_agents.model.names import GATE_PREFIX
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.sighting import Sighting
 from mnemo_agents.model.verdict import Verdict
-from mnemo_agents.store import agenda, rows, schema
+from mnemo_agents.store import agenda, charges, notes, rows, schema, totals
 from mnemo_agents.store.leases import lease_end, next_try
 from mnemo_agents.store.reader import Reader, effect_holds
 from mnemo_agents.store.session import Session
@@ -47,9 +50,13 @@ def append(reader: Reader, change: Change) -> Verdict:
     for projection in change.projections:
         entity = projection.entity
         # Leaving the state out of the update spares its index a write.
-        same = ("machine", "state") if reader.states[entity.name] == entity.state else ()
+        old = reader.before[entity.name]
+        same = ("machine", "state") if old and old.state == entity.state else ()
         values = rows.from_projection(projection, reader.tenant, reader.heads[entity.name])
         session.run(upsert(schema.entities, session.dialect, same), **values)
+    _retotal(reader, [projection.entity for projection in change.projections])
+    for charge in change.charges:
+        charges.add(session, reader.tenant, charge, verdict.time)
     if change.withdrawn:
         _unindex(session, change)
     if linked := [record for record in written if record.depends_on or record.once]:
@@ -83,6 +90,15 @@ def remember(reader: Reader, thread: str, sightings: Mapping[str, Sighting]) -> 
     )
 
 
+def keep(reader: Reader, kept: Iterable[Note]) -> None:
+    for note in kept:
+        notes.add(reader.session, reader.tenant, note)
+
+
+def recount(session: Session, charge_id: str, *, counts: bool) -> None:
+    charges.recount(session, charge_id, counts=counts)
+
+
 def keep_output(session: Session, effect_id: str, report: Report) -> None:
     """Add the tool's own result to an effect that an acknowledgement settled before it."""
     session.run(_SET_EFFECT, effect_id=effect_id, **_told(report))
@@ -98,6 +114,19 @@ def _append_record(reader: Reader, record: Record) -> Record:
     # Nobody else has seen the record yet, and a copy would cost more than its insert.
     object.__setattr__(record, "position", position)
     return record
+
+
+def _retotal(reader: Reader, changed: list[Entity]) -> None:
+    session, tenant = reader.session, reader.tenant
+    while reader.tallied:
+        (machine, shape), found = reader.tallied.popitem()
+        totals.start(session, tenant, machine, shape, found)
+        reader.shapes(machine).append(shape)
+    for machine in {entity.machine for entity in changed}:
+        for shape in () if machine.startswith(GATE_PREFIX) else reader.shapes(machine):
+            new = [(entity, 1) for entity in changed if entity.machine == machine]
+            old = [(was, -1) for entity, _ in new if (was := reader.before[entity.name])]
+            totals.adjust(session, tenant, machine, shape, totals.tallied(shape, old + new))
 
 
 def _index(session: Session, records: list[Record]) -> None:
@@ -166,6 +195,8 @@ def _settle(session: Session, effect: Effect, report: Report, position: int) -> 
     if report.owner and not report.lingers:
         values |= {"lease_until": 0.0, "owner": report.owner}
     session.run(_SET_EFFECT, effect_id=effect.id, **values, **_told(report))
+    if "failed" in (effect.status, report.ending):
+        recount(session, effect.id, counts=report.ending != "failed")
     if effect.settled != (settled_at is not None):
         # A contradiction reopens an effect, which then holds its scopes again.
         statement = _INSERT[schema.holds] if effect.settled else _RELEASE

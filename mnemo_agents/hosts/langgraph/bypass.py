@@ -34,11 +34,17 @@ Objection = Callable[[str, bool], str | None]
 
 class _Watch(BaseCallbackHandler):
     raise_error = run_inline = True
-    ignore_llm = ignore_chat_model = ignore_chain = ignore_retriever = True
+    ignore_chain = ignore_retriever = True
 
     def __init__(self, objection: Objection, shadow: bool) -> None:
         self._objection, self._shadow = objection, shadow
         self.error: MnemoError | None = None
+        self.saw_a_model = False
+
+    def on_llm_start(self, *_: Any, **__: Any) -> None:
+        self.saw_a_model = True
+
+    on_chat_model_start = on_llm_start
 
     def on_tool_start(self, serialized: dict[str, Any], input_str: str, **details: Any) -> None:
         # The innermost watch decides.
@@ -53,6 +59,11 @@ class _Watch(BaseCallbackHandler):
 
 _watch = ContextVar[_Watch | None]("mnemo_watch", default=None)
 register_configure_hook(_watch, inheritable=True)
+
+
+def saw_a_model() -> bool:
+    """Whether one has run inside the present call."""
+    return bool((watch := _watch.get()) and watch.saw_a_model)
 
 
 @contextmanager

@@ -64,7 +64,10 @@ def _run(
         "tenant": brief.contract.tenant,
         CONFIG_KEY: brief,
     }
-    start: Any = {"messages": [HumanMessage(str(brief))]}, {**config, "configurable": settings}
+    start: Any = (
+        {"messages": [HumanMessage(str(brief), name="mnemo")]},
+        {**config, "configurable": settings},
+    )
     state = wait_for(continuation.ainvoke(*start)) if is_async() else continuation.invoke(*start)
     if isinstance(state, Mapping) and "steps" not in state:
         return Planned(state.get("remedy") or state.get("structured_response"))

@@ -18,11 +18,14 @@ from mnemo_agents.calls.path import refuse_call, run_call
 from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.hosts.langgraph import bypass, loops, messages, outputs, private
 from mnemo_agents.hosts.langgraph.interrupts import Questions
-from mnemo_agents.hosts.langgraph.sites import WITHIN, Sites
+from mnemo_agents.hosts.langgraph.sites import WITHIN, Sites, inside
 from mnemo_agents.hosts.langgraph.tools import BoundTool, ToolRunner
 from mnemo_agents.model.errors import MnemoError, PolicyError
 from mnemo_agents.model.names import new_id
 from mnemo_agents.model.verdict import Reason, Verdict
+from mnemo_agents.policy.constraints import Constraints
+from mnemo_agents.policy.fit import misfits
+from mnemo_agents.policy.guards import is_pattern
 
 DEFAULT_MAX_REJECTIONS = 5
 
@@ -39,6 +42,8 @@ class Entrance:
         private.check()
         self.messages_key, self.max_rejections = messages_key, max_rejections
         self.tools: dict[str, BoundTool] = {}
+        self.committer.unshown.add(self)
+        self._fitted: Constraints | None = None
 
     def check(self, tools: Iterable[BaseTool]) -> None:
         """Tell the developer now of whatever in the policy does not fit these tools."""
@@ -46,17 +51,36 @@ class Entrance:
         if unbound := [signature.name for signature in new if signature.binding is None]:
             warnings.warn(
                 f"The policy has no binding for {', '.join(unbound)}, so every call is rejected. "
-                f"Add policy.reads({unbound[0]!r}), or policy.writes({unbound[0]!r}, entity=..., "
-                "action=...) if the tool changes anything.",
+                f"Add policy.reads({unbound[0]!r}), or policy.writes({unbound[0]!r}) if the "
+                "tool changes anything.",
                 stacklevel=3,
             )
+
+    def check_names(self, tools: Iterable[BaseTool]) -> None:
+        """Given all of its tools, raise for a name in the policy that fits none of the gate's."""
+        committer, constraints = self.committer, self.committer.constraints()
+        if self._fitted is constraints:
+            return
+        for tool in (
+            tools if constraints.guards or any(map(is_pattern, constraints.bindings)) else ()
+        ):
+            self.bound(tool)
+        committer.unshown.discard(self)
+        for problem in misfits(constraints, committer.tools) if committer.tools else ():
+            # The tool may yet turn up in an agent that has not run.
+            if not committer.unshown:
+                raise PolicyError(problem)
+            warnings.warn(problem, stacklevel=3)
+        self._fitted = constraints
 
     def bound(self, tool: BaseTool) -> BoundTool:
         tool, constraints = ungated(tool, self.committer), self.committer.constraints()
         found = self.tools.get(tool.name)
         if found is None or found.tool is not tool or found.constraints is not constraints:
-            binding = constraints.bindings.get(tool.name)
+            binding = constraints.binding(tool.name)
             found = self.tools[tool.name] = BoundTool(tool, self.committer, binding)
+            arguments = found.signature.injected.union(found.signature.parameters)
+            self.committer.tools = self.committer.tools | {tool.name: arguments}
         return found
 
     def sites(self, state: Any, config: RunnableConfig) -> Sites:
@@ -171,8 +195,12 @@ class OpenCall:
             None,
         )
         runner = ToolRunner(bound, self.call, self.config, awaits=awaits)
-        with bypass.forbidding(partial(self._objection, bound), shadow=committer.shadow):
-            answer = run_call(committer, bound.signature, given, self.site, runner, self)
+        token = inside.set(self.site)
+        try:
+            with bypass.forbidding(partial(self._objection, bound), shadow=committer.shadow):
+                answer = run_call(committer, bound.signature, given, self.site, runner, self)
+        finally:
+            inside.reset(token)
         if answer.verdict.outcome == "escalated":
             if not self.can_ask:
                 raise MnemoError(
@@ -226,12 +254,16 @@ class OpenCall:
         return messages.tool_message(answer, self.call, is_custom=is_custom)
 
     def _objection(self, outer: BoundTool, tool: str, by_model: bool) -> str | None:
-        binding = self.entrance.committer.constraints().bindings.get(tool)
+        constraints = self.entrance.committer.constraints()
+        # A pattern is not meant for the helpers that a tool's own code invokes.
+        is_meant = by_model or tool in self.entrance.tools or tool in constraints.bindings
+        binding = constraints.binding(tool) if is_meant else None
         is_write = bool(binding and binding.action)
+        is_judged = by_model and bool(constraints.guards_of(tool))
         would_be_rejected = binding is None and tool in self.entrance.tools
         # A write's own code may use other tools. Its admission covers whatever it does.
         in_a_read = not (outer.signature.binding and outer.signature.binding.action)
-        if (is_write and (by_model or in_a_read)) or (would_be_rejected and by_model):
+        if is_judged or (is_write and (by_model or in_a_read)) or (would_be_rejected and by_model):
             self._bypassed = bypass.NESTED.format(tool=tool, outer=outer.tool.name)
             return self._bypassed
         return None

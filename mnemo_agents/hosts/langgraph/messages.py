@@ -1,9 +1,9 @@
 """Reads and writes a history of messages, and keeps it one that providers accept."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal
 
-from langchain_core.messages import AIMessage, ToolCall, ToolMessage
+from langchain_core.messages import AIMessage, ToolCall, ToolMessage, convert_to_messages
 
 from mnemo_agents.calls.host import Answer
 from mnemo_agents.model.codec import digest
@@ -43,6 +43,16 @@ def is_users(message: Any) -> bool:
         return role in ("user", "human")
     is_human = getattr(message, "type", None) in ("human", "HumanMessageChunk")
     return is_human and message.name != "mnemo" and "lc_source" not in message.additional_kwargs
+
+
+def spoken(messages: Sequence[Any], end: int) -> Iterator[tuple[str, str | None]]:
+    """Back from `end`: a key and the text of each user's message, and the id of each model's."""
+    for index in reversed(range(end)):
+        if is_users(messages[index]):
+            (message,) = convert_to_messages([messages[index]])
+            yield digest([message.id or index, str(message.text)]), str(message.text)
+        elif is_turn(messages[index]):
+            yield messages[index].id or "no id", None
 
 
 def last_turn(messages: Sequence[Any]) -> int | None:
@@ -105,7 +115,8 @@ def _rename(blocks: Iterable[Any], given: Mapping[str, list[str]], key: str | No
 
 def as_event(verdict: Verdict, call_id: str = "") -> dict[str, Any]:
     """A verdict as it appears in a message's artifact and on the custom stream."""
-    return {"type": _VERDICT, **verdict.to_dict(), "tool_call_id": call_id}
+    # These reach front ends, and what a check saw may be another customer's.
+    return {"type": _VERDICT, **verdict.to_dict(), "saw": {}, "tool_call_id": call_id}
 
 
 def verdict_in(message: ToolMessage) -> Mapping[str, Any] | None:

@@ -23,7 +23,7 @@ from langgraph.types import Command
 from mnemo_agents.calls import recall
 from mnemo_agents.gate import Gate
 from mnemo_agents.hosts.langgraph import bypass, messages, sites
-from mnemo_agents.hosts.langgraph.entrance import DEFAULT_MAX_REJECTIONS, Entrance
+from mnemo_agents.hosts.langgraph.entrance import DEFAULT_MAX_REJECTIONS, Entrance, OpenCall
 from mnemo_agents.hosts.langgraph.loops import off_loop
 from mnemo_agents.hosts.langgraph.open_calls import (
     corrections,
@@ -38,6 +38,7 @@ _Reply = ModelResponse[Any] | ExtendedModelResponse[Any] | AIMessage
 
 class _State(AgentState[Any]):
     mnemo_named: NotRequired[Annotated[dict[str, str], PrivateStateAttr]]
+    mnemo_inputs: NotRequired[Annotated[dict[str, str], PrivateStateAttr]]
     # The last verdict for which a run that was about to end went back to the model.
     mnemo_returned_for: NotRequired[Annotated[str, PrivateStateAttr]]
 
@@ -45,19 +46,22 @@ class _State(AgentState[Any]):
 class GateMiddleware(AgentMiddleware[_State, Any, Any]):
     """Runs an agent's tool only once `gate` has admitted and committed the call.
 
-    It ends the run after `max_rejections` rejected turns in a row.
+    With no gate it makes `Gate()`. It ends the run after `max_rejections` rejected turns in a row.
     """
 
     state_schema = _State
 
-    def __init__(self, gate: Gate, *, max_rejections: int | None = DEFAULT_MAX_REJECTIONS) -> None:
-        self._entrance = Entrance(gate, "messages", max_rejections)
+    def __init__(
+        self, gate: Gate | None = None, *, max_rejections: int | None = DEFAULT_MAX_REJECTIONS
+    ) -> None:
+        self.gate = Gate() if gate is None else gate
+        self._entrance = Entrance(self.gate, "messages", max_rejections)
         self._committer = self._entrance.committer
 
     def wrap_tool_call(
         self, request: ToolCallRequest, handler: Callable[[ToolCallRequest], Any]
     ) -> Any:
-        call = self._entrance.open(request.tool_call, request.state, request.runtime.config)
+        call = self._open(request)
         if request.tool is None:
             return call.refuse()
         try:
@@ -70,7 +74,7 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
     async def awrap_tool_call(
         self, request: ToolCallRequest, handler: Callable[[ToolCallRequest], Awaitable[Any]]
     ) -> Any:
-        call = self._entrance.open(request.tool_call, request.state, request.runtime.config)
+        call = self._open(request)
         if request.tool is None:
             return await off_loop(call.refuse)
         try:
@@ -114,6 +118,8 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
             named["thread"] = first
         if (named := before | named) != before:
             update[sites.NAMED] = named
+        if self._committer.constraints().hears_the_user:
+            update[sites.INPUTS] = self._entrance.sites(state, get_config()).inputs()
         if _was_abandoned(state):
             places = self._entrance.sites(state, get_config())
             true = {m.id: m for m in corrections(self._committer, places, abandoned=True)}
@@ -142,6 +148,11 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
     async def aafter_agent(self, state: _State, runtime: Any) -> _Update:
         end = partial(self.after_agent, state, runtime)
         return await off_loop(end) if _unread_errors(state["messages"]) else None
+
+    def _open(self, request: ToolCallRequest) -> OpenCall:
+        # A model's request may have only some of the agent's tools. Here are all of them.
+        self._entrance.check_names(request.runtime.tools)
+        return self._entrance.open(request.tool_call, request.state, request.runtime.config)
 
     def _forbidding_switches(self) -> AbstractContextManager[None]:
         def objection(tool: str, by_model: bool) -> str | None:

@@ -42,6 +42,7 @@ class GateNode(ToolNode):
         )
         given = [tool if isinstance(tool, BaseTool) else as_tool(tool) for tool in tools]
         self._entrance.check(given)
+        self._entrance.check_names(given)
         # The tools themselves are gated, so they stay so wherever they are taken.
         gated = [self._entrance.gated(tool) for tool in given]
         super().__init__(gated, wrap_tool_call=self._one, awrap_tool_call=self._aone, **options)

@@ -26,9 +26,9 @@ class OutboxTools:
         self._tools = ToolNode([ungated(tool, committer) for tool in tools]).tools_by_name
         self._bound: dict[tuple[str, str | None], BoundTool] = {}
         # From now on the gate knows their secrets, and stages no step that has one.
-        for name, binding in committer.constraints().bindings.items():
-            if name in self._tools:
-                self._bound[name, binding.action] = BoundTool(self._tools[name], committer, binding)
+        for name, tool in self._tools.items():
+            if binding := committer.constraints().binding(name):
+                self._bound[name, binding.action] = BoundTool(tool, committer, binding)
 
     def prepare(self, effect: Effect, binding: Binding) -> Callable[[], Attempt] | None:
         if (tool := self._tools.get(effect.tool)) is None:

@@ -16,14 +16,14 @@ from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.hosts.langgraph import private
 from mnemo_agents.hosts.langgraph.interrupts import Questions
 from mnemo_agents.hosts.langgraph.loops import awaited, off_loop
-from mnemo_agents.hosts.langgraph.messages import as_event, messages_in
+from mnemo_agents.hosts.langgraph.messages import as_event, messages_in, spoken
 from mnemo_agents.hosts.langgraph.planners import Planned, ask_model
 from mnemo_agents.hosts.langgraph.sites import Sites
 from mnemo_agents.model.codec import show
 from mnemo_agents.model.data import fields_of
 from mnemo_agents.model.entity import View
 from mnemo_agents.model.errors import PolicyError
-from mnemo_agents.model.verdict import Verdict
+from mnemo_agents.model.verdict import Verdict, told
 from mnemo_agents.recovery.brief import explained
 from mnemo_agents.store.reader import Reader
 
@@ -62,6 +62,9 @@ class PlanNode(RunnableLambda[Any, dict[str, Any]]):
         messages = convert_to_messages(messages_in(state, self._messages_key))
         history = messages or [HumanMessage("", id=private.task_id(config))]
         turn = Sites(self._committer, history, config).turn(len(history) - 1)
+        turn = (
+            turn if turn.agent else replace(turn, messages=partial(spoken, history, len(history)))
+        )
         site = Site(turn, turn.slot(f"plan/{self._plan}"))
         group = f"plan:{self._plan or turn.thread}"
         questions = Questions(self._committer.database, site.slot, config)
@@ -122,21 +125,23 @@ class PlanNode(RunnableLambda[Any, dict[str, Any]]):
         proposal |= {"key": site.slot, "tenant": site.turn.tenant, "replaces": group}
         asked = self._committer.parse(proposal)
         problems = (request.malformed(planned.problem),) if planned.problem else asked.problems
-        asked = replace(asked, problems=problems, dispatch=True, mandate=acting_for.get())
+        asked = replace(
+            asked, problems=problems, dispatch=True, mandate=acting_for.get(), turn=site.turn
+        )
         verdict = self._committer.write(lambda door: door.admit(asked))
         private.stream(config, lambda: as_event(verdict))
         return verdict
 
 
 def _told(verdict: Verdict) -> HumanMessage:
-    reasons = [explained(reason) for reason in verdict.reasons if not reason.shadow][:_MAX_SHOWN]
+    reasons = [explained(reason) for reason in told(verdict)][:_MAX_SHOWN]
     opening = "The plan was rejected, and nothing changed. Send the whole plan again, mended:"
     return HumanMessage("\n- ".join([opening, *reasons]))
 
 
 def _summary(verdict: Verdict) -> str:
     if verdict.outcome != "admitted":
-        reasons = map(explained, verdict.reasons[:_MAX_SHOWN])
+        reasons = map(explained, told(verdict)[:_MAX_SHOWN])
         return "\n- ".join(["I found no plan that is admitted. The last was rejected:", *reasons])
     steps = [r for r in verdict.records if r.kind == "transition"][:_MAX_SHOWN]
     lines = (f"{record.entity} {record.action} {show(record.data, 500)}" for record in steps)

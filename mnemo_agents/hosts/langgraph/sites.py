@@ -1,7 +1,9 @@
 """Finds where a tool call stands: its tenant, its caller, its thread, its turn and its place."""
 
 from collections.abc import Mapping, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 from uuid import UUID
 
@@ -20,6 +22,7 @@ from mnemo_agents.hosts.langgraph.messages import (
     last_turn,
     messages_in,
     position_of,
+    spoken,
 )
 from mnemo_agents.model.call import Turn
 from mnemo_agents.model.codec import digest
@@ -31,6 +34,11 @@ from mnemo_agents.model.names import DEFAULT_TENANT, name_or_none, new_id
 WITHIN = "__mnemo_site"
 # In an agent's private state: what `named` said when its run began.
 NAMED = "mnemo_named"
+# And what the user has sent to its runs, if the policy needs that.
+INPUTS = "mnemo_inputs"
+
+# The site of the running call, for a subagent that is given a config of its own.
+inside = ContextVar[Site | None]("mnemo_site", default=None)
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,8 +58,18 @@ class Sites:
     ) -> None:
         self._committer, self._config = committer, config
         self.messages = messages_in(state, key)
-        self._begun = (state.get(NAMED) if isinstance(state, Mapping) else None) or {}
-        self._within: Site | None = private.settings(config).get(WITHIN)
+        kept = state if isinstance(state, Mapping) else {}
+        self._begun, self._inputs = kept.get(NAMED) or {}, kept.get(INPUTS) or {}
+        self._within: Site | None = private.settings(config).get(WITHIN) or inside.get()
+
+    def inputs(self) -> dict[str, str]:
+        """At the start of a run: all that the user has sent. A subagent's input is its task."""
+        new: dict[str, str] = {}
+        for key, text in () if self._within else spoken(self.messages, len(self.messages)):
+            if key in self._inputs or (text is None and self._inputs):
+                break
+            new |= {} if text is None else {key: text}
+        return {**self._inputs, **dict(reversed(new.items()))}
 
     def of(self, call: ToolCall) -> Site:
         index = last_turn(self.messages)
@@ -76,21 +94,24 @@ class Sites:
             name = _name(given)
         elif private.has_checkpointer(self._config):
             # A thread's history up to here is the same on every retry, resume and replay.
-            before = [getattr(m, "content", m) for m in messages[max(index - 2, 0) : index]]
-            name = f"{index + 1}-{digest(sketch(before))}"
+            last = [getattr(m, "content", m) for m in messages[max(index - 2, 0) : index]]
+            name = f"{index + 1}-{digest(sketch(last))}"
         else:
             name = _checkpoint(self._config)
         oldest = next((messages[i].id for i in range(index) if is_turn(messages[i])), None)
         turn = Turn("", "", name, _Earlier(messages, index), oldest and _name(oldest))
-        return self._placed(replace(turn, prompted=is_prompted(messages, index)))
+        before = partial(spoken, messages, index)
+        return self._placed(replace(turn, prompted=is_prompted(messages, index), messages=before))
 
     def _placed(self, turn: Turn) -> Turn:
         """The turn, with its thread, its tenant and its caller."""
         given, within = named(self._config), self._within
         known = _party(within.turn) if within else self._begun
         thread = given.get("thread") or known.get("thread") or first_id(self.messages) or turn.id
-        turn = replace(turn, thread=thread, agent=within.slot if within else "")
+        turn = replace(turn, thread=thread, inputs=self._inputs)
         if within:
+            outer = within.turn
+            turn = replace(turn, agent=within.slot, messages=outer.messages, inputs=outer.inputs)
             given = known | given
         elif private.has_checkpointer(self._config):
             given = self._resumed(turn, given, dict(known))

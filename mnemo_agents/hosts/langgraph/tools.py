@@ -9,6 +9,7 @@ from typing import Any, get_type_hints
 from langchain_core.messages import ToolCall
 from langchain_core.runnables import RunnableConfig
 from langchain_core.tools import BaseTool, StructuredTool, Tool, ToolException
+from langchain_core.tools import tool as as_tool
 from langchain_core.utils.pydantic import model_json_schema
 from langgraph.errors import GraphBubbleUp, ParentCommand, is_invalid_resume
 from pydantic import ValidationError
@@ -19,7 +20,7 @@ from mnemo_agents.calls.json_schema import JsonSchema
 from mnemo_agents.commit import Committer
 from mnemo_agents.effects.waiting import Cancelled
 from mnemo_agents.hosts.langgraph import loops, outputs, private
-from mnemo_agents.hosts.langgraph.bypass import ADMITTED
+from mnemo_agents.hosts.langgraph.bypass import ADMITTED, saw_a_model
 from mnemo_agents.model.errors import Malformed
 from mnemo_agents.model.proposal import explain
 from mnemo_agents.model.secrets import Redactor
@@ -31,15 +32,22 @@ _MCP = ("langchain_mcp_adapters.", "langchain.mcp.")
 _INTERCEPTED = ("config", "run_manager", "self")
 
 
+def described(given: Any) -> tuple[str, dict[str, Any], bool | None]:
+    """A tool's name, its JSON Schema, and its MCP server's hint that it only reads."""
+    tool = given if isinstance(given, BaseTool) else as_tool(given)
+    schema: Any = tool.tool_call_schema
+    if not isinstance(schema, dict):
+        schema = {**model_json_schema(schema), "properties": tool.args}
+    return tool.name, schema, (tool.metadata or {}).get("readOnlyHint")
+
+
 class BoundTool:
     """A tool, with all that can be known of it before a call."""
 
     def __init__(self, tool: BaseTool, committer: Committer, binding: Binding | None) -> None:
         self.tool, self.constraints = tool, committer.constraints()
-        schema: Any = tool.tool_call_schema
-        self.schema = JsonSchema(schema) if isinstance(schema, dict) else None
-        if self.schema is None:
-            schema = {**model_json_schema(schema), "properties": tool.args}
+        _, schema, _ = described(tool)
+        self.schema = JsonSchema(schema) if isinstance(tool.tool_call_schema, dict) else None
         injected = private.injected_arguments(tool)
         self.signature = Signature.of(tool.name, schema, self.constraints, binding, injected)
         if binding and binding.action and self.signature.secret_fields:
@@ -98,7 +106,7 @@ class ToolRunner:
             returned[-1] = returned[-1][0]
         value, text, is_error = outputs.read(output, call["id"], returned)
         if not is_error:
-            return Result("done", value, text, output=output)
+            return Result("done", value, text, output=output, by_model=saw_a_model())
         handled = raised[-1] if raised else None
         is_remote = self._bound.is_remote or _is_mcp(type(handled))
         return Result("broke" if is_remote else "failed", value, text, handled, output=output)

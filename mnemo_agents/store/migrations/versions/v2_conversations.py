@@ -16,7 +16,26 @@ def upgrade() -> None:
     op.add_column("mnemo_verdicts", sa.Column("origin", sa.Text()))
     _index("mnemo_verdicts", "thread", ["thread", "position"], where="thread IS NOT NULL")
     op.add_column("mnemo_sightings", sa.Column("anchor", sa.Text()))
+    op.add_column("mnemo_verdicts", sa.Column("saw", sa.Text()))
     _index_remedies()
+    _add_rules_on_calls()
+
+
+def _add_rules_on_calls() -> None:
+    key = ["tenant", "thread", "key"]
+    about = {"tool": "text?", "status": "text", "by_model": "int"}
+    kept = dict.fromkeys(("memory", "tokens", "result"), "text?")
+    names = dict.fromkeys(key, "name")
+    _table("mnemo_notes", ["position"], position="serial", **names, **about, **kept)
+    _index("mnemo_notes", "key", key, unique=True)
+    counter = {"tenant": "name", "counter": "name", "tick": "bigint"}
+    amounts = {"amount": "text", "running": "text", "counts": "int"}
+    _table("mnemo_charges", list(counter), **counter, id="name", **amounts)
+    _index("mnemo_charges", "id", ["id"])
+    key = ["tenant", "machine", "shape"]
+    _table("mnemo_shapes", key, **dict.fromkeys(key, "name"))
+    key += ["group_id", "state"]
+    _table("mnemo_totals", key, **dict.fromkeys(key, "name"), total="text")
 
 
 def _index_remedies() -> None:

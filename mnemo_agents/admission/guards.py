@@ -1,0 +1,135 @@
+"""Applies the rules on calls: checks, limits and sources."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from decimal import Decimal
+from functools import partial
+from itertools import islice
+from typing import Any
+
+from mnemo_agents.admission.draft import Draft, RuleView
+from mnemo_agents.admission.rules import as_reason, objections
+from mnemo_agents.model import tokens
+from mnemo_agents.model.codec import digest, show
+from mnemo_agents.model.conversation import USER, CallView, Charge, Note, seen_through
+from mnemo_agents.model.data import Data, sketch
+from mnemo_agents.model.totals import EXACT, exact
+from mnemo_agents.model.verdict import Reason
+from mnemo_agents.policy.guards import Check, Limit, Sourced, matches
+
+MAX_SOURCED_VALUES = 1000
+_MAX_NAMED = 20
+
+
+def judge_call(tool: str, args: Data, charge_id: str, draft: Draft) -> Iterator[Reason]:
+    for guard in draft.constraints.guards_of(tool):
+        call = CallView(tool, args, draft.request.tenant, draft.request.turn, draft.source)
+        seen = draft.saw.setdefault(guard.name, {})
+        if isinstance(guard, Check):
+            found = failed_check(guard, call, seen, draft)
+        elif isinstance(guard, Limit):
+            found = exceeded_limit(guard, call, charge_id, seen, draft)
+        else:
+            found = unsourced_values(guard, call, seen, draft)
+        yield from (replace(reason, shadow=guard.shadow) for reason in found)
+
+
+def failed_check(
+    check: Check, call: CallView, seen: dict[str, Any], draft: Draft
+) -> Iterator[Reason]:
+    view = RuleView(draft)
+    found = objections(check.name, partial(check.check, call, view), draft)
+    seen |= seen_through(call)
+    for name, value in islice(view.seen.items(), _MAX_NAMED):
+        # The version finds the rest in the log, so only a refusal repeats an entity's data.
+        is_brief = isinstance(value, dict) and not found
+        seen[name] = {k: v for k, v in value.items() if k != "data"} if is_brief else value
+    return (as_reason(objection, check.name, None) for objection in found)
+
+
+def exceeded_limit(
+    limit: Limit, call: CallView, charge_id: str, seen: dict[str, Any], draft: Draft
+) -> Iterator[Reason]:
+    refusal = partial(Reason, "limit_exceeded", limit.name)
+    if (holder := getattr(call, limit.per)) is None:
+        yield refusal(f"{call.tool} is limited per {limit.per}, and this run names no {limit.per}.")
+        return
+    amounts = [exact(v) for v in _at(call.args, limit.total)] if limit.total else [Decimal(1)]
+    if not amounts or None in amounts:
+        yield refusal(f"{limit.total} is limited, so it must be given as a number.")
+        return
+    adds = _sum(amount for amount in amounts if amount and amount > 0)
+    # Its bound and its window are no part of its name, so that a change to them forgets nothing.
+    counter = digest([sorted(limit.tools), limit.total, limit.per, holder])
+    earlier = (c.amount for c in draft.charges if c.counter == counter and c.id != charge_id)
+    since = draft.now - limit.within if limit.within else None
+    used = _sum([draft.source.charged(counter, since), *earlier])
+    draft.charges[Charge(counter, charge_id, adds)] = None
+    most, after = _number(limit.at_most), _number(EXACT.add(used, adds))
+    seen |= {limit.per: holder, "used": _number(used), "adds": _number(adds), "at_most": most}
+    if EXACT.add(used, adds) > limit.at_most:
+        what = f"{most} in total {limit.total}" if limit.total else f"{most} calls"
+        when = f" in {limit.within.total_seconds():g} seconds" if limit.within else ""
+        # What a tenant has used tells of other people's calls.
+        left = f" {_number(max(limit.at_most - used, Decimal(0)))} left." * (limit.per != "tenant")
+        yield refusal(f"{call.tool} is limited to {what} per {limit.per}{when}.{left}", most, after)
+
+
+def unsourced_values(
+    rule: Sourced, call: CallView, seen: dict[str, Any], draft: Draft
+) -> Iterator[Reason]:
+    exempt = draft.request.call.vouched if draft.request.call else ()
+    origins = " or ".join("the user" if name == USER else name for name in rule.by)
+    for path in (p for p in rule.arguments if p.partition(".")[0] not in exempt):
+        values = list(dict.fromkeys(tokens.leaves(list(_at(call.args, path)))))
+        if len(values) > MAX_SOURCED_VALUES:
+            message = f"{path} has over {MAX_SOURCED_VALUES:,} values to trace. Send fewer."
+            yield Reason("unsourced", rule.name, message)
+            continue
+        sources = [_source_of(value, rule, call.thread, draft) for value in values]
+        seen |= {path: sources[:_MAX_NAMED]} if values else {}
+        if made_up := [value for value, by in zip(values, sources, strict=True) if by is None]:
+            actual = sketch(made_up[:_MAX_NAMED])
+            if draft.request.redactor.hides(path.partition(".")[0]):
+                actual = ["[secret]"]
+            message = (
+                f"{path} {', '.join(map(show, actual))} did not come from "
+                f"{origins or 'the user or a result'}. Look it up, or ask the user."
+            )
+            yield Reason("unsourced", rule.name, message, actual=actual)
+
+
+def _source_of(value: object, rule: Sourced, thread: str | None, draft: Draft) -> str | None:
+    def is_allowed(note: Note) -> bool:
+        if note.tool is None or not rule.by:
+            return not note.by_model and (not rule.by or USER in rule.by)
+        by = tuple(name for name in rule.by if name != USER)
+        return note.tool in by if note.by_model else matches(note.tool, by)
+
+    for note in draft.source.mentions(thread, tokens.hint(value, thread)) if thread else ():
+        if is_allowed(note) and tokens.stood_in(note.tokens or "", value, note.thread):
+            return note.tool or USER
+    return None
+
+
+def _at(value: object, path: str) -> Iterator[object]:
+    """The values that a dotted path leads to, through any lists on the way."""
+    name, _, rest = path.partition(".")
+    if isinstance(value, list):
+        for item in value:
+            yield from _at(item, path)
+    elif not path:
+        yield value
+    elif isinstance(value, Mapping):
+        yield from _at(value.get(name), rest)
+
+
+def _sum(amounts: Any) -> Decimal:
+    total = Decimal(0)
+    for amount in amounts:
+        total = EXACT.add(total, amount)
+    return total
+
+
+def _number(amount: Decimal) -> int | Decimal:
+    return int(amount) if amount == amount.to_integral_value() else amount

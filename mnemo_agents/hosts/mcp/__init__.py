@@ -1,0 +1,1 @@
+"""MCP: the client of a server, and the proxy that gates one."""
