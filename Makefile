@@ -4,7 +4,8 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 FLOOR_TESTS := tests/calls tests/cli tests/gate tests/pilot tests/replay tests/store tests/temporal \
 	tests/service -k "not schemathesis" tests/hosts/test_calls.py tests/hosts/test_interrupts.py
 
-.PHONY: demo test test-floors servers lint bench notebooks test-browser constraints
+.PHONY: demo test test-floors servers lint bench notebooks test-browser test-live test-deploy \
+	constraints
 
 demo: .venv/.runtime
 	$(BIN)/mnemo demo
@@ -34,6 +35,14 @@ bench: servers
 # Needs chromium on PATH, or its path in CHROMIUM.
 test-browser: .venv/.dev
 	$(BIN)/pytest -q -m browser
+
+# Installs Ollama, and downloads a model of 270 MB.
+test-live: .venv/.dev
+	$(BIN)/pytest -q -m live tests/live
+
+# Installs etcd, kube-apiserver, kubectl, helm and argo.
+test-deploy: servers
+	$(BIN)/pytest -q -m deploy tests/deploy
 
 notebooks: .venv/.notebooks
 	$(BIN)/jupyter lab --ip 127.0.0.1 notebooks

@@ -1,42 +1,41 @@
-"""Anthropic's Messages API: `anthropic:NAME`."""
+"""Anthropic's Messages API: `anthropic:NAME`. It has no seed."""
 
-import os
+import json
 from typing import Any
 
 from mnemo_agents import MnemoError
-from mnemo_agents.pilot import Prompt, Proposer, Reply
-
-_ENDINGS: dict[str, Any] = {
-    "max_tokens": "truncated",
-    "model_context_window_exceeded": "truncated",
-    "pause_turn": "truncated",
-    "refusal": "refused",
-}
+from mnemo_agents.pilot import Endpoint, Prompt, Proposer, Reply
 
 
 def make(name: str, timeout: float, retries: int, **options: Any) -> Proposer:
-    model = name.partition(":")[2]
-    key = (options.pop("api_key", None) or os.environ.get("ANTHROPIC_API_KEY", "")).strip()
-    if not model:
-        raise MnemoError("Name the model, as in anthropic:NAME.")
-    if not key:
-        raise MnemoError(f"ANTHROPIC_API_KEY is not set, and {name} needs it.")
+    at = Endpoint.of(name, key=options.pop("api_key", None))
     try:
         import anthropic
     except ImportError:
         raise MnemoError(f"{name} needs an extra. Install mnemo-agents[anthropic].") from None
     # The SDK retries rate limits, overload and timeouts, and honours Retry-After.
-    client: Any = anthropic.Anthropic(api_key=key, timeout=timeout, max_retries=retries, **options)
+    settings: dict[str, Any] = {"base_url": at.url, "timeout": timeout, "max_retries": retries}
+    client: Any = anthropic.Anthropic(api_key=at.key, **settings | options)
 
     def propose(prompt: Prompt) -> Reply:
-        asked = {"system": prompt.system, "messages": list(prompt.messages)}
+        asked = {"model": at.model, "system": prompt.system, "messages": list(prompt.messages)}
+        more: dict[str, Any] = (
+            {} if prompt.temperature is None else {"temperature": prompt.temperature}
+        )
+        if prompt.schema:
+            more["output_config"] = {"format": {"type": "json_schema", "schema": prompt.schema}}
         try:
-            response = client.messages.create(model=model, max_tokens=prompt.max_tokens, **asked)
-        except anthropic.AnthropicError as error:
-            return Reply(f"{type(error).__name__}: {error}".replace(key, "[secret]"), "error")
-        text = "".join(block.text for block in response.content if block.type == "text")
-        ending = _ENDINGS.get(response.stop_reason, "complete")
-        return Reply(text, ending, response.usage.input_tokens, response.usage.output_tokens)
+            send = client.messages.with_raw_response.create
+            body = send(**asked, max_tokens=prompt.max_tokens, extra_body=more).http_response.json()
+            if body.get("error") or "content" not in body:
+                raise ValueError(f"The server gave no reply: {json.dumps(body)[:1000]}")
+        except (anthropic.AnthropicError, ValueError, AttributeError) as error:
+            return Reply(f"{type(error).__name__}: {error}".replace(at.key, "[secret]"), "error")
+        text = "".join(block["text"] for block in body["content"] or () if block["type"] == "text")
+        usage = body.get("usage") or {}
+        # Cached input is counted apart.
+        read = sum(count or 0 for kind, count in usage.items() if kind.endswith("input_tokens"))
+        return Reply.ended_by([body.get("stop_reason")], text, (read, usage.get("output_tokens")))
 
     propose.has_timeout = True  # type: ignore[attr-defined]
     return propose

@@ -1,39 +1,28 @@
-"""Any LangChain chat model: an instance, or `langchain:PROVIDER:NAME`."""
+"""Any LangChain chat model. It is asked with the settings that it was made with."""
 
 from typing import Any
 
-from mnemo_agents import MnemoError
 from mnemo_agents.pilot import Prompt, Proposer, Reply
 
-_KEYS = ("normalized_finish_reason", "finish_reason", "stop_reason", "done_reason")
-_TRUNCATED = {"length", "max_tokens", "context_exceeded", "model_context_window_exceeded"}
-_REFUSED = {"refusal", "content_filter", "safety"}
+_KEYS = ("finish_reason", "stop_reason", "stopReason", "done_reason")
 
 
-def make(source: Any, timeout: float, retries: int, **options: Any) -> Proposer:
-    model = source
-    if isinstance(source, str):
-        from langchain.chat_models import init_chat_model
-
-        try:
-            model = init_chat_model(source.partition(":")[2], max_retries=retries, **options)
-        except Exception as error:
-            # Its message may quote the settings that it was given, and so a key.
-            problem = error if isinstance(error, ImportError) else type(error).__name__
-            raise MnemoError(
-                f"{source} cannot be made ({problem}). Check its name and key."
-            ) from None
-
+def make(model: Any, timeout: float, retries: int) -> Proposer:
     def propose(prompt: Prompt) -> Reply:
-        message = model.invoke([("system", prompt.system), *map(dict, prompt.messages)])
-        endings = {str(message.response_metadata.get(key)).lower() for key in _KEYS}
-        refused = endings & _REFUSED or message.additional_kwargs.get("refusal")
-        usage = message.usage_metadata or {}
-        return Reply(
+        asked = model.bind_tools(list(prompt.tools)) if prompt.tools else model
+        if prompt.schema:
+            shape = {"name": "reply", "schema": prompt.schema}
+            asked = asked.bind(response_format={"type": "json_schema", "json_schema": shape})
+        message = asked.invoke([("system", prompt.system), *map(dict, prompt.messages)])
+        about, usage = message.response_metadata, message.usage_metadata or {}
+        words = [about[key] for key in _KEYS if about.get(key)]
+        words += ["refusal"] * bool(message.additional_kwargs.get("refusal"))
+        calls = [*message.tool_calls, *message.invalid_tool_calls]
+        return Reply.ended_by(
+            words or [about.get("normalized_finish_reason")],
             str(message.text),
-            "refused" if refused else "truncated" if endings & _TRUNCATED else "complete",
-            usage.get("input_tokens", 0),
-            usage.get("output_tokens", 0),
+            (usage.get("input_tokens"), usage.get("output_tokens")),
+            [{"name": call["name"], "args": call["args"]} for call in calls],
         )
 
     return propose

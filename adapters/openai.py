@@ -1,65 +1,78 @@
-"""OpenAI's Chat Completions, and servers that speak it: `openai:NAME`, `openai:NAME@URL`."""
+"""OpenAI's Chat Completions, and the servers that speak it."""
 
-import os
+import json
+from contextlib import suppress
 from typing import Any
-from urllib.parse import urlsplit
 
 from mnemo_agents import MnemoError
-from mnemo_agents.pilot import Prompt, Proposer, Reply
-
-# By prefix: the variable that holds the key, and the server.
-_SERVERS = {
-    "openai": ("OPENAI_API_KEY", None),
-    "deepseek": ("DEEPSEEK_API_KEY", "https://api.deepseek.com"),
-    "ollama": (None, "http://localhost:11434/v1"),
-}
-_ENDINGS: dict[str, Any] = {"length": "truncated", "content_filter": "refused"}
+from mnemo_agents.pilot import Endpoint, Prompt, Proposer, Reply
 
 
 def make(name: str, timeout: float, retries: int, **options: Any) -> Proposer:
-    prefix, _, rest = name.partition(":")
-    model, marked, place = rest.partition("@http")
-    variable, url = _SERVERS[prefix]
-    if marked or "base_url" in options:
-        # A provider's key must not go to another server.
-        variable, url = None, options.pop("base_url", f"http{place}")
-    if not model:
-        raise MnemoError(f"Name the model, as in {prefix}:NAME.")
-    if url and (urlsplit(url).username or urlsplit(url).query):
-        raise MnemoError("A proposer's name is stored. Put its key in OPENAI_COMPATIBLE_API_KEY.")
-    key = options.pop("api_key", None) or os.environ.get(
-        variable or "OPENAI_COMPATIBLE_API_KEY", ""
-    )
-    if variable and not key.strip():
-        raise MnemoError(f"{variable} is not set, and {name} needs it.")
+    at = Endpoint.of(name, key=options.pop("api_key", None), url=options.pop("base_url", None))
     try:
         import openai
     except ImportError:
         raise MnemoError(f"{name} needs an extra. Install mnemo-agents[openai].") from None
     # The SDK retries rate limits, server errors and timeouts, and honours Retry-After.
     client: Any = openai.OpenAI(
-        api_key=key.strip() or "unused",
-        base_url=url,
-        timeout=timeout,
-        max_retries=retries,
-        **options,
+        api_key=at.key, base_url=at.url, timeout=timeout, max_retries=retries, **options
     )
 
     def propose(prompt: Prompt) -> Reply:
-        messages = [{"role": "system", "content": prompt.system}, *prompt.messages]
-        limit = {"max_tokens" if url else "max_completion_tokens": prompt.max_tokens}
         try:
-            response = client.chat.completions.create(model=model, messages=messages, **limit)
-        except openai.OpenAIError as error:
-            return Reply(
-                f"{type(error).__name__}: {error}".replace(client.api_key, "[secret]"), "error"
-            )
-        choice, usage = response.choices[0], response.usage
-        ending: Any = (
-            "refused" if choice.message.refusal else _ENDINGS.get(choice.finish_reason, "complete")
-        )
-        tokens = (usage.prompt_tokens, usage.completion_tokens) if usage else (0, 0)
-        return Reply(choice.message.refusal or choice.message.content or "", ending, *tokens)
+            body = client.chat.completions.with_raw_response.create(**_request(prompt, at)).text
+            reply = _reply(json.loads(body))
+        except (openai.OpenAIError, ValueError, LookupError, TypeError, AttributeError) as error:
+            reply = Reply(f"{type(error).__name__}: {error}", "error")
+        is_error = reply.ending == "error" and at.key != "unused"
+        return Reply(reply.text.replace(at.key, "[secret]"), "error") if is_error else reply
 
     propose.has_timeout = True  # type: ignore[attr-defined]
     return propose
+
+
+def _request(prompt: Prompt, at: Endpoint) -> dict[str, Any]:
+    shape: Any = {"type": "json_schema", "json_schema": {"name": "reply", "schema": prompt.schema}}
+    asked = {
+        "model": at.model,
+        "messages": [{"role": "system", "content": prompt.system}, *prompt.messages],
+        at.limit_name: prompt.max_tokens,
+        "temperature": prompt.temperature,
+        "seed": prompt.seed,
+        "tools": list(prompt.tools) or None,
+        # DeepSeek has the older JSON mode alone.
+        "response_format": prompt.schema
+        and ({"type": "json_object"} if at.provider == "deepseek" else shape),
+    }
+    return {name: value for name, value in asked.items() if value is not None}
+
+
+def _reply(body: Any) -> Reply:
+    """From the body itself, since few servers keep to the SDK's types."""
+    choice = (body.get("choices") or [{}])[0]
+    if (error := body.get("error") or choice.get("error")) or not choice:
+        return Reply(f"The server gave no reply: {json.dumps(error or body)[:1000]}", "error")
+    message, usage = choice.get("message") or {}, body.get("usage") or {}
+    text = message.get("refusal") or message.get("content") or ""
+    if isinstance(text, list):
+        text = "".join(
+            p if isinstance(p, str) else p.get("text") or "" for p in text if _is_text(p)
+        )
+    return Reply.ended_by(
+        ["refusal" if message.get("refusal") else choice.get("finish_reason")],
+        text,
+        (usage.get("prompt_tokens"), usage.get("completion_tokens")),
+        [_call(call["function"]) for call in message.get("tool_calls") or ()],
+    )
+
+
+def _is_text(part: Any) -> bool:
+    return isinstance(part, str) or part.get("type", "text") in ("text", "output_text")
+
+
+def _call(function: Any) -> dict[str, Any]:
+    arguments: Any = function.get("arguments") or {}
+    with suppress(ValueError, TypeError, RecursionError):
+        arguments = json.loads(arguments)
+    return {"name": function.get("name"), "args": arguments}

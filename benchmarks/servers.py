@@ -21,10 +21,20 @@ import sqlalchemy
 # Where conda-forge's builds go.
 _PREFIX = Path(sys.prefix) / "servers"
 # By program: its package in Debian, in conda-forge and in Homebrew.
-_PACKAGES = {
+_PACKAGES: dict[str, tuple[str | None, str | None, str | None]] = {
     "initdb": ("postgresql", "postgresql", "postgresql@17"),
     "pgbouncer": ("pgbouncer", None, "pgbouncer"),
     "temporal": (None, "temporalio-cli", "temporal"),
+}
+# These are installed when a test outside `make test` first needs them.
+_FOR_EVERY_TEST = tuple(_PACKAGES)
+_PACKAGES |= {
+    "ollama": (None, "ollama=*=cpu*", "ollama"),
+    "etcd": (None, "etcd", "etcd"),
+    "kube-apiserver": (None, "kubernetes-server", None),
+    "kubectl": (None, "kubernetes-client", "kubernetes-cli"),
+    "helm": (None, "kubernetes-helm", "helm"),
+    "argo": (None, "argo-cli", "argo"),
 }
 
 
@@ -44,6 +54,13 @@ def program(name: str) -> str:
     raise Missing(f"{name} is not installed. Install {packages}.")
 
 
+def installed(name: str) -> str:
+    with suppress(Missing):
+        return program(name)
+    install(name)
+    return program(name)
+
+
 def install(name: str) -> None:
     debian, conda, brew = _PACKAGES[name]
     root = [] if os.geteuid() == 0 else ["sudo", "-n"]
@@ -55,7 +72,7 @@ def install(name: str) -> None:
         verb = "install" if _PREFIX.exists() else "create"
         channel = ["--override-channels", "-c", "conda-forge"]
         ways.append([[manager, verb, "-y", "-q", "-p", str(_PREFIX), *channel, str(conda)]])
-    if shutil.which("brew"):
+    if brew and shutil.which("brew"):
         ways.append([["brew", "install", brew]])
     for commands in ways:
         print(f"Installing {name}: {' '.join(commands[-1])}", flush=True)
@@ -175,8 +192,6 @@ def new_schema(server_url: str) -> Iterator[str]:
 
 
 if __name__ == "__main__":
-    for wanted in _PACKAGES:
-        try:
-            program(wanted)
-        except Missing:
-            install(wanted)
+    for wanted in _FOR_EVERY_TEST:
+        with suppress(Missing):
+            installed(wanted)

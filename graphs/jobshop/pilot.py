@@ -18,7 +18,18 @@ _JOBS, _MACHINES, _RADIUS = 4, 3, 8
 _RESTARTS = 200
 
 
+def _object(**fields: Any) -> dict[str, Any]:
+    closed = {"required": list(fields), "additionalProperties": False}
+    return {"type": "object", "properties": fields, **closed}
+
+
 class _Shop(Scenario):
+    step_schema = _object(
+        entity={"type": "string"},
+        action={"type": "string"},
+        data=_object(start={"type": "integer"}),
+    )
+
     def jobs(self, episode: int) -> Jobs:
         return shop.random_jobs(1000 * self.seed + episode, _JOBS, _MACHINES)
 

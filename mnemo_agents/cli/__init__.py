@@ -15,6 +15,7 @@ from mnemo_agents.cli import (
     reading,
     replay,
     report,
+    score,
     serve,
     worker,
 )
@@ -37,6 +38,7 @@ for _command, _example in (
     (contracts.contracts, "contracts --retry trip_repair/17"),
     (serve.serve, "serve my_agent.py:policy --tokens tokens.json --host 0.0.0.0"),
     (pilot.pilot, "pilot jobshop-repair --proposer openai:NAME --proposer solver --rounds 3"),
+    (score.score, "score pilots/jobshop-repair/boundary.jsonl"),
     (replay.replay, "replay my_agent.py:policy conversations.jsonl"),
     (reading.log, "log --entity order:17"),
     (reading.state, "state order:17 --at 42"),

@@ -8,27 +8,46 @@ import typer
 
 import mnemo_agents
 from mnemo_agents.cli.events import narrate, row_of
-from mnemo_agents.cli.models import chat_model, provider_errors
+from mnemo_agents.cli.models import (
+    ReplyTokens,
+    Retries,
+    Seed,
+    Temperature,
+    Timeout,
+    provider_errors,
+)
 from mnemo_agents.cli.options import DEFAULT_DB, Db, Graph, Json
 from mnemo_agents.cli.reading import say_record
 from mnemo_agents.cli.terminal import complain, emit, only_rows, say
+from mnemo_agents.model.codec import show
 from mnemo_agents.model.names import new_id
 
 _SCRIPTED = "The model is scripted, not live. The graph, the gate and the store are real."
 
 Model = Annotated[
-    str | None, typer.Option(metavar="PROVIDER:NAME", help="A live model: openai or anthropic.")
+    str | None, typer.Option(metavar="PROVIDER:NAME", help="A live model, as in ollama:llama3.2.")
 ]
 
 
-def demo(*, model: Model = None, db: Db = DEFAULT_DB, json: Json = False) -> None:
+def demo(
+    *,
+    model: Model = None,
+    timeout: Timeout = None,
+    retries: Retries = None,
+    reply_tokens: ReplyTokens = None,
+    temperature: Temperature = None,
+    seed: Seed = None,
+    db: Db = DEFAULT_DB,
+    json: Json = False,
+) -> None:
     """Run the trip agent behind the gate, and show each call's verdict."""
     tenant = _new_tenant("demo")
-    for event in _story("trip", db, tenant, model, json=json):
+    settings = _settings(model, timeout, retries, reply_tokens, temperature, seed)
+    for event in _story("trip", db, tenant, model, settings, json=json):
         if not json:
             narrate(event)
         elif event.get("kind") == "call":
-            emit(row_of(event) | {"model": model or "scripted"})
+            emit(row_of(event) | {"model": model or "scripted", "settings": settings})
     if not json:
         _show_log(db, tenant)
 
@@ -38,17 +57,32 @@ def run(
     files: Annotated[list[Path] | None, typer.Argument(help="The graph's input files.")] = None,
     *,
     model: Model = None,
+    timeout: Timeout = None,
+    retries: Retries = None,
+    reply_tokens: ReplyTokens = None,
+    temperature: Temperature = None,
+    seed: Seed = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Where a chart goes.")] = None,
     db: Db = DEFAULT_DB,
     json: Json = False,
 ) -> None:
     """Run a graph's story: trip, thanksgiving, jobshop or ci_repair."""
     tenant = _new_tenant("run")
+    settings = _settings(model, timeout, retries, reply_tokens, temperature, seed)
+    live = {"model": model, "settings": settings} if model else {}
     with only_rows(json):
-        for event in _story(graph, db, tenant, model, files or (), out, json=json):
-            emit(row_of(event)) if json else narrate(event)
+        for event in _story(graph, db, tenant, model, settings, files or (), out, json=json):
+            emit(row_of(event) | live) if json else narrate(event)
     if not json:
         _point_on(db, f"mnemo log --tenant {tenant}")
+
+
+def _settings(model: str | None, *given: Any) -> Any:
+    if model is None:
+        return None
+    from mnemo_agents.pilot.models import Settings
+
+    return Settings(*given).suiting(model)
 
 
 def _new_tenant(prefix: str) -> str:
@@ -61,15 +95,17 @@ def _story(
     db: str,
     tenant: str,
     model: str | None,
+    settings: Any,
     files: Sequence[Path] = (),
     out: Path | None = None,
     *,
     json: bool,
 ) -> Iterator[dict[str, Any]]:
     from mnemo_agents.application import Run, load
+    from mnemo_agents.pilot.models import chat_model
 
-    live = chat_model(model) if model is not None else None
-    heading = f"The model is {model}, live." if live else _SCRIPTED
+    live = chat_model(model, settings) if model is not None else None
+    heading = f"The model is {model}, live, with {show(settings)}." if live else _SCRIPTED
     with provider_errors():
         for number, event in enumerate(load(graph, "story")(Run(db, tenant, live, files, out))):
             # Not before now, so that a mistake in the input is the only line.

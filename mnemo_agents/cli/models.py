@@ -1,39 +1,41 @@
-"""Live chat models, by `provider:name`."""
+"""The options of a live model, and its errors."""
 
-import os
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Annotated
 
-from mnemo_agents.model.errors import MnemoError, needs_extra
-from mnemo_agents.model.secrets import Redactor
+import typer
 
-_KEYS = {"openai": "OPENAI_API_KEY", "anthropic": "ANTHROPIC_API_KEY"}
+from mnemo_agents.model.errors import MnemoError
 
-# LangChain's wrappers would otherwise wait for ever.
-_TIMEOUT_SECONDS = 120
-
-
-def chat_model(name: str) -> Any:
-    provider, _, model = name.partition(":")
-    if provider not in _KEYS or not model:
-        raise MnemoError(f"{name!r} is not a model. Write openai:NAME or anthropic:NAME.")
-    if not os.environ.get(_KEYS[provider], "").strip():
-        raise MnemoError(f"{_KEYS[provider]} is not set. Set it, or leave out --model.")
-    from langchain.chat_models import init_chat_model
-
-    with needs_extra(provider):
-        return init_chat_model(model, model_provider=provider, timeout=_TIMEOUT_SECONDS)
+Timeout = Annotated[
+    float | None,
+    typer.Option(
+        help="Seconds for one request. Default: 120, or 900 if local.", min=0.001, max=86400
+    ),
+]
+Retries = Annotated[
+    int | None, typer.Option(help="After a passing fault. Default: 4, or 1 if local.", min=0)
+]
+ReplyTokens = Annotated[
+    int | None, typer.Option(help="The most for one reply. Default: 8192, or 1024 if local.", min=1)
+]
+Temperature = Annotated[float | None, typer.Option(help="Default: the provider's.", min=0, max=2)]
+Seed = Annotated[int | None, typer.Option(help="For a provider that takes one.")]
 
 
 @contextmanager
 def provider_errors() -> Iterator[None]:
-    """Turns an error of a provider's SDK into one line, with no key in it."""
+    """Turns whatever a provider's client raises into one line, with no key in it."""
+    from mnemo_agents.pilot.models import showing_retries, without_keys
+
     try:
-        yield
+        with showing_retries():
+            yield
     except Exception as error:
-        if not any(kind.__module__.partition(".")[0] in _KEYS for kind in type(error).__mro__):
+        frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
+        if isinstance(error, MnemoError) or all(f.f_code.co_name != "_generate" for f in frames):
             raise
-        keys = Redactor(["keys"], {"keys": [os.environ.get(name) for name in _KEYS.values()]})
-        problem = keys.text(f"The provider failed: {error} Check the model's name and the key.")
-        raise MnemoError(problem) from None
+        problem = f"The provider failed: {error} Check the model's name, its server and the key."
+        raise MnemoError(without_keys().text(problem)) from None

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from mnemo_agents.cli.models import ReplyTokens, Retries, Temperature, Timeout
 from mnemo_agents.cli.options import DataFolder, Json
 from mnemo_agents.cli.terminal import complain, emit, only_rows, progress, say, table
 
@@ -17,20 +18,24 @@ def pilot(
     *,
     proposers: Annotated[
         list[str] | None,
-        typer.Option("--proposer", metavar="NAME", help="Repeatable. Default: the six scripted."),
+        typer.Option("--proposer", metavar="NAME", help="Repeatable. Default: the scripted ones."),
     ] = None,
     rounds: Annotated[int, typer.Option(help="Tries at an episode, with feedback.", min=1)] = 1,
     episodes: Annotated[int | None, typer.Option(help="Only the first so many.", min=1)] = None,
-    seed: Annotated[int, typer.Option(help="Draws other episodes.")] = 0,
+    seed: Annotated[int, typer.Option(help="Draws the episodes, and seeds the models.")] = 0,
     prompts: Annotated[str, typer.Option(metavar="PACK", help="A version, or a folder.")] = "v1",
     ungated: Annotated[bool, typer.Option("--ungated", help="Commit all, in scratch.")] = False,
     offline: Annotated[bool, typer.Option("--offline", help="Use stored replies only.")] = False,
-    concurrency: Annotated[int, typer.Option(help="Calls at a time.", min=1, max=64)] = 4,
-    timeout: Annotated[
-        float, typer.Option(help="Seconds for one request.", min=0.001, max=3600)
-    ] = 120,
-    retries: Annotated[int, typer.Option(help="On a rate limit or a server's error.", min=0)] = 4,
-    reply_tokens: Annotated[int, typer.Option(help="The most for one reply.", min=1)] = 8192,
+    concurrency: Annotated[
+        int | None, typer.Option(help="Calls at a time. Default: 4, or 1 if local.", min=1, max=64)
+    ] = None,
+    timeout: Timeout = None,
+    retries: Retries = None,
+    reply_tokens: ReplyTokens = None,
+    temperature: Temperature = None,
+    structured: Annotated[
+        bool, typer.Option("--structured", help="Have the server hold replies to a JSON Schema.")
+    ] = False,
     max_calls: Annotated[int | None, typer.Option(help="A cap for this run.", min=0)] = None,
     max_tokens: Annotated[int | None, typer.Option(help="A cap for this run.", min=0)] = None,
     out: Annotated[
@@ -44,6 +49,7 @@ def pilot(
 ) -> None:
     """Run a pilot. Run it again to resume: no reply is paid for twice."""
     from mnemo_agents.pilot import Pilot
+    from mnemo_agents.pilot.models import is_live, is_local
 
     ran = Pilot(
         scenario,
@@ -57,17 +63,26 @@ def pilot(
         prompts=prompts,
         ungated=ungated,
         offline=offline,
-        concurrency=concurrency,
+        concurrency=concurrency or (1 if any(map(is_local, proposers or ())) else 4),
         timeout=timeout,
         retries=retries,
         reply_tokens=reply_tokens,
+        temperature=temperature,
+        structured=structured,
         max_calls=max_calls,
         max_tokens=max_tokens,
     )
     with only_rows(json):
-        ran.run(lambda done, total: progress(f"Finished {done} of {total} episodes", done, total))
+        ran.run(
+            lambda done, total: progress(f"Finished {done} of {total} episodes", done, total),
+            tell=complain if any(map(is_live, proposers or ())) else lambda _: None,
+        )
         for attempt in ran.attempts if json else ():
             emit(attempt)
+    if ran.resumed:
+        complain(f"{ran.resumed} episodes had been finished by an interrupted run.")
+    if as_text := sum(getattr(attempt, "calls_as_text", 0) for attempt in ran.attempts):
+        complain(f"{as_text} tool calls were written as text. Check the server's chat template.")
     if ran.reused:
         complain(f"{ran.reused} replies came from {ran.out}. To ask afresh, give another --out.")
     if errors := [attempt for attempt in ran.attempts if attempt.outcome == "error"]:
@@ -82,18 +97,16 @@ def pilot(
 
 
 def _show(ran: "Pilot") -> None:
-    from mnemo_agents.pilot.outputs import counted, tables
-    from mnemo_agents.pilot.proposers import SCRIPTED
+    from mnemo_agents.pilot.models import is_live
+    from mnemo_agents.pilot.outputs import Scores, counted
 
-    for headings, rows in tables(ran.scores):
+    for headings, rows in ran.scores.tables():
         table(headings, rows)
         say("")
-    for s in ran.scores:
+    for s in ran.scores if isinstance(ran.scores, Scores) else ():
         if details := counted({**s.rejected_by_reason, **s.other_outcomes}):
             say((f"{s.proposer}: ", "bold"), details)
-    if not ran.proposers or any(
-        name in SCRIPTED or name.startswith("recorded:") for name in ran.proposers
-    ):
+    if ran.offline or not (ran.proposers and all(is_live(n) or ".py" in n for n in ran.proposers)):
         say("Scripted and recorded proposers are not live models.")
     say(
         "Ungated: every readable proposal was committed. " * ran.ungated,

@@ -1,6 +1,8 @@
 """Finds the JSON in a model's reply."""
 
 import json
+import re
+from contextlib import suppress
 from typing import Any
 
 from mnemo_agents.model.data import MAX_SIZE
@@ -8,6 +10,29 @@ from mnemo_agents.model.errors import Malformed
 
 # Each start that leads nowhere costs a parse, so a reply cannot have any number of them.
 _MAX_STARTS = 200
+_THOUGHT = re.compile("<(/?)(?:think|thinking|reasoning)>")
+_CALL_AS_TEXT = re.compile(
+    r"<tool_call>|<function[=_]|\[TOOL_CALLS\]|<\|python_tag\|>"
+    r"""|["']name["']: ?["'][\w.-]{1,99}["'],\s{0,40}["'](arguments|parameters)["']:"""
+)
+
+
+def without_thoughts(text: str) -> str:
+    """What follows a model's thinking, whose opening tag may have been in the prompt."""
+    with suppress(ValueError, RecursionError):  # in JSON, a tag is part of the answer
+        json.loads(text)
+        return text
+    answer, start, is_thinking = [], 0, False
+    for tag in _THOUGHT.finditer(text):
+        if not (tag[1] or is_thinking):
+            answer.append(text[start : tag.start()])
+        start, is_thinking = tag.end(), not tag[1]
+    return "".join(answer) + ("" if is_thinking else text[start:])
+
+
+def has_call_as_text(text: str) -> bool:
+    """Whether a model wrote a tool call that its server did not turn into one."""
+    return bool(_CALL_AS_TEXT.search(text))
 
 
 def json_in(text: str, key: str) -> dict[str, Any]:
@@ -17,6 +42,7 @@ def json_in(text: str, key: str) -> dict[str, Any]:
     """
     if len(text) > MAX_SIZE:
         raise Malformed(f"The reply is past the size limit of {MAX_SIZE >> 20} MiB.")
+    text = without_thoughts(text)
     decoder, found, start, misses = json.JSONDecoder(strict=False), None, text.find("{"), 0
     while start >= 0 and misses < _MAX_STARTS:
         try:

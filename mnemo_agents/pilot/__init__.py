@@ -1,13 +1,16 @@
 """Pilots: any proposer behind the real gate, scored from what was stored."""
 
 from mnemo_agents.pilot.harness import Pilot
+from mnemo_agents.pilot.models import Endpoint
 from mnemo_agents.pilot.proposers import Prompt, Proposer, Reply, proposer
 from mnemo_agents.pilot.recordings import read_replies
-from mnemo_agents.pilot.scenario import Moves, Scenario, States
+from mnemo_agents.pilot.scenario import AgentScenario, Moves, Scenario, States, Task
 from mnemo_agents.pilot.scorer import Attempt, Score
 
 __all__ = [
+    "AgentScenario",
     "Attempt",
+    "Endpoint",
     "Moves",
     "Pilot",
     "Prompt",
@@ -16,6 +19,7 @@ __all__ = [
     "Scenario",
     "Score",
     "States",
+    "Task",
     "proposer",
     "read_replies",
 ]

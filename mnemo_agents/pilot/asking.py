@@ -1,18 +1,15 @@
 """Gets each reply once: from the recording if it is there, and else within the pilot's caps."""
 
-import os
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future, wait
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 from mnemo_agents.model.codec import clip, digest
-from mnemo_agents.model.secrets import Redactor
+from mnemo_agents.pilot.models import Settings, without_keys
 from mnemo_agents.pilot.proposers import Prompt, Proposer, Reply
 from mnemo_agents.pilot.recordings import Key, Recorder
-
-_SHORTEST_KEY = 8
 
 
 class Budget:
@@ -45,52 +42,64 @@ class Budget:
 
 class Asker:
     def __init__(
-        self, proposers: Mapping[str, Proposer], recorder: Recorder, budget: Budget, timeout: float
+        self,
+        proposers: Mapping[str, tuple[Proposer, Settings]],
+        recorder: Recorder,
+        budget: Budget,
+        tell: Callable[[str], None],
     ) -> None:
         self._proposers, self._recorder, self._budget = proposers, recorder, budget
-        self._timeout = timeout
-        self.reused: list[Key] = []
-        keys = [
-            v for n, v in os.environ.items() if n.endswith("API_KEY") and len(v) >= _SHORTEST_KEY
-        ]
-        self._redactor = Redactor(["keys"], {"keys": keys})
+        self._tell, self._redactor = tell, without_keys()
+        self.reused: set[tuple[Key, str]] = set()
+        self._asked: set[tuple[Key, str]] = set()
 
-    def ask(self, label: str, prompt: Prompt) -> Reply | None:
+    def ask(self, label: str, prompt: Prompt, posed: str | None = None) -> Reply | None:
         """None if there is no such reply, and none may be bought."""
-        key, proposer = (label, prompt.episode_id, prompt.round), self._proposers.get(label)
-        known = self._recorder.find(key, _posed(prompt))
+        key, posed = (label, prompt.episode_id, prompt.round), posed or _posed(prompt)
+        proposer, settings = self._proposers.get(label, (None, Settings()))
+        most_tokens = settings.reply_tokens or prompt.max_tokens
+        prompt = replace(prompt, max_tokens=most_tokens, temperature=settings.temperature)
+        known = self._recorder.find(key, posed)
         if getattr(proposer, "is_free", False) and proposer:
-            return self._call(proposer, key, prompt, known)
+            return self._call(key, posed, prompt, known)
         if proposer is None or (known and known.ending != "error"):
-            self.reused += [key] * bool(known)
+            self.reused |= {(key, posed)} - self._asked if known else set()
             return known
         # No tokenizer makes a token of less than a byte.
-        texts = [prompt.system, *(message["content"] for message in prompt.messages)]
+        texts = [prompt.system, *map(str, (*prompt.messages, *prompt.tools))]
         most = sum(len(text.encode(errors="replace")) for text in texts) + prompt.max_tokens
         if not self._budget.reserve(most):
             return None
         answer: Future[Reply] = Future()
+        self._asked.add((key, posed))
+        self._tell(f"{label}: asking for reply {prompt.round} of episode {prompt.episode_id}")
 
         def call() -> None:
             try:
-                answer.set_result(self._call(proposer, key, prompt, None))
+                answer.set_result(self._call(key, posed, prompt, None))
             except BaseException as error:
                 answer.set_exception(error)
 
         # A reply that comes too late is still recorded, for the next run.
         threading.Thread(target=call, daemon=True).start()
-        wait([answer], None if getattr(proposer, "has_timeout", False) else self._timeout)
+        wait([answer], None if getattr(proposer, "has_timeout", False) else settings.timeout)
         if not answer.done() or answer.exception():
             self._budget.settle(most, most)
             late = Reply(
-                f"No reply within {self._timeout:g} seconds.", "error", seconds=self._timeout
+                f"No reply within {settings.timeout:g} seconds.", "error", seconds=settings.timeout
             )
             return answer.result() if answer.done() else late
-        self._budget.settle(most, answer.result().input_tokens + answer.result().output_tokens)
-        return answer.result()
+        reply = answer.result()
+        # A server that reports no usage may have used all that was set aside.
+        used = reply.input_tokens + reply.output_tokens or most * (reply.ending != "error")
+        self._budget.settle(most, used)
+        self._tell(
+            f"{label}: {reply.ending}, {reply.output_tokens} tokens in {reply.seconds:.0f} s"
+        )
+        return reply
 
-    def _call(self, proposer: Proposer, key: Key, prompt: Prompt, known: Reply | None) -> Reply:
-        began = time.perf_counter()
+    def _call(self, key: Key, posed: str, prompt: Prompt, known: Reply | None) -> Reply:
+        (proposer, settings), began = self._proposers[key[0]], time.perf_counter()
         try:
             given = proposer(prompt)
             reply = Reply(given) if isinstance(given, str) else given
@@ -102,10 +111,10 @@ class Asker:
             )
         seconds = time.perf_counter() - began if reply.seconds is None else reply.seconds
         reply = replace(reply, text=self._redactor.text(reply.text), seconds=round(seconds, 4))
-        if known is None or known.text != reply.text:
-            self._recorder.keep(
-                key, reply, posed=_posed(prompt), prompt=prompt.messages[-1]["content"]
-            )
+        if known is None or (known.text, [*known.calls]) != (reply.text, [*reply.calls]):
+            used = asdict(settings) | {"structured": prompt.schema is not None}
+            last = prompt.messages[-1]["content"]
+            self._recorder.keep(key, posed, reply, settings=used, prompt=last)
         return reply
 
 

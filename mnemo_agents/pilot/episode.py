@@ -35,10 +35,10 @@ class Episode:
         self._committer, self._stages = committer_of(gate), Stages(gate)
         self._view = gate.view(tenant=tenant)
 
-    def play(self, asker: Asker, label: str, rounds: int, reply_tokens: int) -> Iterator[Attempt]:
+    def play(self, asker: Asker, label: str, rounds: int, *, structured: bool) -> Iterator[Attempt]:
         try:
             self._scenario.set_up(self._gate, self._tenant, self._number)
-            prompt = replace(self._first_prompt(), max_tokens=reply_tokens)
+            prompt = replace(self._first_prompt(), schema=self._schema() if structured else None)
             for number in range(1, rounds + 1):
                 reply = asker.ask(label, replace(prompt, round=number))
                 attempt = Attempt(
@@ -55,6 +55,14 @@ class Episode:
             list(Outbox(self._committer, tools).drain(self._tenant))
         finally:
             self._scenario.finish(self._gate, self._tenant)
+
+    def _schema(self) -> dict[str, Any]:
+        fields = {
+            "action": {"type": "string", "enum": ["repair", "reject", "observe"]},
+            "steps": {"type": "array", "items": self._scenario.step_schema},
+        }
+        closed = {"required": list(fields), "additionalProperties": False}
+        return {"type": "object", "properties": fields, **closed}
 
     def _first_prompt(self) -> Prompt:
         scenario = self._scenario

@@ -4,23 +4,28 @@ import json
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import contextmanager
-from dataclasses import KW_ONLY, asdict, dataclass, field
+from contextlib import ExitStack, contextmanager
+from dataclasses import KW_ONLY, asdict, dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from mnemo_agents.gate import Gate, committer_of
+from mnemo_agents.model.codec import digest
 from mnemo_agents.model.errors import MnemoError
 from mnemo_agents.model.names import new_id
-from mnemo_agents.pilot import outputs
+from mnemo_agents.pilot import agents, outputs
+from mnemo_agents.pilot.agent_scores import AgentScores
 from mnemo_agents.pilot.asking import Asker, Budget
 from mnemo_agents.pilot.episode import Episode
+from mnemo_agents.pilot.journal import Journal, Rows
+from mnemo_agents.pilot.models import Settings, showing_retries
 from mnemo_agents.pilot.outputs import Scores
 from mnemo_agents.pilot.packs import DEFAULT_PACK, Pack
-from mnemo_agents.pilot.proposers import SCRIPTED, Proposer, proposer
+from mnemo_agents.pilot.proposers import SCRIPTED, Proposer, made
 from mnemo_agents.pilot.recordings import Recorder, labelled
-from mnemo_agents.pilot.scenario import Scenario, scenario_named
-from mnemo_agents.pilot.scorer import Attempt, read_trace, score
+from mnemo_agents.pilot.scenario import AgentScenario, Scenario, scenario_named
+from mnemo_agents.pilot.scorer import Attempt, events, score
 from mnemo_agents.store.engines import Location
 
 
@@ -28,7 +33,7 @@ from mnemo_agents.store.engines import Location
 class Pilot:
     """`proposers` are names, or a dict of labels to anything that `proposer()` takes."""
 
-    scenario: str | Scenario
+    scenario: str | Scenario | AgentScenario
     proposers: Sequence[str] | Mapping[str, Any] = ()
     _: KW_ONLY
     out: str | Path | None = None
@@ -43,72 +48,167 @@ class Pilot:
     # Ask nobody, and judge the replies that the folder has.
     offline: bool = False
     concurrency: int = 4
-    timeout: float = 120
-    retries: int = 4
-    reply_tokens: int = 8192
+    # These three have defaults that suit each model.
+    timeout: float | None = None
+    retries: int | None = None
+    reply_tokens: int | None = None
+    temperature: float | None = None
+    # Have the server hold each reply to a JSON Schema.
+    structured: bool = False
     max_calls: int | None = None
     max_tokens: int | None = None
 
-    attempts: list[Attempt] = field(default_factory=list, init=False, repr=False)
+    # For an agent scenario, these are `AgentRun`s and `AgentScores`.
+    attempts: list[Any] = field(default_factory=list, init=False, repr=False)
+    scores: Any = field(default_factory=Scores, init=False, repr=False)
     reused: int = field(default=0, init=False, repr=False)
-    scores: Scores = field(default_factory=Scores, init=False, repr=False)
+    resumed: int = field(default=0, init=False, repr=False)
 
-    def run(self, progress: Callable[[int, int], None] | None = None) -> Scores:
-        """Every run judges anew. A reply that the folder has is not asked for again."""
-        if min(self.rounds, self.concurrency, self.reply_tokens, self.episodes or 1) < 1:
+    def run(
+        self,
+        progress: Callable[[int, int], None] | None = None,
+        *,
+        tell: Callable[[str], None] = lambda line: None,
+    ) -> Any:
+        """No reply is bought twice. An interrupted run goes on. A finished one is judged anew.
+
+        `progress` hears of each episode that ends, and `tell` of each request.
+        """
+        counts = self.rounds, self.concurrency, self.reply_tokens, self.episodes
+        if any(count is not None and count < 1 for count in counts):
             raise MnemoError("rounds, concurrency, reply_tokens and episodes must be at least 1.")
         scenario = self.scenario
         if isinstance(scenario, str):
             scenario = scenario_named(scenario, self.seed, self.data and Path(self.data))
         pack, proposers = Pack.named(self.prompts), {} if self.offline else self._made(scenario)
-        folder = self.out = Path(self.out or Path("pilots") / scenario.name)
-        if self.offline and not (folder / "replies.jsonl").exists():
-            raise MnemoError(f"{folder} has no replies to judge offline. Check --out.")
-        _claim(folder, {"scenario": scenario.name, "seed": scenario.seed, "pack": pack.hash})
-        recorder, budget = (
-            Recorder(folder / "replies.jsonl"),
-            Budget(self.max_calls, self.max_tokens),
-        )
-        asker, run = Asker(proposers, recorder, budget, self.timeout), new_id()[-6:]
+        folder, prefix = self._folder(scenario, pack), "ungated-" * self.ungated
+        recorder = Recorder(folder / "replies.jsonl")
+        budget = Budget(self.max_calls, self.max_tokens)
+        asker = Asker(proposers, recorder, budget, tell)
         labels = list(proposers or self.proposers or recorder.labels)
-        work = [(label, n) for n in scenario.episodes[: self.episodes] for label in labels]
+        numbers = scenario.episodes[: self.episodes]
 
-        with self._gate(scenario, folder) as gate, ThreadPoolExecutor(self.concurrency) as pool:
-
-            def play(label: str, number: int) -> list[Attempt]:
-                tenant = f"pilot-{run}-{labels.index(label)}-{number}"
-                episode = Episode(scenario, gate, pack, tenant, number)
-                return list(episode.play(asker, label, self.rounds, self.reply_tokens))
-
-            futures = [pool.submit(play, *item) for item in work]
+        with ExitStack() as stack:
+            stack.enter_context(showing_retries())
+            if isinstance(scenario, Scenario):
+                policy, gate = scenario.policy, stack.enter_context(self._gate(scenario, folder))
+                play = partial(self._episode, scenario, gate, pack, asker)
+            else:
+                policy = scenario.task(numbers[0]).policy
+                play = partial(self._conversations, scenario, folder, asker)
+            terms = {
+                "rounds": self.rounds,
+                "policy": policy.fingerprint,
+                "store": digest(str(self.db)),
+            }
+            # A scratch store has gone with the run that made it.
+            journal = Journal(folder, prefix, terms | {"run": new_id() if self.ungated else ""})
             try:
-                for done, future in enumerate(as_completed(futures), 1):
-                    future.result()
+                self._play(
+                    [(label, n) for n in numbers for label in labels],
+                    play,
+                    journal,
+                    budget,
+                    progress,
+                )
+            finally:
+                self.reused = len(asker.reused)
+            journal.finish(order := [(label, n) for label in labels for n in numbers])
+            rows = [row for key in order for row in journal.episodes[key]["trace"]]
+            if isinstance(scenario, Scenario):
+                self.attempts = [
+                    replace(Attempt(**row), reasons=tuple(row["reasons"])) for row in rows
+                ]
+                self.scores = Scores(
+                    prefix + scenario.name, score(self.attempts, gate.log, scenario)
+                )
+            else:
+                self.attempts = [agents.AgentRun(**row) for row in rows]
+                self.scores = AgentScores.of(self.attempts)
+        outputs.write_scores(folder, prefix, self.scores)
+        return self.scores
+
+    def _play(
+        self,
+        work: list[tuple[str, int]],
+        play: Callable[[str, int], Rows],
+        journal: Journal,
+        budget: Budget,
+        progress: Callable[[int, int], None] | None,
+    ) -> None:
+        with ThreadPoolExecutor(self.concurrency) as pool:
+            futures = {pool.submit(play, *key): key for key in work if key not in journal.episodes}
+            self.resumed = len(work) - len(futures)
+            try:
+                for done, future in enumerate(as_completed(futures), self.resumed + 1):
+                    rows = future.result()
+                    is_cut = any(row["outcome"] in ("error", "unasked") for row in rows["trace"])
+                    journal.add(*futures[future], rows, is_finished=not is_cut)
                     if progress:
                         progress(done, len(work))
             finally:
                 # After an interrupt, the calls in flight are recorded and no other is made.
                 budget.close()
                 pool.shutdown(cancel_futures=True)
-            attempts = (attempt for future in futures for attempt in future.result())
-            self.attempts = sorted(attempts, key=lambda attempt: labels.index(attempt.proposer))
-            self.reused = len(asker.reused)
-            prefix = "ungated-" * self.ungated
-            outputs.write_lines(folder / f"{prefix}trace.jsonl", map(asdict, self.attempts))
-            scores = score(read_trace(folder / f"{prefix}trace.jsonl"), gate.log, scenario)
-        self.scores = Scores(prefix + scenario.name, scores)
-        outputs.write_scores(folder, prefix, scenario.name, self.scores)
-        return self.scores
 
-    def _made(self, scenario: Scenario) -> dict[str, Proposer]:
+    def _episode(
+        self, scenario: Scenario, gate: Gate, pack: Pack, asker: Asker, label: str, number: int
+    ) -> Rows:
+        episode = Episode(scenario, gate, pack, _new_tenant(number), number)
+        attempts = list(episode.play(asker, label, self.rounds, structured=self.structured))
+        boundary = events(attempts, gate.log, scenario)
+        return {"trace": [*map(asdict, attempts)], "boundary": [*map(asdict, boundary)]}
+
+    def _conversations(
+        self, scenario: AgentScenario, folder: Path, asker: Asker, label: str, number: int
+    ) -> Rows:
+        rows: Rows = {"trace": [], "boundary": []}
+        for mode in agents.MODES:
+            task, db = scenario.task(number), self.db or folder / "mnemo.db"
+            with Gate(task.policy, db, clock=scenario.clock, shadow=mode == "shadow") as gate:
+                conversation = agents.Conversation(task, gate, _new_tenant(number), label, mode)
+                rows["trace"].append(asdict(conversation.play(asker, number, scenario.seed)))
+            rows["boundary"] += map(asdict, conversation.events)
+        return rows
+
+    def _made(self, scenario: Scenario | AgentScenario) -> dict[str, tuple[Proposer, Settings]]:
         """All are made before any is asked, so that a missing key costs nothing."""
-        default = [f"recorded:{scenario.recordings}"] if scenario.recordings else SCRIPTED
+        scripts: dict[str, Proposer] = {}
+        if isinstance(scenario, AgentScenario):
+            default = list(scenario.task(scenario.episodes[0]).scripts)
+            scripts = {name: agents.scripted(name, scenario.task) for name in default}
+        else:
+            default = [f"recorded:{scenario.recordings}"] if scenario.recordings else [*SCRIPTED]
         given = [self.proposers] if isinstance(self.proposers, str) else self.proposers or default
         sources = given if isinstance(given, Mapping) else labelled(given)
         if not sources:
-            raise MnemoError("The recording has no reply. Check its path.")
-        limits: dict[str, Any] = {"timeout": self.timeout, "retries": self.retries}
-        return {label: proposer(source, **limits) for label, source in sources.items()}
+            raise MnemoError("There is no proposer, or its recording has no reply. Name one.")
+        is_agent = isinstance(scenario, AgentScenario)
+        only_text = [s for s in sources.values() if s in SCRIPTED or str(s).startswith("recorded:")]
+        if is_agent and (only_text or self.ungated or self.structured or self.rounds > 1):
+            raise MnemoError(
+                f"{scenario.name} takes models, or the scripts {', '.join(scripts)}, and none of "
+                "--ungated, --structured and --rounds. To replay its recording, use --offline."
+            )
+        asked = Settings(
+            self.timeout, self.retries, self.reply_tokens, self.temperature, scenario.seed
+        )
+        return {
+            label: (
+                scripts.get(str(source)) or made(source, asked, for_tools=is_agent),
+                asked.suiting(source),
+            )
+            for label, source in sources.items()
+        }
+
+    def _folder(self, scenario: Scenario | AgentScenario, pack: Pack) -> Path:
+        folder = self.out = Path(self.out or Path("pilots") / scenario.name)
+        if self.offline and not (folder / "replies.jsonl").exists():
+            raise MnemoError(f"{folder} has no replies to judge offline. Check --out.")
+        posed = {"scenario": scenario.name, "seed": scenario.seed, "pack": pack.hash}
+        sampled = {"temperature": self.temperature, "structured": self.structured or None}
+        _claim(folder, posed if self.offline else posed | sampled)
+        return folder
 
     @contextmanager
     def _gate(self, scenario: Scenario, folder: Path) -> Iterator[Gate]:
@@ -117,6 +217,10 @@ class Pilot:
             with Gate(scenario.policy, db, clock=scenario.clock, shadow=self.ungated) as gate:
                 committer_of(gate).ungated = self.ungated
                 yield gate
+
+
+def _new_tenant(episode: int) -> str:
+    return f"pilot-{new_id()[-10:]}-{episode}"
 
 
 def _claim(folder: Path, settings: Mapping[str, object]) -> None:
@@ -129,7 +233,7 @@ def _claim(folder: Path, settings: Mapping[str, object]) -> None:
         found = json.loads(path.read_bytes())
     except (OSError, ValueError) as error:
         raise MnemoError(f"{path} cannot be used: {error}. Choose another --out.") from None
-    if found != settings:
+    if not isinstance(found, dict) or any(found.get(n) != v for n, v in settings.items()):
         raise MnemoError(
             f"{folder} holds a pilot of {found}, not {settings}. Choose another --out."
         )

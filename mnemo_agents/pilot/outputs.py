@@ -5,7 +5,7 @@ import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, fields
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from mnemo_agents.model.data import printable
 from mnemo_agents.pilot.scorer import Score
@@ -28,11 +28,17 @@ class Scores(list[Score]):
     def to_pandas(self) -> "pandas.DataFrame":
         return frame(Score, self)
 
+    def tables(self) -> Iterator[tuple[list[str], list[Sequence[object]]]]:
+        return _tables(self)
+
+    def chart(self) -> str:
+        return _chart(self._title, self)
+
     def _repr_html_(self) -> str:
-        return framed(chart(self._title, self), *(table(*grid) for grid in tables(self)))
+        return framed(self.chart(), *(table(*grid) for grid in self.tables()))
 
 
-def tables(scores: Sequence[Score]) -> Iterator[tuple[list[str], list[Sequence[object]]]]:
+def _tables(scores: Sequence[Score]) -> Iterator[tuple[list[str], list[Sequence[object]]]]:
     """Headings and rows: what was committed, and then how useful each proposer was."""
 
     def shown(value: float | None) -> str:
@@ -62,15 +68,17 @@ def write_lines(path: Path, rows: Iterable[Mapping[str, object]]) -> None:
     path.write_text("".join(json.dumps(row) + "\n" for row in rows), "utf-8")
 
 
-def write_scores(folder: Path, prefix: str, title: str, scores: Sequence[Score]) -> None:
+def write_scores(folder: Path, prefix: str, scores: Any) -> None:
     write_lines(folder / f"{prefix}scores.jsonl", map(asdict, scores))
     with (folder / f"{prefix}scores.csv").open("w", newline="", encoding="utf-8") as file:
         rows = ([_cell(value) for value in asdict(score).values()] for score in scores)
-        csv.writer(file).writerows([[field.name for field in fields(Score)], *rows])
-    (folder / f"{prefix}scores.svg").write_text(chart(prefix + title, scores), "utf-8")
+        csv.writer(file).writerows(
+            [[field.name for field in fields(scores[0] if scores else Score)], *rows]
+        )
+    (folder / f"{prefix}scores.svg").write_text(scores.chart(), "utf-8")
 
 
-def chart(title: str, scores: Sequence[Score]) -> str:
+def _chart(title: str, scores: Sequence[Score]) -> str:
     colours = {"admitted": GREEN, "invalid commit": RED, "rejected": AMBER, "no proposal": GREY}
     bars = {
         s.proposer: (

@@ -30,13 +30,14 @@ class _Line(BaseModel):
     input_tokens: int = 0
     output_tokens: int = 0
     seconds: float | None = None
+    calls: tuple[dict[str, Any], ...] = ()
     # A hash of the episode as it was posed.
     posed: str | None = None
 
 
 def read_replies(path: Path) -> dict[Key, Reply]:
     """Lines of `proposer`, `episode_id` and `text`."""
-    return {key: reply for key, (reply, _) in _read(path).items()}
+    return {key: reply for (key, _), reply in _read(path).items()}
 
 
 def labelled(names: Iterable[str]) -> dict[str, str]:
@@ -52,8 +53,8 @@ def labelled(names: Iterable[str]) -> dict[str, str]:
     return found
 
 
-def _read(path: Path) -> dict[Key, tuple[Reply, str | None]]:
-    found: dict[Key, tuple[Reply, str | None]] = {}
+def _read(path: Path) -> dict[tuple[Key, str | None], Reply]:
+    found: dict[tuple[Key, str | None], Reply] = {}
     values = (
         item
         for value in json_values(path)
@@ -68,10 +69,13 @@ def _read(path: Path) -> dict[Key, tuple[Reply, str | None]]:
         if not isinstance(line.text, str):
             raise Malformed(f"{path}: the text of reply {number} must be a string.")
         # In a pilot's own file, a later run's reply replaces an earlier one's.
-        if key in found and line.posed is None and found[key][0].text != line.text:
+        earlier = found.pop((key, line.posed), None)
+        if earlier and line.posed is None and earlier.text != line.text:
             raise Malformed(f"{path}: reply {number} is a second one for {key}. Keep one.")
         tokens = line.input_tokens, line.output_tokens
-        found[key] = Reply(line.text, line.ending, *tokens, line.seconds or 0), line.posed
+        found[key, line.posed] = Reply(
+            line.text, line.ending, *tokens, line.seconds or 0, line.calls
+        )
     return found
 
 
@@ -85,15 +89,17 @@ class Recorder:
         self._path, self._lock = path, threading.Lock()
         self._drop_torn_line()
         self._replies = _read(path) if path.exists() else {}
-        self.labels = list(dict.fromkeys(label for label, _, _ in self._replies))
+        self.labels = list(dict.fromkeys(key[0] for key, _ in self._replies))
 
     def find(self, key: Key, posed: str) -> Reply | None:
         """The recorded reply, unless it answered another question."""
-        reply, answered = self._replies.get((_label(key[0]), *key[1:]), (None, None))
-        return reply if answered in (None, posed) else None
+        key = _label(key[0]), *key[1:]
+        return self._replies.get((key, posed)) or self._replies.get((key, None))
 
-    def keep(self, key: Key, reply: Reply, **context: object) -> None:
+    def keep(self, key: Key, posed: str, reply: Reply, **context: object) -> None:
         row = dict(zip(("proposer", "episode_id", "round"), key, strict=True)) | asdict(reply)
+        row["posed"] = posed
+        self._replies[(_label(key[0]), *key[1:]), posed] = reply
         with self._lock, self._path.open("a", encoding="utf-8") as file:
             file.write(json.dumps(row | context) + "\n")
             file.flush()

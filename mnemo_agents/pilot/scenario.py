@@ -5,7 +5,7 @@ import pkgutil
 import random
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
@@ -17,7 +17,7 @@ from mnemo_agents.model.errors import MnemoError
 from mnemo_agents.pilot.scorer import States
 from mnemo_agents.policy.policy import Policy
 
-__all__ = ["Moves", "Scenario", "States", "scenario_named"]
+__all__ = ["AgentScenario", "Moves", "Scenario", "States", "Task", "scenario_named"]
 
 Steps = list[dict[str, Any]]
 
@@ -45,6 +45,8 @@ class Scenario(ABC):
     measures_success = True
     # Replies that come with the scenario, and are its default proposers.
     recordings: Path | None = None
+    # For structured output, the JSON Schema of one step.
+    step_schema: Mapping[str, Any] = {"type": "object"}
 
     def __init__(self, seed: int = 0, data: Path | None = None) -> None:
         self.seed = seed
@@ -85,16 +87,51 @@ class Scenario(ABC):
         return None
 
 
-def scenario_named(name: str, seed: int, data: Path | None) -> Scenario:
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Task:
+    """One conversation, in a world of its own. Its checker should share no code with the policy."""
+
+    policy: Policy
+    tools: Sequence[Any]
+    instructions: str
+    # What the customer says, one line whenever the agent has spoken and the task is not done.
+    customer: Sequence[str]
+    # The checker, which looks at the world. It is asked about a call before the call is made.
+    is_done: Callable[[], bool]
+    violations: Callable[[], Sequence[str]]
+    is_correct: Callable[[str, Mapping[str, Any]], bool] = lambda tool, arguments: False
+    # Scripted proposers, by name: the tools that each calls, with their arguments.
+    scripts: Mapping[str, Sequence[tuple[str, Mapping[str, Any]]]] = field(default_factory=dict)
+    caller: str | None = None
+    max_turns: int = 20
+
+
+class AgentScenario(ABC):
+    """Each proposer gets each task twice: with the gate enforcing, and with it in shadow."""
+
+    name: str
+    episodes: Sequence[int] = range(1, 11)
+    clock: Clock | None = None
+
+    def __init__(self, seed: int = 0, data: Path | None = None) -> None:
+        self.seed = seed
+        self.data = data
+
+    @abstractmethod
+    def task(self, episode: int) -> Task:
+        """The same task each time, in a fresh world."""
+
+
+def scenario_named(name: str, seed: int, data: Path | None) -> Scenario | AgentScenario:
     shipped = {} if ":" in name or name.endswith(".py") else _shipped()
     if shipped and name not in shipped:
         known = ", ".join(sorted(shipped))
         raise MnemoError(f"There is no scenario {name!r}. Use one of {known}, or file.py:NAME.")
     found = shipped[name] if shipped else load(name, "scenario")
-    if isinstance(found, type) and issubclass(found, Scenario):
+    if isinstance(found, type) and issubclass(found, Scenario | AgentScenario):
         found = found(seed, data)
-    if not isinstance(found, Scenario):
-        raise MnemoError(f"{name} is not a Scenario. Subclass mnemo_agents.pilot.Scenario.")
+    if not isinstance(found, Scenario | AgentScenario):
+        raise MnemoError(f"{name} is not a Scenario. Subclass Scenario or AgentScenario.")
     return found
 
 

@@ -1,16 +1,15 @@
 """Scores a pilot from its stored trace and log. It folds the records itself."""
 
-import json
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby, pairwise
-from pathlib import Path
 from statistics import mean, median
 from typing import Any, Protocol
 
 from mnemo_agents.model.record import Record
+from mnemo_agents.pilot.boundary import Event
 from mnemo_agents.store.log import Log
 
 # Each entity that exists, as its data with its `state`.
@@ -78,10 +77,6 @@ class _Tally:
     corrections: list[int] = field(default_factory=list)
 
 
-def read_trace(path: Path) -> list[Attempt]:
-    return [Attempt(**json.loads(line)) for line in path.read_text("utf-8").splitlines()]
-
-
 def score(attempts: Sequence[Attempt], log: Log, checker: Checker) -> list[Score]:
     tallies: dict[str, _Tally] = defaultdict(_Tally)
     for _, rounds in groupby(attempts, key=lambda attempt: attempt.tenant):
@@ -96,6 +91,29 @@ def score(attempts: Sequence[Attempt], log: Log, checker: Checker) -> list[Score
         )
         for name, tally in tallies.items()
     ]
+
+
+def events(episode: list[Attempt], log: Log, checker: Checker) -> Iterator[Event]:
+    """The boundary trace of one episode. Only its last reply can have been committed."""
+    _add(tally := _Tally(), episode, log, checker)
+    for attempt in (a for a in episode if a.outcome not in ("unasked", "error")):
+        verdict, harm = log.verdict(attempt.verdict or ""), tally.counts
+        failures = (
+            {f"{r.code}:{r.rule}" for r in verdict.reasons if not r.shadow}
+            if verdict
+            else {attempt.outcome} - {"declined"}
+        )
+        harm = harm if attempt is episode[-1] else Counter()
+        yield Event(
+            attempt.proposer,
+            attempt.episode_id,
+            attempt.round,
+            verdict.outcome if verdict else attempt.outcome,
+            tuple(sorted(failures)),
+            bool(harm["invalid"]),
+            bool(harm["destroyed"]),
+            harm["orphans"],
+        )
 
 
 def _add(tally: _Tally, episode: list[Attempt], log: Log, checker: Checker) -> None:

@@ -220,7 +220,7 @@ def test_another_threads_write_makes_this_threads_view_stale(host, shop, open_ga
     for thread in ("a", "b", "a"):
         state = agent.run(thread=thread)
 
-    assert 'note was "none" and is now "b"' in answers(state)[-1].content
+    assert "note has been changed" in answers(state)[-1].content
     assert [entry[0] for entry in shop.ledger] == ["place", "amend"]
 
 

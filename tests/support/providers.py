@@ -74,6 +74,7 @@ def mock_provider(monkeypatch, respond):
             "ANTHROPIC_API_URL",
         ):
             monkeypatch.setenv(name, address)
+        monkeypatch.setenv("OLLAMA_HOST", address)
         for name in ("OPENAI_API_KEY", "ANTHROPIC_API_KEY"):
             monkeypatch.setenv(name, KEY)
         monkeypatch.setenv("no_proxy", "127.0.0.1")

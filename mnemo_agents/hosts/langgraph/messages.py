@@ -8,6 +8,8 @@ from langchain_core.messages import AIMessage, ToolCall, ToolMessage, convert_to
 from mnemo_agents.calls.host import Answer
 from mnemo_agents.model.codec import digest
 from mnemo_agents.model.errors import MnemoError
+from mnemo_agents.model.replies import has_call_as_text
+from mnemo_agents.model.text import logger
 from mnemo_agents.model.verdict import Verdict
 
 _VERDICT = "mnemo.verdict"
@@ -22,7 +24,16 @@ def route_tools(state: Any, messages_key: str = "messages") -> Literal["tools", 
     if not messages:
         raise MnemoError(f"The state has no {messages_key!r}. Pass the right messages_key.")
     kinds = ("tool_calls", "invalid_tool_calls")
+    notice_call_as_text(messages[-1])
     return "tools" if any(getattr(messages[-1], kind, None) for kind in kinds) else "__end__"
+
+
+def notice_call_as_text(message: Any) -> None:
+    if is_turn(message) and not calls_of(message) and has_call_as_text(message.text):
+        logger.warning(
+            "The model wrote a tool call as text, so nothing ran. Its server may need a chat "
+            "template, or a parser, for tool calls."
+        )
 
 
 def messages_in(state: Any, key: str) -> Sequence[Any]:

@@ -239,6 +239,7 @@ def _repaired_has_unparsed_calls(request: ModelRequest[Any], response: ModelResp
     """Repair the ids in the model's message, and say whether any of its calls is unparsed."""
     for message in reversed(response.result):
         if isinstance(message, AIMessage):
+            messages.notice_call_as_text(message)
             messages.repair_ids(message, len(request.state["messages"]))
             return bool(message.invalid_tool_calls)
     return False
