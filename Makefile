@@ -42,7 +42,7 @@ test-live: .venv/.dev
 
 # Installs etcd, kube-apiserver, kubectl, helm and argo.
 test-deploy: servers
-	$(BIN)/pytest -q -m deploy tests/deploy
+	$(BIN)/pytest -q -m deploy tests/deploy tests/engines
 
 notebooks: .venv/.notebooks
 	$(BIN)/jupyter lab --ip 127.0.0.1 notebooks

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from mnemo_agents.hosts.langgraph.open_calls import answer_open_calls as answer_open_calls
     from mnemo_agents.hosts.langgraph.plan_node import PlanNode as PlanNode
     from mnemo_agents.hosts.langgraph.recovery_branch import recovery_branch as recovery_branch
+    from mnemo_agents.model.approval import Approval as Approval
     from mnemo_agents.model.contract import Contract as Contract
     from mnemo_agents.model.conversation import CallView as CallView
     from mnemo_agents.model.effect import Effect as Effect
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
 # LangGraph.
 _HOMES = {
     "Application": "application",
+    "Approval": "model.approval",
     "Assumption": "policy.triggers",
     "Brief": "recovery.brief",
     "CallView": "model.conversation",

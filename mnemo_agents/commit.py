@@ -10,6 +10,7 @@ from typing import TypeVar
 from weakref import WeakSet
 
 from mnemo_agents.admission import (
+    approvals,
     checks,
     decision,
     evidence,
@@ -30,6 +31,7 @@ from mnemo_agents.admission.draft import Draft
 from mnemo_agents.admission.loading import Loaded, Unloaded
 from mnemo_agents.admission.request import Request
 from mnemo_agents.admission.unsettled import reliance_on_unsettled
+from mnemo_agents.model.approval import Word
 from mnemo_agents.model.call import Call, Moment
 from mnemo_agents.model.change import Change
 from mnemo_agents.model.contract import Agenda, Contract, Mandate, Move
@@ -113,7 +115,9 @@ class Transaction:
         running = [effect for effect in draft.blockers if effect.status == "running"]
         if patient and running and not self._shadow:
             raise Busy(running)
-        reasons = decision.unapproved(reasons, draft)
+        if readable and not any(reason.code == "approval_denied" for reason in reasons):
+            reasons += approvals.refusals(draft)
+        reasons = approvals.unapproved(reasons, draft)
         if self._shadow:
             reasons = decision.shadowed(reasons, draft, everything=self._ungated)
 
@@ -196,17 +200,21 @@ class Transaction:
         if asked.call and (last := draft.last_sighting(entity)):
             writer.remember(source, asked.call.turn.thread, {entity: last.echoed(facts)})
 
-    def approve(self, verdict_id: str, by: str | None) -> Verdict:
+    def answer(
+        self, verdict_id: str, word: Word, by: str | None, message: str | None = None
+    ) -> Verdict:
+        """A person's decision on an escalation. It raises `Undecidable` if it comes too late."""
         found = reader.verdict_by_id(self.session, name_or_none(verdict_id) or "")
         if found is None or found[0].outcome != "escalated":
             what = "There is no verdict" if found is None else "Nothing is escalated by verdict"
             raise Malformed(f"{what} {verdict_id!r:.60}. Pass the id of an escalated verdict.")
-        escalated, asked = found[0], governance.approval_request(*found, by)
+        escalated, asked = found[0], approvals.request_for(*found, word, by, message)
         draft, source = self._draft(asked)
         if first := source.admission(asked.kind, asked.key or ""):
-            return first[0]
-        verdict = self._append(source, governance.judge_approval(draft))
-        if escalated.kind == "remedy":
+            return approvals.same_as(first[0], escalated, word)
+        verdict = self._append(source, approvals.judge(draft, escalated, word))
+        writer.close_escalation(self.session, escalated, asked.key or "")
+        if escalated.kind == "remedy" and word == "approved":
             waiting = source.contract(escalated.proposal["proposer"])
             if waiting and waiting.verdict == escalated.id:
                 self.decide(waiting.tenant, waiting.name, "approve", by=by)

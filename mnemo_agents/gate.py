@@ -10,12 +10,14 @@ from mnemo_agents.admission import outcomes, request, unwinding
 from mnemo_agents.admission.loading import Unloaded
 from mnemo_agents.admission.request import Request
 from mnemo_agents.commit import Clock, Committer, Transaction, acting_for
+from mnemo_agents.model.approval import Approval, Word
 from mnemo_agents.model.data import Data
 from mnemo_agents.model.effect import Report
 from mnemo_agents.model.entity import View
 from mnemo_agents.model.errors import Malformed, PolicyError
 from mnemo_agents.model.names import DEFAULT_TENANT, name_or_none
 from mnemo_agents.model.proposal import Proposal
+from mnemo_agents.model.record import Record
 from mnemo_agents.model.verdict import Verdict
 from mnemo_agents.policy.checking import listed
 from mnemo_agents.policy.constraints import Constraints
@@ -23,7 +25,7 @@ from mnemo_agents.policy.policy import Policy, constraints_of, default_policy
 from mnemo_agents.store import reader
 from mnemo_agents.store.database import Database
 from mnemo_agents.store.engines import DEFAULT_LOCATION, Location
-from mnemo_agents.store.log import Log
+from mnemo_agents.store.log import Log, database_of
 from mnemo_agents.store.reader import Reader
 from mnemo_agents.store.view import StoredView
 
@@ -140,7 +142,17 @@ class Gate:
 
         A contract's remedy is sent again by the recovery loop.
         """
-        return self._committer.write(lambda door: door.approve(verdict_id, by))
+        return self._committer.write(lambda door: door.answer(verdict_id, "approved", by))
+
+    def reject(
+        self, verdict_id: str, *, by: str | None = None, message: str | None = None
+    ) -> Verdict:
+        """Record a person's refusal, with a `message` for the model. The first decision stands."""
+        return self._committer.write(lambda door: door.answer(verdict_id, "rejected", by, message))
+
+    def approvals(self, *, tenant: str | None = None) -> list[Approval]:
+        """What waits for a person, oldest first."""
+        return self.log.approvals(tenant=tenant, now=self._committer.now())
 
     def settle(
         self,
@@ -216,26 +228,33 @@ def committer_of(gate: Gate) -> Committer:
 
 
 def settle_without_policy(db: Location, effect_id: str, report: Report) -> Verdict:
-    """For an operator, who has the store alone. The verdict names the effect's own policy."""
-    database = Database(db, create=False)
-    with Log(database) as log:
-        record = log.record(effect_id)
-        blank = Constraints("", stands_for=record.policy if record else "unknown")
-        return _settle(Committer(database, lambda: blank), effect_id, report)
+    with Log(db) as log:
+        return _settle(_blank(log, log.record(effect_id)), effect_id, report)
+
+
+def answer_without_policy(
+    db: Location, verdict_id: str, word: Word, by: str | None, message: str | None
+) -> Verdict:
+    with Log(db) as log:
+        committer = _blank(log, log.verdict(verdict_id))
+        return committer.write(lambda door: door.answer(verdict_id, word, by, message))
 
 
 def decide_without_policy(
     db: Location, name: str, word: str, tenant: str, by: str | None
 ) -> Verdict:
-    database = Database(db, create=False)
-    with Log(database) as log:
+    with Log(db) as log:
         contract = log.contract(name, tenant=tenant)
-        record = log.record(contract.settled_by) if contract else None
-        blank = Constraints("", stands_for=record.policy if record else "unknown")
-        committer = Committer(database, lambda: blank)
+        committer = _blank(log, log.record(contract.settled_by) if contract else None)
         if word == "approve" and contract:
-            return committer.write(lambda door: door.approve(contract.verdict or "", by))
+            return committer.write(lambda door: door.answer(contract.verdict or "", "approved", by))
         return _decide(committer, name, "retry" if word == "approve" else word, tenant, by)
+
+
+def _blank(log: Log, about: Record | Verdict | None) -> Committer:
+    """For an operator, who has the store alone. Their verdict names the policy of its subject."""
+    blank = Constraints("", stands_for=about.policy if about else "unknown")
+    return Committer(database_of(log), lambda: blank)
 
 
 def _decide(committer: Committer, name: str, word: str, tenant: str, by: str | None) -> Verdict:

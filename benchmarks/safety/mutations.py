@@ -25,6 +25,7 @@ _SUITE = [
     "tests/gate",
     "tests/recovery",
     "tests/hosts",
+    "tests/rules",
     # Hypothesis would spend minutes on shrinking each failure.
     "--ignore=tests/gate/test_against_a_model.py",
     "-k",
@@ -32,7 +33,7 @@ _SUITE = [
 ]
 _RETURNS = (Iterator[Reason], list[Reason], Reason | None)
 # It passes other checks' reasons through, less those that a person has approved, or in shadow.
-_FILTERS = ("decision.unapproved", "decision.shadowed")
+_FILTERS = ("approvals.unapproved", "decision.shadowed")
 _MOST_TESTS = 40
 
 

@@ -6,11 +6,10 @@ from dataclasses import replace
 from mnemo_agents.admission.draft import Draft
 from mnemo_agents.admission.request import Request
 from mnemo_agents.admission.staging import intents
-from mnemo_agents.model.call import first_key
 from mnemo_agents.model.change import Change
 from mnemo_agents.model.codec import digest
 from mnemo_agents.model.data import NO_DATA, FrozenDict, sketch
-from mnemo_agents.model.names import APPROVAL, EFFECT, GATE_PREFIX, machine_of
+from mnemo_agents.model.names import EFFECT, GATE_PREFIX, machine_of
 from mnemo_agents.model.secrets import without_values
 from mnemo_agents.model.verdict import Reason, Verdict, bars_the_call, outcome_of
 
@@ -21,25 +20,6 @@ def subject_of_read(asked: Request) -> str | None:
     if call is None or binding is None or binding.action or asked.problems:
         return None
     return binding.entity_of(call.arguments, call.key)
-
-
-def approval_of(kind: str, key: str | None, content: str, reasons: Iterable[Reason]) -> str:
-    """The entity that stands for a person's approval of this content, on these grounds."""
-    grounds = sorted({(r.rule, r.step or 0) for r in reasons if r.escalates and not r.shadow})
-    # The retry of a call that definitely failed needs no second approval.
-    key = first_key(key) if key and kind == "call" else key
-    return f"{APPROVAL}:{digest([kind, key, content, grounds])}"
-
-
-def unapproved(reasons: list[Reason], draft: Draft) -> list[Reason]:
-    """The reasons, less the escalations that a person has approved for this very request."""
-    if not any(reason.escalates for reason in reasons):
-        return reasons
-    request = draft.request
-    approval = approval_of(request.kind, request.key, request.digest, reasons)
-    if not draft.committed(approval).entity.exists:
-        return reasons
-    return [reason for reason in reasons if reason.shadow or not reason.escalates]
 
 
 def shadowed(reasons: list[Reason], draft: Draft, *, everything: bool) -> list[Reason]:

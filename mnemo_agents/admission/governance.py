@@ -1,13 +1,12 @@
-"""The doors that no proposal can use: a change of policy, an approval, a restore point."""
+"""The doors that no proposal can use: a change of policy, and a restore point."""
 
-from mnemo_agents.admission.decision import approval_of, decide
+from mnemo_agents.admission.decision import decide
 from mnemo_agents.admission.draft import Draft
 from mnemo_agents.admission.request import Request
 from mnemo_agents.model.change import Change
-from mnemo_agents.model.data import FrozenDict, freeze
+from mnemo_agents.model.data import FrozenDict
 from mnemo_agents.model.errors import Malformed
 from mnemo_agents.model.names import GATE_TENANT, POLICY, RESTORE_POINT, check_entity, check_name
-from mnemo_agents.model.verdict import Verdict
 from mnemo_agents.policy.constraints import Constraints
 
 
@@ -24,22 +23,6 @@ def judge_policy(draft: Draft) -> Change | None:
     data = FrozenDict({"fingerprint": constraints.fingerprint, **constraints.description})
     record_id = draft.record_id()
     draft.append(record_id, "governance", entity, action="adopt", state_after="adopted", data=data)
-    return decide(draft, [])
-
-
-def approval_request(escalated: Verdict, content: str, by: str | None) -> Request:
-    return Request(
-        kind="approval",
-        tenant=escalated.tenant,
-        key=approval_of(escalated.kind, escalated.key, content, escalated.reasons),
-        payload=freeze({"approves": escalated.id, "by": by}, "approval"),
-    )
-
-
-def judge_approval(draft: Draft) -> Change:
-    entity, data = draft.request.key or "", draft.request.payload
-    record_id = draft.record_id()
-    draft.append(record_id, "approval", entity, action="approve", state_after="approved", data=data)
     return decide(draft, [])
 
 

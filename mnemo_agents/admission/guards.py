@@ -44,7 +44,7 @@ def failed_check(
         # The version finds the rest in the log, so only a refusal repeats an entity's data.
         is_brief = isinstance(value, dict) and not found
         seen[name] = {k: v for k, v in value.items() if k != "data"} if is_brief else value
-    return (as_reason(objection, check.name, None) for objection in found)
+    return (as_reason(objection, check.name, None, draft) for objection in found)
 
 
 def exceeded_limit(

@@ -23,7 +23,7 @@ def of_user(turn: Turn, log: Threads, constraints: Constraints) -> list[Note]:
     inputs = [(key, text) for key, text in turn.inputs.items() if key not in known]
     known |= {*turn.inputs, log.latest_turn(turn.thread) or ""} if known else {*turn.inputs}
     later = []
-    for key, text in turn.messages():
+    for key, text in turn.messages() if turn.messages else ():
         if key in known:
             break
         later += [(key, text)] if text is not None else []

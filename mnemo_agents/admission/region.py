@@ -23,7 +23,7 @@ def affected_region(
         if clause.affected is not None:
             seeds.extend(map(check_entity, clause.affected(contract, RuleView(draft))))
 
-    problems = [as_reason(o, "affected", None) for o in objections("affected", ask, draft)]
+    problems = [as_reason(o, "affected", None, draft) for o in objections("affected", ask, draft)]
     return downstream(seeds, draft.source), problems
 
 

@@ -64,7 +64,9 @@ def beyond_mandate(mandate: Mandate, draft: Draft) -> Iterator[Reason]:
         lifecycle.record(draft, contract.name, contract.state, "act", touched=edited)
     elif clause.validator is not None:
         ask = partial(clause.validator, contract, RuleView(draft))
-        yield from (as_reason(o, "validator", None) for o in objections("validator", ask, draft))
+        yield from (
+            as_reason(o, "validator", None, draft) for o in objections("validator", ask, draft)
+        )
     elif not (contract.touched or draft.errands or _changes_anything(contract, touched, draft)):
         message = "This remedy changes nothing, so it cannot mend the failure."
         yield Reason("rule_violated", "changes_something", message)

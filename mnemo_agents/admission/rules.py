@@ -28,7 +28,7 @@ def violated_rules(step: Step, draft: Draft, *, lacks_input: bool = False) -> It
         if rule.covers(machine, step.action):
             ask = partial(rule.check, step, RuleView(draft))
             for objection in objections(rule.name, ask, draft, lacks_input=lacks_input):
-                yield as_reason(objection, rule.name, step.entity, shadow=rule.shadow)
+                yield as_reason(objection, rule.name, step.entity, draft, shadow=rule.shadow)
 
 
 def broken_invariants(draft: Draft, *, lacks_input: bool) -> Iterator[Reason]:
@@ -38,15 +38,19 @@ def broken_invariants(draft: Draft, *, lacks_input: bool) -> Iterator[Reason]:
         if changed := [entity for entity in after if entity.machine in invariant.machines]:
             ask = partial(invariant.check, changed, RuleView(draft))
             for objection in objections(invariant.name, ask, draft, lacks_input=lacks_input):
-                reason = as_reason(objection, invariant.name, None, shadow=invariant.shadow)
+                reason = as_reason(objection, invariant.name, None, draft, shadow=invariant.shadow)
                 yield replace(reason, step=draft.last_step.get(reason.entity or ""))
 
 
-def as_reason(found: Objection, rule: str, entity: str | None, *, shadow: bool = False) -> Reason:
+def as_reason(
+    found: Objection, rule: str, entity: str | None, draft: Draft, *, shadow: bool = False
+) -> Reason:
     code: Code = "approval_required" if isinstance(found, Escalate) else "rule_violated"
     compared = sketch(found.expected), sketch(found.actual)
     about = name_or_none(found.entity) or entity
-    return Reason(code, rule, found.message, *compared, about, shadow=shadow)
+    wait = getattr(found, "expires", None)
+    expires = draft.now + wait if wait else None
+    return Reason(code, rule, found.message, *compared, about, shadow=shadow, expires=expires)
 
 
 def objections(

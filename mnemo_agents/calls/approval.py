@@ -3,13 +3,16 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
+from mnemo_agents.admission.approvals import denial
 from mnemo_agents.calls.arguments import Arguments
 from mnemo_agents.calls.host import Answer, Decision
 from mnemo_agents.commit import Committer
+from mnemo_agents.model.approval import Word
 from mnemo_agents.model.call import first_key
-from mnemo_agents.model.codec import clip, show
-from mnemo_agents.model.data import printable
-from mnemo_agents.model.verdict import Reason, Verdict
+from mnemo_agents.model.codec import show
+from mnemo_agents.model.errors import Undecidable
+from mnemo_agents.model.verdict import Verdict
+from mnemo_agents.store import approvals, reader
 
 
 @dataclass(slots=True)
@@ -20,14 +23,13 @@ class Review:
     edit: Decision | None = None
     denial: Decision | None = None
 
-    def approves_edit(self, committer: Committer, verdict: Verdict) -> bool:
+    def approval_of(self, verdict: Verdict) -> Decision | None:
         """Whoever edits a call approves the result, on the grounds that they were shown."""
-        if self.edit is None or verdict.outcome != "escalated":
-            return False
+        if self.edit is None:
+            return None
         shown = {reason.rule for reason in self.edit.verdict.reasons if not reason.shadow}
-        if covered := all(reason.shadow or reason.rule in shown for reason in verdict.reasons):
-            _approve(committer, verdict, self.edit)
-        return covered
+        covered = all(reason.shadow or reason.rule in shown for reason in verdict.reasons)
+        return Decision("approve", verdict, by=self.edit.by) if covered else None
 
     def response(self, verdict: Verdict) -> Answer | None:
         """A person's own words in place of the tool's."""
@@ -43,22 +45,43 @@ class Review:
 
 
 def review(committer: Committer, arguments: Arguments, decisions: Iterable[Decision]) -> Review:
-    found = Review(arguments)
+    found = Review(_as_first_asked(committer, arguments))
     for decision in decisions:
-        if first_key(decision.verdict.key or "") != found.arguments.call.key:
+        key = found.arguments.call.key
+        if first_key(decision.verdict.key or "") != key:
             continue
         if decision.type == "approve":
             found.arguments = found.arguments.pinned(decision.verdict.proposal["arguments"])
-            _approve(committer, decision.verdict, decision)
+            stands(committer, decision, "approved")
         elif decision.arguments is not None:
-            found.arguments, found.edit = found.arguments.edited(decision.arguments), decision
-        else:
-            said = f" They said: {decision.message}" if decision.message else ""
-            text = f"A reviewer did not approve this call. Do not send it again unasked.{said}"
-            reason = Reason("approval_denied", "approval", printable(clip(text, 4000)))
-            found.arguments, found.denial = found.arguments.refused(reason), decision
+            edited = found.arguments.edited(decision.arguments)
+            if stands(committer, decision, "approved" if edited.call.key == key else "edited"):
+                found.arguments, found.edit = edited, decision
+        elif stands(committer, said := _without_secrets(decision, found.arguments), "rejected"):
+            found.arguments, found.denial = found.arguments.refused(denial(said.message)), decision
     return found
 
 
-def _approve(committer: Committer, verdict: Verdict, decision: Decision) -> None:
-    committer.write(lambda door: door.approve(verdict.id, decision.by))
+def stands(committer: Committer, decision: Decision, word: Word) -> bool:
+    """Log a decision. False if another came first, or it is too late. Admission goes by the log."""
+    try:
+        said = decision.verdict.id, word, decision.by, decision.message
+        committer.write(lambda door: door.answer(*said))
+    except Undecidable:
+        return False
+    return True
+
+
+def _without_secrets(decision: Decision, arguments: Arguments) -> Decision:
+    return replace(decision, message=arguments.call.redactor.text(decision.message))
+
+
+def _as_first_asked(committer: Committer, arguments: Arguments) -> Arguments:
+    """A default such as now() keeps the value that a person was shown."""
+    call = arguments.call
+    if call.vouched <= arguments.signature.steady:
+        return arguments
+    with committer.database.reading() as session:
+        asked = approvals.of_request(session, call.turn.tenant, "call", call.key)
+        found = reader.verdict_by_id(session, asked[0].verdict_id) if asked else None
+    return arguments.pinned(found[0].proposal["arguments"]) if found else arguments

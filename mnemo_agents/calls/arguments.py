@@ -29,6 +29,8 @@ class Signature:
     secret: frozenset[str]
     # The fields that its schema marks as secret, however deep.
     secret_fields: frozenset[str]
+    # The parameters whose default is a constant.
+    steady: frozenset[str]
 
     @classmethod
     def of(
@@ -48,7 +50,9 @@ class Signature:
         for machine in binding.machines if binding else ():
             secret |= constraints.required(machine, (binding and binding.action) or "").secret
         fields = secret | secret_fields(schema, nested=True)
-        return cls(name, binding, parameters, injected, injected - named, secret, fields)
+        about = schema.get("properties", {}).items()
+        steady = frozenset(n for n, one in about if isinstance(one, Mapping) and "default" in one)
+        return cls(name, binding, parameters, injected, injected - named, secret, fields, steady)
 
 
 class Arguments:

@@ -99,3 +99,6 @@ class Conversation(Protocol):
     def announce(self, verdict: Verdict) -> None: ...
 
     def decisions(self) -> Iterable[Decision]: ...
+
+    def approval_of(self, verdict: Verdict) -> Decision | None:
+        """Set if the host's own reviewer has let this very call through already."""

@@ -30,7 +30,10 @@ def run_call(
 
     # 3. Admission: judge, log and claim the effect, in one commit.
     arguments, admission = admit_latest_try(committer, review.arguments, conversation)
-    if review.approves_edit(committer, admission.verdict):
+    if (verdict := admission.verdict).outcome == "escalated" and (
+        given_already := review.approval_of(verdict) or conversation.approval_of(verdict)
+    ):
+        approval.stands(committer, given_already, "approved")
         admission = admit(committer, arguments.call, conversation)
     verdict, claim = admission.verdict, admission.claim
 

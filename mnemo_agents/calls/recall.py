@@ -1,15 +1,19 @@
 """What the log remembers of a conversation, whose messages may be summarized, trimmed or forked."""
 
+import threading
+import time
+from collections.abc import Collection
 from itertools import groupby
 
 from mnemo_agents.calls import answers
 from mnemo_agents.calls.host import Answer, Site
 from mnemo_agents.commit import Committer, Transaction
+from mnemo_agents.effects.waiting import WAIT_SECONDS, ends
 from mnemo_agents.model.call import Turn, written_digest
-from mnemo_agents.model.codec import clip
+from mnemo_agents.model.codec import clip, show
 from mnemo_agents.model.effect import Effect, Report
 from mnemo_agents.model.verdict import told
-from mnemo_agents.store import reader
+from mnemo_agents.store import approvals, reader
 from mnemo_agents.store.reader import Reader
 from mnemo_agents.store.threads import LoggedCall, latest_calls
 
@@ -63,10 +67,16 @@ def answer_from_log(committer: Committer, site: Site) -> Answer | None:
             if origin is None
             or origin.written == written_digest(*site.written, verdict.proposal["arguments"])
         ]
-        if not admitted:
-            return None
-        verdict = next((v for v in reversed(admitted) if v.records), admitted[-1])
-        effect = source.effect(verdict.records[0].id) if verdict.records else None
+        verdict = next(
+            (v for v in reversed(admitted) if v.records), admitted[-1] if admitted else None
+        )
+        effect = source.effect(verdict.records[0].id) if verdict and verdict.records else None
+        place = site.turn.tenant, site.slot, committer.now()
+        waits = approvals.waits_in(session, *place)
+    if waits:
+        committer.database.write(lambda session: approvals.withdraw(session, *place))
+    if verdict is None:
+        return None
     if effect is None:
         return Answer(verdict, interrupted(verdict.tool or "", "Its result was not kept."))
 
@@ -78,6 +88,24 @@ def answer_from_log(committer: Committer, site: Site) -> Answer | None:
 
     effect = committer.write(abandon) if effect.status == "paused" else effect
     return answers.of_effect(verdict, effect)
+
+
+def settled_doubts(committer: Committer, effect_ids: Collection[str]) -> dict[str, str]:
+    """What to tell the model of each that has been settled."""
+    if not effect_ids:
+        return {}
+    with committer.database.reading() as session:
+        found = [reader.effect_by_id(session, name) for name in effect_ids]
+    return {
+        effect.id: f"The doubt about {effect.tool} {show(effect.arguments, 500)} is settled. "
+        f"{answers.standing(effect)} {clip(effect.result or '', 2000)}".strip()
+        for effect in found
+        if effect and effect.settled
+    }
+
+
+def wait_while_running(committer: Committer, effect_id: str) -> None:
+    ends(committer, effect_id, time.monotonic() + WAIT_SECONDS, threading.Event())
 
 
 def interrupted(tool: str, what: str = "It was not run, and nothing changed.") -> str:

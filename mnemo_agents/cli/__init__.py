@@ -7,11 +7,14 @@ from collections.abc import Sequence
 import typer
 
 from mnemo_agents.cli import (
+    approvals,
+    argo,
     contracts,
     demo,
     effects,
     init,
     pilot,
+    proxy,
     reading,
     replay,
     report,
@@ -44,6 +47,12 @@ for _command, _example in (
     (reading.state, "state order:17 --at 42"),
     (reading.why, "why 19b2c3d4e5f0a1b2c3d4e5f6"),
     (effects.effects, "effects --settle 19b2c3d4e5f0a1b2c3d4e5f6.0 --as done"),
+    (approvals.approvals, "approvals --tenant acme"),
+    (approvals.approve, "approve 19b2c3d4e5f0a1b2c3d4e5f6 --by ann"),
+    (approvals.reject, "reject 19b2c3d4e5f0a1b2c3d4e5f6 --by ann --message 'Too much.'"),
+    (proxy.proxy, "proxy policy.py:policy -- python server.py"),
+    (argo.export, "export argo my_agent.py:policy plan.json --url http://mnemo:8000"),
+    (argo.submit, "submit eyJwcm9wb3NhbCI6 --url http://mnemo:8000"),
     (report.report, "report --db sqlite:///shop.db --out report.html"),
     (reading.head, "head --db sqlite:///shop.db"),
     (reading.verify, "verify --db sqlite:///shop.db"),

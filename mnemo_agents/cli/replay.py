@@ -35,11 +35,17 @@ def replay(
         str | None,
         typer.Option(envvar="MNEMO_DB", metavar="URL", help="Keep the verdicts in this store."),
     ] = None,
+    expect: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="An earlier replay's --json. Exit with 1 on a change."),
+    ] = None,
     json: Json = False,
 ) -> None:
     """Send recorded conversations through the gate in shadow, and show what it would stop."""
     from mnemo_agents.application import load_application
+    from mnemo_agents.replay.expected import Expected
 
+    expected, changes = Expected(expect) if expect else None, list[str]()
     with tempfile.TemporaryDirectory(prefix="mnemo-") as scratch, only_rows(json):
         file = _readable_twice(file, Path(scratch))
         # A first pass finds a broken file before anything is stored or printed.
@@ -60,10 +66,17 @@ def replay(
             for number, conversation in enumerate(conversations(file)):
                 for judged in player.play(number, conversation):
                     tally.add(judged)
-                    emit(judged) if json else _say_if_stopped(judged)
+                    changes += filter(None, [expected.change_in(judged)] if expected else [])
+                    if json or not expected:
+                        emit(judged) if json else _say_if_stopped(judged)
                 progress(f"Replayed {number + 1} of {total} conversations", number + 1, total)
     if unanswered:
         complain(f"{unanswered} calls have no recorded result. Each was taken to have succeeded.")
+    if expected:
+        changes += expected.missing()
+        for line in [*changes, f"{len(changes)} verdicts differ from {expect}."]:
+            complain(line) if json else say(line)
+        raise typer.Exit(bool(changes) * 1)
     if not json:
         tally.show(total)
 

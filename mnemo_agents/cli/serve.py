@@ -10,6 +10,7 @@ import typer
 import mnemo_agents
 from mnemo_agents.cli.options import DEFAULT_DB, DataFolder, Db, Graph, Json
 from mnemo_agents.cli.terminal import emit, flush, only_rows, say
+from mnemo_agents.cli.worker import stop_on_signal
 from mnemo_agents.model.errors import MnemoError, needs_extra
 
 
@@ -24,7 +25,7 @@ def serve(
     dispatch: Annotated[bool, typer.Option("--dispatch", help="Stage bound tools.")] = False,
     json: Json = False,
 ) -> None:
-    """Serve proposals, observations, state, verdicts and metrics over HTTP."""
+    """Serve proposals, observations, state, verdicts metrics and the operator's page."""
     from mnemo_agents.application import load_application
     from mnemo_agents.service import create_app
     from mnemo_agents.service.access import is_loopback
@@ -47,10 +48,12 @@ def serve(
                 mnemo_agents.recovery_branch(gate, tools=found.tools)
             app = create_app(gate, known, dispatch=dispatch)
             url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
-            emit({"url": url}) if json else say(f"Serving {url}. Its schema is at /openapi.json.")
+            emit({"url": url}) if json else say(f"Serving {url}. Open it to decide on what waits.")
             flush()
             config = uvicorn.Config(app, log_level="warning", proxy_headers=False)
-            uvicorn.Server(config).run([listener])
+            # uvicorn finishes its requests on SIGTERM, and then passes the signal on.
+            with stop_on_signal():
+                uvicorn.Server(config).run([listener])
 
 
 def _listening(host: str, port: int) -> socket.socket:

@@ -4,6 +4,7 @@ import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -12,7 +13,7 @@ import mnemo_agents
 from mnemo_agents.cli.events import narrate, row_of
 from mnemo_agents.cli.options import DEFAULT_DB, DataFolder, Db, Graph, Json, Tenant
 from mnemo_agents.cli.terminal import complain, emit, flush, only_rows
-from mnemo_agents.model.errors import StoreError
+from mnemo_agents.model.errors import MnemoError, StoreError
 
 _PAUSE_AFTER_ERROR_SECONDS = 2.0
 
@@ -27,12 +28,15 @@ def worker(
     interval: Annotated[
         float, typer.Option(help="Seconds between looks.", min=0.01, max=3600)
     ] = 0.5,
+    alive: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Touch it while at work, for a probe.")
+    ] = None,
     json: Json = False,
 ) -> None:
     """Run watchers, timers and the outbox. On a signal, it finishes the stage that it is in."""
     from mnemo_agents.application import load_application
 
-    with only_rows(json), _stop_on_signal() as stop:
+    with only_rows(json), stop_on_signal() as stop:
         found = load_application(graph, data)
         with mnemo_agents.Gate(found.policy, db, clock=found.clock) as gate:
             loop = mnemo_agents.recovery_branch(
@@ -40,7 +44,7 @@ def worker(
             )
             while not stop.is_set():
                 try:
-                    _work(loop, tenant, stop, json=json)
+                    _work(loop, tenant, stop, alive, json=json)
                 except StoreError as error:
                     if once:
                         raise
@@ -51,11 +55,15 @@ def worker(
                     return
 
 
-def _work(loop: Any, tenant: str | None, stop: threading.Event, *, json: bool) -> None:
+def _work(
+    loop: Any, tenant: str | None, stop: threading.Event, alive: Path | None, *, json: bool
+) -> None:
     from mnemo_agents.hosts.langgraph.recovery_branch import STOP
 
     config = {"configurable": {"tenant": tenant, STOP: stop}}
+    _touch(alive)
     for mode, event in loop.stream({}, config, stream_mode=["custom", "updates"]):
+        _touch(alive)
         if mode == "updates" and stop.is_set():
             return
         if (
@@ -67,8 +75,16 @@ def _work(loop: Any, tenant: str | None, stop: threading.Event, *, json: bool) -
             flush()
 
 
+def _touch(file: Path | None) -> None:
+    try:
+        if file is not None:
+            file.touch()
+    except OSError as error:
+        raise MnemoError(f"{file} cannot be written: {error.strerror}. Check --alive.") from None
+
+
 @contextmanager
-def _stop_on_signal() -> Iterator[threading.Event]:
+def stop_on_signal() -> Iterator[threading.Event]:
     stop = threading.Event()
 
     def ask_to_stop(number: int, frame: object) -> None:

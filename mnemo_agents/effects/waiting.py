@@ -7,7 +7,6 @@ from typing import TypeVar
 
 from mnemo_agents.commit import Busy, Committer, Transaction
 from mnemo_agents.effects.runner import enclosing
-from mnemo_agents.model.effect import Effect
 from mnemo_agents.store import reader
 
 _T = TypeVar("_T")
@@ -42,18 +41,16 @@ def patiently(
             most = OWN_WAIT_SECONDS if first.idempotency_key == own_key else WAIT_SECONDS
             # An effect whose tool this code runs inside cannot end while it is waited for.
             inside = {effect.id for effect in busy.effects} & {e.id for e in enclosing.get()}
-            patient = not inside and _ends(committer, first, began + most, cancelled)
+            patient = not inside and ends(committer, first.id, began + most, cancelled)
 
 
-def _ends(
-    committer: Committer, effect: Effect, deadline: float, cancelled: threading.Event
-) -> bool:
+def ends(committer: Committer, effect_id: str, deadline: float, cancelled: threading.Event) -> bool:
     pause = 0.002
     while time.monotonic() < deadline:
         if cancelled.wait(pause):
             raise Cancelled
         with committer.database.reading() as session:
-            now = reader.effect_by_id(session, effect.id)
+            now = reader.effect_by_id(session, effect_id)
         if now is None or now.status != "running":
             return True
         pause = min(pause * 1.5, 0.1)

@@ -28,7 +28,8 @@ class Turn:
     # Whether the user has spoken since the model's last message.
     prompted: bool = False
     # The messages before it, latest first: a key, and the text if it has the user's role.
-    messages: Callable[[], Iterable[tuple[str, str | None]]] = tuple
+    # None where the host never sees any.
+    messages: Callable[[], Iterable[tuple[str, str | None]]] | None = tuple
     # By key: what the user is known to have sent, whether or not the history still has it.
     inputs: Mapping[str, str] = field(default_factory=no_data)
 

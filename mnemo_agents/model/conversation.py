@@ -9,6 +9,7 @@ from typing import Any, Protocol
 from mnemo_agents.model.call import Turn
 from mnemo_agents.model.data import NO_DATA, Data
 from mnemo_agents.model.effect import Status
+from mnemo_agents.model.errors import PolicyError
 
 # The source of the notes on a user's messages.
 USER = "user"
@@ -83,6 +84,8 @@ class CallView:
         """The user's messages, oldest first."""
         if self._turn is None:
             return []
+        if self._turn.messages is None:
+            raise PolicyError("call.said cannot be read here, where the user is never heard.")
         texts = {**dict(self._turn.messages()), **self._turn.inputs}
         return [
             t for key in self._log.heard(self._turn.thread) if (t := texts.get(key)) is not None

@@ -28,6 +28,10 @@ class Unstorable(Malformed):
     """Input that is past a limit, or that the log cannot hold as it is."""
 
 
+class Undecidable(Malformed):
+    """An escalation that has been decided otherwise, has expired, or waits no more."""
+
+
 @contextmanager
 def needs_extra(extra: str) -> Iterator[None]:
     """Around the import of an optional dependency."""

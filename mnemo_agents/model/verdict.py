@@ -25,6 +25,7 @@ Door = Literal[
 Code = Literal[
     "already_settled",
     "approval_denied",
+    "approval_expired",
     "approval_required",
     "breaks_chain",
     "contract_not_ready",
@@ -66,6 +67,8 @@ class Reason:
     record: str | None = None
     # A reason in shadow is recorded, and blocks nothing.
     shadow: bool = False
+    # When an escalation lapses.
+    expires: datetime | None = None
 
     @property
     def escalates(self) -> bool:
@@ -120,7 +123,7 @@ def told(verdict: Verdict) -> list[Reason]:
     """The reasons for a rejection that the model may hear."""
     reasons = [reason for reason in verdict.reasons if not reason.shadow] or [*verdict.reasons]
     if any(bars_the_call(reason, verdict.saw) for reason in reasons):
-        own = ("malformed", "incomplete_message")
+        own = ("malformed", "incomplete_message", "approval_denied", "approval_expired")
         reasons = [r for r in reasons if bars_the_call(r, verdict.saw) or r.code in own]
     return [reason for reason in reasons if not reason.escalates]
 

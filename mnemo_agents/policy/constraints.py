@@ -16,7 +16,16 @@ from mnemo_agents.model.errors import PolicyError
 from mnemo_agents.policy.bindings import Binding, Undo
 from mnemo_agents.policy.checking import choices
 from mnemo_agents.policy.clauses import Clause
-from mnemo_agents.policy.guards import Check, Guard, Limit, Sourced, is_pattern, matches
+from mnemo_agents.policy.guards import (
+    ANY,
+    CONVERSATION,
+    Check,
+    Guard,
+    Limit,
+    Sourced,
+    is_pattern,
+    matches,
+)
 from mnemo_agents.policy.machine import Machine, Requirements
 from mnemo_agents.policy.rules import Invariant, Rule
 from mnemo_agents.policy.templates import Template
@@ -72,7 +81,8 @@ class Constraints:
     @cached_property
     def uses(self) -> frozenset[str]:
         """The parts of a conversation that some check may look at."""
-        return frozenset(part for g in self.guards if isinstance(g, Check) for part in g.uses)
+        parts = {part for g in self.guards if isinstance(g, Check) for part in g.uses}
+        return frozenset(CONVERSATION if ANY in parts else parts)
 
     def is_source(self, name: str) -> bool:
         """Whether a value may be traced to this tool's results, or to the user."""

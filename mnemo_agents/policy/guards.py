@@ -18,7 +18,9 @@ from mnemo_agents.policy.rules import Answer
 CheckFunction = Callable[[CallView, View], Answer]
 Per = Literal["thread", "caller", "tenant"]
 
-_CONVERSATION = ("history", "memory", "said")
+# In `uses`, for a check that hands its call on to other code.
+ANY = "any"
+CONVERSATION = ("history", "memory", "said")
 
 
 def is_pattern(name: str) -> bool:
@@ -65,20 +67,20 @@ Guard = Check | Limit | Sourced
 
 
 def uses_of(check: CheckFunction) -> tuple[str, ...]:
-    """What the code takes from its first parameter. All of it, if it hands that on."""
+    """What the code takes from its first parameter."""
     if not inspect.isfunction(check) or not check.__code__.co_argcount:
-        return _CONVERSATION
+        return (ANY,)
     taken = set(_attributes(check.__code__, check.__code__.co_varnames[0]))
-    return tuple(name for name in _CONVERSATION if name in taken or None in taken)
+    return tuple(name for name in (*CONVERSATION, ANY) if name in taken)
 
 
-def _attributes(code: CodeType, name: str) -> Iterator[str | None]:
+def _attributes(code: CodeType, name: str) -> Iterator[str]:
     loads = "LOAD_DEREF" if name in (*code.co_cellvars, *code.co_freevars) else "LOAD_FAST"
     for step, following in pairwise(dis.get_instructions(code)):
         loaded = step.argval if isinstance(step.argval, tuple) else (step.argval,)
         if loads in step.opname and name in loaded:
             is_read = following.opname in ("LOAD_ATTR", "LOAD_METHOD") and name not in loaded[:-1]
-            yield following.argval if is_read else None
+            yield following.argval if is_read else ANY
     for inner in code.co_consts:
         if isinstance(inner, CodeType) and name in inner.co_freevars:
             yield from _attributes(inner, name)

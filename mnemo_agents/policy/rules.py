@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any
 
 from mnemo_agents.model.entity import Entity, View
 from mnemo_agents.model.proposal import COMPENSATE, Step
+from mnemo_agents.policy.checking import span
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,8 +29,15 @@ class Escalate:
     expected: Any = None
     actual: Any = None
     entity: str | None = None
+    # Seconds. If nobody has decided by then, it lapses into a rejection.
+    expires: float | timedelta | None = None
+
+    def __post_init__(self) -> None:
+        if self.expires is not None:
+            object.__setattr__(self, "expires", min(span(self.expires, "expires"), _CENTURY))
 
 
+_CENTURY = timedelta(days=36_500)
 _Single = Reject | Escalate | str | bool | None
 # A generator can make several objections.
 Answer = _Single | Iterator[_Single]

@@ -36,7 +36,7 @@ def verdict_card(entry: Entry) -> Markup:
         tag("h3", outcome_badge(verdict), " ", verdict.tool or verdict.kind),
         *(_reason(reason, verdict) for reason in verdict.reasons[:_MOST_ROWS]),
         tag("h4", "Arguments" if verdict.kind == "call" else "Asked"),
-        tag("pre", text := _pretty(asked)),
+        tag("pre", text := pretty(asked)),
     ]
     if saw := {name: show(seen, 2000) for name, seen in verdict.saw.items() if seen}:
         parts.append(joined([tag("h4", "What the checks saw"), facts(saw)]))
@@ -154,7 +154,7 @@ def change_of(record: Record) -> str:
     return f"{record.action}: {move}" if move else record.action
 
 
-def _pretty(value: object) -> str:
+def pretty(value: object) -> str:
     flat = show(value, _MOST_CHARACTERS)
     return flat if len(flat) == _MOST_CHARACTERS else _indented(plain(value), "")
 

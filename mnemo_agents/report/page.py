@@ -4,7 +4,7 @@ import base64
 import hashlib
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
@@ -54,7 +54,9 @@ def page(log: Log, tenant: str | None, limit: int) -> Page:
         tag("script", Markup(_json(rows)), type="application/json", id="verdicts"),
         tag("script", asset("page.js")),
     ]
-    return Page(_document(body), tally.verdicts, len(rows))
+    return Page(
+        document("What the gate decided", body, allowed_by("page.js")), tally.verdicts, len(rows)
+    )
 
 
 def _rows(
@@ -108,14 +110,18 @@ def _json(value: object) -> str:
     return json.dumps(value, separators=(",", ":")).replace("<", "\\u003c")
 
 
-def _document(body: list[Markup | None]) -> str:
-    script = base64.b64encode(hashlib.sha256(asset("page.js").encode()).digest()).decode()
-    allowed = f"default-src 'none'; style-src 'unsafe-inline'; script-src 'sha256-{script}'"
+def allowed_by(script: str) -> str:
+    """A Content-Security-Policy that lets this script run, and nothing load."""
+    hashed = base64.b64encode(hashlib.sha256(asset(script).encode()).digest()).decode()
+    return f"default-src 'none'; style-src 'unsafe-inline'; script-src 'sha256-{hashed}'"
+
+
+def document(title: str, body: Sequence[Markup | None], allowed: str) -> str:
     head = [
         Markup('<meta charset="utf-8">'),
         Markup(f'<meta http-equiv="Content-Security-Policy" content="{allowed}">'),
         Markup('<meta name="viewport" content="width=device-width, initial-scale=1">'),
-        tag("title", "What the gate decided"),
+        tag("title", title),
         tag("style", joined([asset("style.css"), asset("page.css")])),
     ]
     html = tag("html", tag("head", *head), tag("body", *body, class_="mnemo"), lang="en")

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 from urllib.parse import urlsplit
 
-from fastapi import HTTPException, Request
+from fastapi import HTTPException, Request, Response
 
 from mnemo_agents.model.data import MAX_SIZE
 from mnemo_agents.model.errors import MnemoError
@@ -37,6 +37,8 @@ class Access:
                 request.client and is_loopback(request.client.host) and _names_loopback(request)
             ):
                 raise HTTPException(403, "Without tokens, only localhost is served. Set --tokens.")
+            if request.headers.get("origin", own := f"http://{request.headers['host']}") != own:
+                raise HTTPException(403, "Without tokens, no other site's page is served.")
             return None
         scheme, _, secret = request.headers.get("authorization", "").partition(" ")
         token = self._tokens.get(_hash(secret.strip())) if scheme.lower() == "bearer" else None
@@ -85,6 +87,11 @@ def parsed(body: bytes) -> dict[str, Any]:
     if not isinstance(value, dict):
         raise HTTPException(400, "The body must be one JSON object.")
     return value
+
+
+def as_json(value: object, status: int = 200) -> Response:
+    headers = {"X-Content-Type-Options": "nosniff"}
+    return Response(json.dumps(value), status, headers, media_type="application/json")
 
 
 def _names_loopback(request: Request) -> bool:

@@ -1,6 +1,5 @@
 """The service's routes."""
 
-import json
 from collections.abc import Callable, Sequence
 from importlib.metadata import version
 from itertools import islice
@@ -22,15 +21,17 @@ from starlette.requests import ClientDisconnect
 from mnemo_agents.admission.request import for_observation
 from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.model.codec import plain
-from mnemo_agents.model.errors import Malformed, StoreError
+from mnemo_agents.model.errors import Malformed, StoreError, Undecidable
+from mnemo_agents.model.names import name_or_none
 from mnemo_agents.model.observation import Observation
 from mnemo_agents.model.proposal import Proposal
 from mnemo_agents.model.text import logger
 from mnemo_agents.model.verdict import Outcome, Verdict
-from mnemo_agents.service.access import Access, body_of, parsed, tenant_for
+from mnemo_agents.service import people
+from mnemo_agents.service.access import Access, as_json, body_of, parsed, tenant_for
 from mnemo_agents.service.schemas import add_schemas, takes
 from mnemo_agents.service.tokens import Right, Token
-from mnemo_agents.store.reader import last_position
+from mnemo_agents.store.reader import Reader, last_position
 
 _HEALTH_SECONDS = 2
 
@@ -60,7 +61,7 @@ def create_app(gate: Gate, tokens: Sequence[Token] = (), *, dispatch: bool = Fal
         """200 if the store answers. It needs no token."""
         with committer.database.reading(_HEALTH_SECONDS) as session:
             last_position(session)
-        return _json({"status": "ok"})
+        return as_json({"status": "ok"})
 
     @app.post("/proposals", **takes(Proposal))
     async def propose(request: Request, token: Token | None = proposer) -> Response:
@@ -69,6 +70,16 @@ def create_app(gate: Gate, tokens: Sequence[Token] = (), *, dispatch: bool = Fal
             return gate.submit(given | signed, dispatch=dispatch)
 
         return await run_in_threadpool(metrics.judged, await body_of(request), token, submit)
+
+    @app.get("/proposals")
+    def admission(key: str, tenant: str | None = None, token: Token | None = proposer) -> Response:
+        """The verdict that admitted the proposal with this key."""
+        with committer.database.reading() as session:
+            source = Reader(session, name_or_none(tenant_for(token, tenant)) or "")
+            found = source.admission("proposal", name_or_none(key) or "")
+        if found is None or (token and found[0].proposal.get("proposer") != token.name):
+            raise HTTPException(404, "No proposal of yours was admitted with that key.")
+        return as_json(found[0].to_dict())
 
     @app.post("/observations", **takes(Observation))
     async def observe(request: Request, token: Token | None = observer) -> Response:
@@ -95,13 +106,13 @@ def create_app(gate: Gate, tokens: Sequence[Token] = (), *, dispatch: bool = Fal
                 f"The policy has no such machine or state. Its machines: {list(machines)}"
             )
         found = gate.view(tenant=tenant_for(token, tenant), at=at).find(machine, state)
-        return _json(plain(list(islice((e for e in found if e.name > after), limit))))
+        return as_json(plain(list(islice((e for e in found if e.name > after), limit))))
 
     @app.get("/state/{entity:path}")
     def get(
         entity: str, at: Position = None, tenant: str | None = None, token: Token | None = reader
     ) -> Response:
-        return _json(plain(gate.view(tenant=tenant_for(token, tenant), at=at).get(entity)))
+        return as_json(plain(gate.view(tenant=tenant_for(token, tenant), at=at).get(entity)))
 
     @app.get("/verdicts")
     def verdicts(
@@ -113,23 +124,25 @@ def create_app(gate: Gate, tokens: Sequence[Token] = (), *, dispatch: bool = Fal
     ) -> Response:
         """Oldest first."""
         found = gate.log.verdicts(tenant=tenant_for(token, tenant), outcome=outcome, after=after)
-        return _json([verdict.to_dict() for verdict in islice(found, limit)])
+        return as_json([verdict.to_dict() for verdict in islice(found, limit)])
 
     @app.get("/verdicts/{verdict_id}")
     def verdict(verdict_id: str, token: Token | None = reader) -> Response:
         found = gate.log.verdict(verdict_id)
         if found is None or (token and found.tenant != token.tenant):
             raise HTTPException(404, "There is no such verdict.")
-        return _json(found.to_dict())
+        return as_json(found.to_dict())
 
     @app.get("/metrics", dependencies=[reader], response_class=Response)
     def prometheus() -> Response:
         """This process's counts, over all tenants, in Prometheus's format."""
         return Response(generate_latest(metrics.registry), media_type=CONTENT_TYPE_LATEST)
 
+    people.add_routes(app, gate, having("approve"))
+    metrics.registry.register(people.Waiting(gate))
     for kind in (Malformed, StoreError, RequestValidationError, ClientDisconnect):
         app.add_exception_handler(kind, _refusal)
-    add_schemas(app, Proposal, Observation)
+    add_schemas(app, Proposal, Observation, people.Decision, people.Settlement)
     return app
 
 
@@ -158,22 +171,20 @@ class _Metrics:
             self._reasons.labels(code).inc()
         refused = 422 if "malformed" in verdict.codes else 409
         status = {"admitted": 200, "escalated": 202, "rejected": refused}[verdict.outcome]
-        return _json(verdict.to_dict(), status)
+        return as_json(verdict.to_dict(), status)
 
 
 def _refusal(request: Request, error: Exception) -> Response:
     if isinstance(error, StoreError):
         # Its text names the database, which is none of a caller's business.
         logger.error("%s", error)
-        return _json(
+        return as_json(
             {"detail": "The store cannot be used now. Send it again, with the same key."}, 503
         )
     if isinstance(error, RequestValidationError):
         problems = (f"{problem['loc'][-1]}: {problem['msg']}" for problem in error.errors())
-        return _json({"detail": "; ".join(problems)}, 422)
-    return _json({"detail": str(error) or "The request was cut off."}, 422)
-
-
-def _json(value: object, status: int = 200) -> Response:
-    headers = {"X-Content-Type-Options": "nosniff"}
-    return Response(json.dumps(value), status, headers, media_type="application/json")
+        return as_json({"detail": "; ".join(problems)}, 422)
+    return as_json(
+        {"detail": str(error) or "The request was cut off."},
+        409 if isinstance(error, Undecidable) else 422,
+    )

@@ -28,6 +28,19 @@ def takes(model: type[BaseModel]) -> dict[str, Any]:
     return {"openapi_extra": {"requestBody": body}, "responses": answers}
 
 
+def takes_decision(model: type[BaseModel]) -> dict[str, Any]:
+    answers = {
+        200: "Recorded. The body is the decision's verdict.",
+        404: "The token's tenant has nothing with that id.",
+        409: "It was decided otherwise, has expired, or does not wait.",
+        422: "The body is not valid.",
+    }
+    described = takes(model)
+    del described["responses"][202]
+    described["responses"] |= {status: {"description": text} for status, text in answers.items()}
+    return described
+
+
 def add_schemas(app: FastAPI, *models: type[BaseModel]) -> None:
     _, found = models_json_schema([(m, "validation") for m in models], ref_template=_REFERENCE)
     generate = app.openapi

@@ -3,14 +3,14 @@
 import json
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, SecretStr, TypeAdapter, ValidationError
+from pydantic import AfterValidator, Field, SecretStr, TypeAdapter, ValidationError, model_validator
 
 from mnemo_agents.model.errors import MnemoError
 from mnemo_agents.model.proposal import Name, Value, explain
 
-Right = Literal["propose", "observe", "read"]
+Right = Literal["propose", "observe", "read", "approve"]
 
 _MAX_FILE_BYTES = 4 * 1024 * 1024
 
@@ -26,8 +26,14 @@ class Token(Value):
     token: Annotated[SecretStr, AfterValidator(_usable)]
     tenant: Name
     rights: Annotated[frozenset[Right], Field(min_length=1)]
-    # Stored as the proposer of whatever the token proposes.
+    # Stored with whatever the token proposes or decides.
     name: Name | None = None
+
+    @model_validator(mode="after")
+    def _names_its_approver(self) -> Self:
+        if "approve" in self.rights and self.name is None:
+            raise ValueError("needs a name for the log, since it may approve")
+        return self
 
 
 def read_tokens(path: Path) -> Sequence[Token]:

@@ -7,6 +7,7 @@ from typing import Any, Self, TypeVar, get_args
 
 from sqlalchemy import Row, Select, Table, select
 
+from mnemo_agents.model.approval import Approval
 from mnemo_agents.model.contract import Contract, State
 from mnemo_agents.model.data import printable
 from mnemo_agents.model.display import Displayed
@@ -22,7 +23,7 @@ from mnemo_agents.model.names import (
 )
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.verdict import Outcome, Verdict
-from mnemo_agents.store import excerpts, reader, rebuild, rows
+from mnemo_agents.store import approvals, excerpts, reader, rebuild, rows
 from mnemo_agents.store.database import Database
 from mnemo_agents.store.engines import DEFAULT_LOCATION, Location
 from mnemo_agents.store.listing import Listing
@@ -137,6 +138,16 @@ class Log(Displayed):
     def effect(self, effect_id: str) -> Effect | None:
         with self._database.reading() as session:
             return reader.effect_by_id(session, name_or_none(effect_id) or "")
+
+    def approvals(
+        self, *, tenant: str | None = None, now: datetime | None = None
+    ) -> list[Approval]:
+        """The escalations that wait for a person, and have not expired."""
+        with self._database.reading() as session:
+            ids = approvals.waiting(session, tenant, now or datetime.now(UTC))
+            ids.sort(key=lambda name: excerpts.position_of(session, name))
+            found = [reader.verdict_by_id(session, name) for name in ids]
+        return [Approval.of(one[0]) for one in found if one]
 
     def contracts(
         self, *, tenant: str | None = None, state: State | None = None, signature: str | None = None

@@ -8,6 +8,7 @@ from typing import Any
 
 from sqlalchemy import Row, bindparam, exists, func, literal_column, select
 
+from mnemo_agents.model.approval import Escalation
 from mnemo_agents.model.call import Origin
 from mnemo_agents.model.codec import loads
 from mnemo_agents.model.contract import Contract, contract_entity
@@ -20,7 +21,7 @@ from mnemo_agents.model.record import Record
 from mnemo_agents.model.sighting import Sighting
 from mnemo_agents.model.totals import Shape, Total
 from mnemo_agents.model.verdict import Door, Verdict
-from mnemo_agents.store import agenda, charges, rows, totals
+from mnemo_agents.store import agenda, approvals, charges, rows, totals
 from mnemo_agents.store.notes import Notes
 from mnemo_agents.store.schema import (
     business_keys,
@@ -296,6 +297,9 @@ class Reader(Notes):
     def sighting(self, thread: str, entity: str) -> Sighting | None:
         row = self.session.one(_SIGHTING, tenant=self.tenant, thread=thread, entity=entity)
         return rows.to_sighting(row) if row else None
+
+    def escalations(self, kind: Door, key: str | None) -> list[Escalation]:
+        return approvals.of_request(self.session, self.tenant, kind, key)
 
     def charged(self, counter: str, since: datetime | None) -> Decimal:
         return charges.used(self.session, self.tenant, counter, since)

@@ -84,6 +84,7 @@ verdicts = Table(
     Column("saw", Text),
     Index("mnemo_verdicts_id", "id", unique=True),
     Index("mnemo_verdicts_thread", "thread", "position", **_where("thread IS NOT NULL")),
+    Index("mnemo_verdicts_refused", "key", **_where("outcome <> 'admitted'")),
     # A key is admitted once. A rejection does not use it up.
     Index(
         "mnemo_verdicts_admitted",
@@ -266,6 +267,17 @@ totals = Table(
     metadata,
     *map(_key, ("tenant", "machine", "shape", "group_id", "state")),
     _required("total"),
+)
+
+# Each escalation, by the request that it is about.
+approvals = Table(
+    "mnemo_approvals",
+    metadata,
+    *map(_key, ("tenant", "kind", "key", "entity")),
+    _required("verdict_id", NAME),
+    _required("digest"),
+    _required("until", Double),
+    Index("mnemo_approvals_until", "until"),
 )
 
 # Whose question each of a graph task's interrupts was.

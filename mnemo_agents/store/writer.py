@@ -13,7 +13,7 @@ from mnemo_agents.model.names import GATE_PREFIX
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.sighting import Sighting
 from mnemo_agents.model.verdict import Verdict
-from mnemo_agents.store import agenda, charges, notes, rows, schema, totals
+from mnemo_agents.store import agenda, approvals, charges, notes, rows, schema, totals
 from mnemo_agents.store.leases import lease_end, next_try
 from mnemo_agents.store.reader import Reader, effect_holds
 from mnemo_agents.store.session import Session
@@ -75,6 +75,8 @@ def append(reader: Reader, change: Change) -> Verdict:
     row = rows.from_verdict(verdict, change.digest, change.origin)
     session.run(_INSERT[schema.verdicts], **row)
     session.marker = verdict.id
+    if verdict.outcome == "escalated":
+        approvals.add(session, verdict, change.digest)
     if verdict.reasons or verdict.kind not in ("proposal", "call", "outcome") or len(written) > 1:
         return rows.to_verdict(row, written)
     return verdict
@@ -97,6 +99,10 @@ def keep(reader: Reader, kept: Iterable[Note]) -> None:
 
 def recount(session: Session, charge_id: str, *, counts: bool) -> None:
     charges.recount(session, charge_id, counts=counts)
+
+
+def close_escalation(session: Session, escalated: Verdict, entity: str) -> None:
+    approvals.close(session, escalated, entity)
 
 
 def keep_output(session: Session, effect_id: str, report: Report) -> None:

@@ -5,7 +5,6 @@ from typing import Annotated, TypedDict
 from uuid import uuid4
 
 import pytest
-from langchain.agents.middleware import HumanInTheLoopMiddleware
 from langchain_core.tools import tool
 from langgraph.checkpoint.sqlite import SqliteSaver
 from langgraph.checkpoint.sqlite.aio import AsyncSqliteSaver
@@ -221,16 +220,6 @@ def test_a_default_that_changes_is_run_as_it_was_approved(host, open_gate):
     shown = asked(agent.run())["reference"]
     agent.run(decide("approve"))
     assert answers(agent.run(Command(resume=True)))[0].content == shown
-
-
-def test_the_gate_judges_what_human_in_the_loop_middleware_edits(middleware_host, shop, gate):
-    review = HumanInTheLoopMiddleware({"place_order": True})
-    agent = middleware_host(gate, shop.tools, [placing("1")], before=[review])
-    agent.run()
-    assert asked(agent.run(editing(order_id="1", amount=60)))["amount"] == 60
-    assert shop.ledger == []
-    agent.run(decide("approve"))
-    assert shop.ledger == [("place", "1", 60)]
 
 
 def test_an_answer_is_not_used_again_inside_a_subgraph(host, shop, gate, tmp_path):

@@ -1,7 +1,7 @@
 """Leads LangChain's tool calls into `calls.path`. `GateNode` and `GateMiddleware` share it."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cached_property, partial
 from typing import Any
 
@@ -167,6 +167,9 @@ class OpenCall:
         self.entrance, self.call, self.config, self._sites = entrance, call, config, sites
         self.failures: set[str] = set()
         self.can_ask = True
+        # Given the arguments, says whether other middleware has had a person approve them.
+        self.was_reviewed: Callable[[dict[str, Any]], bool] = lambda given: False
+        self._given: dict[str, Any] = {}
         self._bypassed: str | None = None
         # The tool's last exception, which error middleware may handle, and the gate's own answer.
         self._raised: tuple[BaseException, Answer] | None = None
@@ -187,6 +190,10 @@ class OpenCall:
     def decisions(self) -> list[Decision]:
         return self._questions.decisions
 
+    def approval_of(self, verdict: Verdict) -> Decision | None:
+        is_approved = self.was_reviewed(self._given)
+        return Decision("approve", verdict, by="HumanInTheLoopMiddleware") if is_approved else None
+
     def send(self, bound: BoundTool, given: dict[str, Any], awaits: bool) -> Any:
         """What the tool node gets, in place of the tool's own output."""
         committer, self.cancelled, self._raised = (
@@ -194,6 +201,7 @@ class OpenCall:
             loops.cancellation(),
             None,
         )
+        self._given = {n: v for n, v in given.items() if n not in bound.signature.injected}
         runner = ToolRunner(bound, self.call, self.config, awaits=awaits)
         token = inside.set(self.site)
         try:

@@ -13,7 +13,7 @@ from langchain.agents.middleware.types import (
     ModelResponse,
     PrivateStateAttr,
 )
-from langchain_core.messages import AIMessage, RemoveMessage, ToolMessage
+from langchain_core.messages import AIMessage, HumanMessage, RemoveMessage, ToolMessage
 from langchain_core.tools import BaseTool
 from langgraph.config import get_config
 from langgraph.graph.message import REMOVE_ALL_MESSAGES
@@ -22,11 +22,12 @@ from langgraph.types import Command
 
 from mnemo_agents.calls import recall
 from mnemo_agents.gate import Gate
-from mnemo_agents.hosts.langgraph import bypass, messages, sites
+from mnemo_agents.hosts.langgraph import bypass, messages, reviewers, sites
 from mnemo_agents.hosts.langgraph.entrance import DEFAULT_MAX_REJECTIONS, Entrance, OpenCall
 from mnemo_agents.hosts.langgraph.loops import off_loop
 from mnemo_agents.hosts.langgraph.open_calls import (
     corrections,
+    doubts_in,
     has_open_calls,
     others_answers,
     with_answers,
@@ -39,6 +40,8 @@ _Reply = ModelResponse[Any] | ExtendedModelResponse[Any] | AIMessage
 class _State(AgentState[Any]):
     mnemo_named: NotRequired[Annotated[dict[str, str], PrivateStateAttr]]
     mnemo_inputs: NotRequired[Annotated[dict[str, str], PrivateStateAttr]]
+    # The effects in doubt, of whose end the model is yet to hear.
+    mnemo_doubts: NotRequired[Annotated[list[str], PrivateStateAttr]]
     # The last verdict for which a run that was about to end went back to the model.
     mnemo_returned_for: NotRequired[Annotated[str, PrivateStateAttr]]
 
@@ -61,7 +64,7 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
     def wrap_tool_call(
         self, request: ToolCallRequest, handler: Callable[[ToolCallRequest], Any]
     ) -> Any:
-        call = self._open(request)
+        call = self._open(request, handler)
         if request.tool is None:
             return call.refuse()
         try:
@@ -74,7 +77,7 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
     async def awrap_tool_call(
         self, request: ToolCallRequest, handler: Callable[[ToolCallRequest], Awaitable[Any]]
     ) -> Any:
-        call = self._open(request)
+        call = self._open(request, handler)
         if request.tool is None:
             return await off_loop(call.refuse)
         try:
@@ -87,7 +90,7 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
     def wrap_model_call(
         self, request: ModelRequest[Any], handler: Callable[[ModelRequest[Any]], ModelResponse[Any]]
     ) -> _Reply:
-        asked, mended = self._consult_log(request) if self._is_troubled(request) else (request, [])
+        asked, mended = self._consult_log(request) if self._is_troubled(request) else (request, {})
         if isinstance(asked, AIMessage):
             return asked
         response = handler(asked)
@@ -101,7 +104,7 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
         handler: Callable[[ModelRequest[Any]], Awaitable[ModelResponse[Any]]],
     ) -> _Reply:
         consult = partial(self._consult_log, request)
-        asked, mended = await off_loop(consult) if self._is_troubled(request) else (request, [])
+        asked, mended = await off_loop(consult) if self._is_troubled(request) else (request, {})
         if isinstance(asked, AIMessage):
             return asked
         response = await handler(asked)
@@ -149,10 +152,12 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
         end = partial(self.after_agent, state, runtime)
         return await off_loop(end) if _unread_errors(state["messages"]) else None
 
-    def _open(self, request: ToolCallRequest) -> OpenCall:
+    def _open(self, request: ToolCallRequest, handler: Any) -> OpenCall:
         # A model's request may have only some of the agent's tools. Here are all of them.
         self._entrance.check_names(request.runtime.tools)
-        return self._entrance.open(request.tool_call, request.state, request.runtime.config)
+        call = self._entrance.open(request.tool_call, request.state, request.runtime.config)
+        call.was_reviewed = partial(reviewers.has_approved, handler, request)
+        return call
 
     def _forbidding_switches(self) -> AbstractContextManager[None]:
         def objection(tool: str, by_model: bool) -> str | None:
@@ -165,24 +170,32 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
         self._entrance.check(tool for tool in request.tools if isinstance(tool, BaseTool))
         history = request.state["messages"]
         return bool(
-            _unread_errors(history) or _is_bare(history) or has_open_calls(request.messages)
+            _doubts(request.state)
+            or _unread_errors(history)
+            or _is_bare(history)
+            or has_open_calls(request.messages)
         )
 
     def _consult_log(
         self, request: ModelRequest[Any]
-    ) -> tuple[ModelRequest[Any] | AIMessage, list[ToolMessage]]:
-        """What to ask the model, or else the last word; and the answers that were corrected."""
+    ) -> tuple[ModelRequest[Any] | AIMessage, dict[str, Any]]:
+        """What to ask the model, or else the last word; and the changes to the state."""
         places = self._entrance.sites(request.state, get_config())
         history = places.messages
         if _unread_errors(history) or _is_bare(history):
             index = messages.last_turn(history)
             turn = replace(places.turn(0), id="") if index is None else places.turn(index)
             if why := recall.reason_to_stop(self._committer, turn, self._entrance.max_rejections):
-                return messages.last_word(why), []
+                return messages.last_word(why), {}
         true = {m.id: m for m in corrections(self._committer, places, abandoned=False)}
         shown = {**request.state, "messages": [true.get(m.id, m) for m in request.messages]}
         answered = with_answers(self._committer, self._entrance.sites(shown, get_config()))
-        return request.override(messages=answered), list(true.values())
+        doubts = _doubts(shown | {"messages": answered})
+        settled = recall.settled_doubts(self._committer, doubts)
+        news = [HumanMessage(" ".join(settled.values()), name="mnemo")] * bool(settled)
+        update = {"messages": list(true.values()), "news": news}
+        left = {"mnemo_doubts": [name for name in doubts if name not in settled]} if doubts else {}
+        return request.override(messages=[*answered, *news]), update | left
 
     def _refuse_unparsed(self, request: ModelRequest[Any], response: ModelResponse[Any]) -> None:
         history = request.state["messages"]
@@ -230,9 +243,15 @@ def _was_abandoned(state: _State) -> bool:
     return has_open_calls(history) or any(others_answers(history, errors_only=False))
 
 
-def _along_with(response: ModelResponse[Any], mended: list[ToolMessage]) -> _Reply:
-    command: Command[Any] = Command(update={"messages": mended})
-    return ExtendedModelResponse(response, command) if mended else response
+def _doubts(state: Any) -> list[str]:
+    latest = state["messages"][messages.last_turn(state["messages"]) or 0 :]
+    return list(dict.fromkeys([*state.get("mnemo_doubts", ()), *doubts_in(latest)]))
+
+
+def _along_with(response: ModelResponse[Any], update: dict[str, Any]) -> _Reply:
+    response.result[:0] = update.pop("news", ())
+    update = {name: value for name, value in update.items() if value or name != "messages"}
+    return ExtendedModelResponse(response, Command(update=update)) if update else response
 
 
 def _repaired_has_unparsed_calls(request: ModelRequest[Any], response: ModelResponse[Any]) -> bool:

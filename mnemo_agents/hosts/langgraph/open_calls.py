@@ -18,6 +18,7 @@ from mnemo_agents.hosts.langgraph.messages import (
     verdict_in,
 )
 from mnemo_agents.hosts.langgraph.sites import Sites
+from mnemo_agents.model.effect import UNSETTLED
 
 
 def answer_open_calls(
@@ -25,10 +26,23 @@ def answer_open_calls(
 ) -> list[Any]:
     """The messages, with an answer after each call that has none. Providers refuse them otherwise.
 
-    Call it in the model's node. It uses the store only if some call is open.
+    Call it in the model's node. It also says how each doubt was settled. It uses the store only
+    if some call is open, or was in doubt.
     """
     committer = committer_of(gate)
-    return with_answers(committer, Sites(committer, list(messages), ensure_config(config)))
+    patched = with_answers(committer, Sites(committer, list(messages), ensure_config(config)))
+    doubts = doubts_in(patched)
+    for effect_id, news in recall.settled_doubts(committer, doubts).items():
+        answer = patched[doubts[effect_id]] = patched[doubts[effect_id]].model_copy()
+        outputs.amended(answer, answer.tool_call_id, f"Later: {news}")
+    return patched
+
+
+def doubts_in(messages: Sequence[Any]) -> dict[str, int]:
+    """The effects that were not settled when they were answered, with their answers' indexes."""
+    verdicts = (verdict_in(m) if isinstance(m, ToolMessage) else None for m in messages)
+    effects = ((verdict.get("effect"), n) for n, verdict in enumerate(verdicts) if verdict)
+    return {effect["id"]: n for effect, n in effects if effect and effect["status"] in UNSETTLED}
 
 
 def has_open_calls(messages: Sequence[Any]) -> bool:

@@ -10,6 +10,7 @@ from langchain_core.messages import AIMessage, BaseMessage, HumanMessage, conver
 from langchain_core.runnables import RunnableConfig, RunnableLambda
 
 from mnemo_agents.admission import request
+from mnemo_agents.calls import approval
 from mnemo_agents.calls.host import Site
 from mnemo_agents.commit import acting_for
 from mnemo_agents.gate import Gate, committer_of
@@ -25,6 +26,7 @@ from mnemo_agents.model.entity import View
 from mnemo_agents.model.errors import PolicyError
 from mnemo_agents.model.verdict import Verdict, told
 from mnemo_agents.recovery.brief import explained
+from mnemo_agents.store import reader
 from mnemo_agents.store.reader import Reader
 
 Planner = BaseChatModel | Callable[[list[BaseMessage], View], Any]
@@ -72,9 +74,14 @@ class PlanNode(RunnableLambda[Any, dict[str, Any]]):
         with self._committer.database.reading() as session:
             source = Reader(session, turn.tenant)
             first, standing = source.admission("proposal", site.slot), source.group(group)
+            # A plan that waits may have been decided on from outside the graph.
+            asked = source.escalations("proposal", site.slot)
+            earlier = reader.verdict_by_id(session, asked[-1].verdict_id) if asked else None
 
         # A node that runs again after its commit, or after an approval, does not plan again.
         verdict = first[0] if first else self._approved(questions, submit, messages)
+        if verdict is None and earlier and not questions.decisions:
+            verdict = submit(Planned(earlier[0].proposal))
         if standing:
             steps = [f"{r.entity} {r.action} {show(r.data, 500)}" for r in standing[:_MAX_SHOWN]]
             note = "Your plan replaces this one, except for its steps that are under way:"
@@ -103,9 +110,11 @@ class PlanNode(RunnableLambda[Any, dict[str, Any]]):
         """The verdict on a plan that a person has approved or edited. A refusal is feedback."""
         verdict = None
         for decision in questions.decisions:
-            if decision.type == "approve":
-                self._gate.approve(decision.verdict.id, by=decision.by)
-            if decision.type in ("approve", "edit"):
+            word: Any = {"approve": "approved", "edit": "edited"}.get(decision.type, "rejected")
+            if not approval.stands(self._committer, decision, word):
+                # Someone else was first, or it is too late. The log says which.
+                verdict = submit(Planned(decision.verdict.proposal))
+            elif decision.type in ("approve", "edit"):
                 plan = decision.arguments or decision.verdict.proposal
                 verdict = submit(Planned(plan))
             else:

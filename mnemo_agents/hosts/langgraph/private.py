@@ -47,7 +47,7 @@ try:
         RESUME,
         TASKS,
     )
-    from langgraph.prebuilt.tool_node import _get_all_injected_args
+    from langgraph.prebuilt.tool_node import ToolNode, _get_all_injected_args
     from langgraph.types import _interrupt_id
 except ImportError as missing:
     raise _unsupported(missing) from None
@@ -201,6 +201,20 @@ def has_answers(config: RunnableConfig) -> bool:
     """Whether this task is being resumed with any answer to an interrupt."""
     pad = settings(config).get(CONFIG_KEY_SCRATCHPAD)
     return pad is not None and (bool(pad.resume) or pad.get_null_resume(False) is not None)
+
+
+def answers_of(config: RunnableConfig) -> list[Any]:
+    """What this task's interrupts have been answered with."""
+    return list(getattr(settings(config).get(CONFIG_KEY_SCRATCHPAD), "resume", ()))
+
+
+def reviewers_edit(reviewer: Any, request: Any) -> Any:
+    """What a person has changed a call to, in a batch of `HumanInTheLoopMiddleware`."""
+    return reviewer._reviewer_edit(request)
+
+
+def tool_wrappers(node: ToolNode) -> list[Any]:
+    return [getattr(node, name, None) for name in ("_wrap_tool_call", "_awrap_tool_call")]
 
 
 def ask(config: RunnableConfig, question: object) -> Any:

@@ -5,6 +5,8 @@ import json
 import sqlalchemy as sa
 from alembic import op
 
+from mnemo_agents.model.approval import approval_of, asked_key
+from mnemo_agents.model.verdict import Reason
 from mnemo_agents.store.migrations.versions.v1_first_format import _index, _table
 
 revision = "2"
@@ -19,6 +21,32 @@ def upgrade() -> None:
     op.add_column("mnemo_verdicts", sa.Column("saw", sa.Text()))
     _index_remedies()
     _add_rules_on_calls()
+    _index_escalations()
+
+
+def _index_escalations() -> None:
+    """Format 1 logged a person's refusal only as a later rejection of the same key."""
+    key = ["tenant", "kind", "key", "entity"]
+    about = {"verdict_id": "name", "digest": "text", "until": "double"}
+    _table("mnemo_approvals", key, **dict.fromkeys(key, "name"), **about)
+    _index("mnemo_approvals", "until", ["until"])
+    _index("mnemo_verdicts", "refused", ["key"], where="outcome <> 'admitted'")
+    run = op.get_bind().execute
+    approved = {*run(sa.text("SELECT key FROM mnemo_verdicts WHERE kind = 'approval'")).scalars()}
+    objected = "SELECT * FROM mnemo_verdicts WHERE outcome <> 'admitted' ORDER BY position"
+    asked: dict[tuple[str, str, str], dict[str, tuple[str, str, float]]] = {}
+    for row in run(sa.text(objected)):
+        place = row.tenant, row.kind, asked_key(row.kind, row.key)
+        reasons = [Reason(**reason) for reason in json.loads(row.reasons)]
+        if row.outcome == "escalated":
+            entity = approval_of(row.kind, row.key, row.digest, reasons)
+            until = 0.0 if entity in approved else 1e18
+            asked.setdefault(place, {}).setdefault(entity, (row.id, row.digest, until))
+        elif any(reason.code == "approval_denied" for reason in reasons):
+            asked.pop(place, None)
+    table = sa.table("mnemo_approvals", *map(sa.column, [*key, *about]))
+    rows = ((*place, entity, *rest) for place, own in asked.items() for entity, rest in own.items())
+    op.bulk_insert(table, [dict(zip([*key, *about], row, strict=True)) for row in rows])
 
 
 def _add_rules_on_calls() -> None:

@@ -1,0 +1,1 @@
+"""The gate for workflow engines. They orchestrate, and hold no truth."""

@@ -1,0 +1,94 @@
+"""The index of escalations: those that wait, and each request's own."""
+
+from datetime import datetime
+
+from sqlalchemy import bindparam, delete, exists, insert, literal_column, select, update
+
+from mnemo_agents.model.approval import Escalation, approval_of, asked_key, end
+from mnemo_agents.model.verdict import Verdict
+from mnemo_agents.store.schema import approvals, verdicts
+from mnemo_agents.store.session import Session
+from mnemo_agents.store.statements import Prepared, matching
+
+NEVER = 1e18
+
+_OWN = matching(approvals, "tenant", "kind", "key")
+_IN_SLOT = (
+    *matching(approvals, "tenant"),
+    approvals.c.kind == "call",
+    approvals.c.key >= bindparam("low"),
+    approvals.c.key < bindparam("high"),
+)
+_SAME = [verdicts.c[name] == approvals.c[name] for name in ("tenant", "kind", "key")]
+_WAS_ADMITTED = exists().where(*_SAME, verdicts.c.outcome == literal_column("'admitted'"))
+_WAS_REJECTED = exists().where(
+    *_SAME, verdicts.c.outcome != literal_column("'admitted'"), verdicts.c.outcome == "rejected"
+)
+_OF_REQUEST = Prepared(
+    select(*approvals.c["entity", "verdict_id", "digest", "until"])
+    .where(*_OWN)
+    .order_by(approvals.c.verdict_id)
+)
+_WAITING = Prepared(
+    select(approvals.c.tenant, approvals.c.verdict_id).where(
+        approvals.c.until > bindparam("now"), ~_WAS_ADMITTED
+    )
+)
+_UNANSWERED = Prepared(select(approvals.c.key).where(*_IN_SLOT, ~_WAS_ADMITTED, ~_WAS_REJECTED))
+_INSERT = Prepared(insert(approvals).inline())
+_CLOSE = Prepared(
+    update(approvals)
+    .where(*(column == bindparam(f"of_{column.name}") for column in approvals.primary_key))
+    .values(until=0.0)
+)
+_OPEN_IN_SLOT = (*_IN_SLOT, approvals.c.until > bindparam("now"))
+_ANY_OPEN = Prepared(select(approvals.c.key).where(*_OPEN_IN_SLOT))
+_WITHDRAW = Prepared(delete(approvals).where(*_OPEN_IN_SLOT))
+
+
+def of_request(session: Session, tenant: str, kind: str, key: str | None) -> list[Escalation]:
+    found = session.all(_OF_REQUEST, tenant=tenant, kind=kind, key=asked_key(kind, key))
+    return [Escalation(row.entity, row.verdict_id, row.digest, row.until) for row in found]
+
+
+def add(session: Session, verdict: Verdict, digest: str) -> None:
+    entity = approval_of(verdict.kind, verdict.key, digest, verdict.reasons)
+    if all(
+        e.entity != entity for e in of_request(session, verdict.tenant, verdict.kind, verdict.key)
+    ):
+        until = lapse.timestamp() if (lapse := end(verdict)) else NEVER
+        about = {"verdict_id": verdict.id, "digest": digest, "until": until}
+        session.run(_INSERT, **_place(verdict, entity), **about)
+
+
+def close(session: Session, verdict: Verdict, entity: str) -> None:
+    session.run(_CLOSE, **{f"of_{name}": value for name, value in _place(verdict, entity).items()})
+
+
+def waiting(session: Session, tenant: str | None, now: datetime) -> list[str]:
+    """The ids of their verdicts."""
+    found = session.all(_WAITING, now=now.timestamp())
+    return [row.verdict_id for row in found if tenant in (None, row.tenant)]
+
+
+def unanswered_calls(session: Session, tenant: str, start: str) -> list[str]:
+    """The keys that start so, of the calls that were escalated and have had no other verdict."""
+    return [row.key for row in session.all(_UNANSWERED, **_starting(tenant, start))]
+
+
+def waits_in(session: Session, tenant: str, slot: str, now: datetime) -> bool:
+    return bool(session.all(_ANY_OPEN, **_starting(tenant, slot), now=now.timestamp()))
+
+
+def withdraw(session: Session, tenant: str, slot: str, now: datetime) -> None:
+    """For a call that its conversation has moved on from, so that nobody is asked in vain."""
+    session.run(_WITHDRAW, **_starting(tenant, slot), now=now.timestamp())
+
+
+def _starting(tenant: str, start: str) -> dict[str, str]:
+    return {"tenant": tenant, "low": start, "high": start + "~"}
+
+
+def _place(verdict: Verdict, entity: str) -> dict[str, str]:
+    key = asked_key(verdict.kind, verdict.key)
+    return {"tenant": verdict.tenant, "kind": verdict.kind, "key": key, "entity": entity}
