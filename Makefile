@@ -1,6 +1,6 @@
 PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile -c constraints.txt
 FLOOR_TESTS := tests/calls tests/cli tests/gate tests/pilot tests/replay tests/store tests/temporal \
 	tests/service -k "not schemathesis" tests/hosts/test_calls.py tests/hosts/test_interrupts.py
 
@@ -10,7 +10,8 @@ FLOOR_TESTS := tests/calls tests/cli tests/gate tests/pilot tests/replay tests/s
 demo: .venv/.runtime
 	$(BIN)/mnemo demo
 
-test: lint servers
+test: .venv/.dev
+	$(MAKE) -j 2 lint servers
 	$(BIN)/pytest -q -n auto --maxprocesses 4
 
 lint: .venv/.dev

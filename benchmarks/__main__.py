@@ -2,14 +2,16 @@
 
 import argparse
 import importlib
+import time
 from pathlib import Path
 
-from benchmarks.results import Options
+from benchmarks.results import Options, progress
 
+_SPEED = ("commits", "calls", "conversations", "growth", "scale", "workers", "memory")
 PARTS = {
     "safety": "safety.run",
     "checks": "safety.mutations",
-    **{name: f"speed.{name}" for name in ("commits", "calls", "growth", "workers", "memory")},
+    **{name: f"speed.{name}" for name in _SPEED},
     "repair": "repair.run",
     "faults": "faults.run",
 }
@@ -28,11 +30,14 @@ def main() -> None:
         parser.error(f"there is no benchmark {', '.join(unknown)}; choose from {', '.join(PARTS)}")
     given.out.mkdir(parents=True, exist_ok=True)
     options = Options(given.small, given.seed, given.out, given.data, given.long)
-    for name in given.names or PARTS:
+    began, names = time.monotonic(), given.names or list(PARTS)
+    for number, name in enumerate(names, 1):
+        progress(f"part {number} of {len(names)}, after {time.monotonic() - began:.0f} s")
         print(f"# {name}\n", flush=True)
         for table in importlib.import_module(f"benchmarks.{PARTS[name]}").run(options):
             table.save(options.out)
             print(table.markdown(), flush=True)
+    progress(f"done, after {time.monotonic() - began:.0f} s")
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import replace
 from datetime import UTC, datetime, timezone
+from functools import partial
 from typing import TypeVar
 from weakref import WeakSet
 
@@ -81,6 +82,7 @@ class Transaction:
         """The paper's admission. Its step 1, parsing, has made `asked`."""
         reasons: list[Reason] = [*asked.problems]
         draft, source = self._draft(asked)
+        source.peeked, self.session.peeked = self.session.peeked, None
         if asked.turn and not asked.turn.agent and self.constraints.hears_the_user:
             writer.keep(source, notes.of_user(asked.turn, source, self.constraints))
 
@@ -274,9 +276,13 @@ class Committer:
         # A fixed offset, so that a change to or from summer time does not stretch an interval.
         return moment.astimezone(None if offset is None else timezone(offset))
 
-    def write(self, work: Callable[[Transaction], _T]) -> _T:
-        """Commit `work`. If it needs a loader, roll back, load, and run it again."""
+    def write(self, work: Callable[[Transaction], _T], admitting: Request | None = None) -> _T:
+        """Commit `work`. If it needs a loader, roll back, load, and run it again.
+
+        Work that begins by `admitting` a request may say so, which spares PostgreSQL conflicts.
+        """
         loaded: Loaded = {}
+        peek = partial(_peek, admitting) if admitting else None
 
         def governed(session: Session) -> tuple[_T, Transaction]:
             transaction = Transaction(session, self, loaded)
@@ -287,7 +293,7 @@ class Committer:
         while True:
             try:
                 began = time.time_ns()
-                result, committed = self.database.write(governed)
+                result, committed = self.database.write(governed, peek=peek)
                 self._governed = committed.constraints.fingerprint
                 trace_verdicts(committed.verdicts, began)
                 return result
@@ -331,6 +337,13 @@ class Committer:
     def _fetch(self, need: Unloaded, loaded: Loaded) -> tuple[list[Request], Moment]:
         began = self.moment()
         return loading.fetch(need, self.constraints(), began.time, loaded), began
+
+
+def _peek(asked: Request, session: Session) -> None:
+    if (proposal := asked.proposal) and len(proposal.steps) == 1 and not asked.mandate:
+        step = proposal.steps[0]
+        if not (step.compensates or step.supersedes or proposal.replaces):
+            reader.peek(session, asked.tenant, asked.kind, proposal.key, step.entity)
 
 
 class _Rehearsed(Exception):

@@ -75,7 +75,7 @@ class Gate:
         With `dispatch`, each step that is bound to a tool is staged in the outbox, for a worker.
         """
         asked = self._request(proposal, dispatch)
-        return self._committer.write(lambda door: door.admit(asked))
+        return self._committer.write(lambda door: door.admit(asked), asked)
 
     async def asubmit(self, proposal: Proposed, *, dispatch: bool = False) -> Verdict:
         return await asyncio.to_thread(self.submit, proposal, dispatch=dispatch)

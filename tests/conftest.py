@@ -1,13 +1,17 @@
+import gc
 import os
+import shutil
 import sys
 from pathlib import Path
 
 import pytest
+import sqlalchemy
 from hypothesis import HealthCheck, settings
 
 from benchmarks.servers import Missing, Postgres, new_schema, program
 from mnemo_agents import Gate, Log
 from mnemo_agents.cli import main
+from mnemo_agents.store.schema import APPEND_ONLY, metadata
 from tests.support.agents import Host
 from tests.support.commands import Ran
 from tests.support.shop import Shop
@@ -16,6 +20,11 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[*HealthCheck]
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    # Otherwise each full collection walks all that the test modules have imported.
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)
@@ -58,9 +67,40 @@ def sqlite_url(tmp_path):
     return f"sqlite:///{tmp_path / 'mnemo.db'}"
 
 
+@pytest.fixture(scope="session")
+def empty_file(tmp_path_factory):
+    Gate(db=(path := tmp_path_factory.mktemp("empty") / "db")).close()
+    return path
+
+
+@pytest.fixture
+def ready_sqlite_url(sqlite_url, empty_file, tmp_path):
+    shutil.copy(empty_file, tmp_path / "mnemo.db")
+    return sqlite_url
+
+
+@pytest.fixture(scope="session")
+def shared_schema(postgres_server):
+    with new_schema(postgres_server) as url:
+        Gate(db=url).close()
+        yield url, (engine := sqlalchemy.create_engine(url))
+        engine.dispose()
+
+
+@pytest.fixture
+def ready_postgres_url(shared_schema):
+    url, engine = shared_schema
+    guards = "".join(f"ALTER TABLE {table.name} {{0}} TRIGGER USER; " for table in APPEND_ONLY)
+    emptying = "".join(f"DELETE FROM {name}; " for name in metadata.tables)
+    with engine.begin() as connection:
+        connection.exec_driver_sql(guards.format("DISABLE") + emptying + guards.format("ENABLE"))
+    return url
+
+
 @pytest.fixture(params=["sqlite", "postgres"])
 def url(request):
-    return request.getfixturevalue(f"{request.param}_url")
+    """An empty store. To make one anew would take longer than most tests do."""
+    return request.getfixturevalue(f"ready_{request.param}_url")
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import mnemo_agents
-from mnemo_agents import Gate, Log, Policy, pilot, service, temporal, testing
+from mnemo_agents import Gate, Log, Policy, cadence, pilot, service, temporal, testing
 from mnemo_agents.cli import app
 from mnemo_agents.model.verdict import Code
 
@@ -45,7 +45,9 @@ def test_the_reference_has_every_public_name_command_and_reason_code():
     text = (ROOT / "docs" / "reference.md").read_text("utf-8")
     commands = [f"mnemo {command.callback.__name__}" for command in app.registered_commands]
     exported = [
-        name for part in (mnemo_agents, pilot, service, temporal, testing) for name in part.__all__
+        name
+        for part in (mnemo_agents, cadence, pilot, service, temporal, testing)
+        for name in part.__all__
     ]
     methods = [name for kind in (Gate, Log, Policy) for name in dir(kind) if name[0] != "_"]
     names = [*exported, *methods, *commands, *typing.get_args(Code)]

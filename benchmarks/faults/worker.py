@@ -11,7 +11,9 @@ import subprocess
 import time
 import traceback
 from collections.abc import Collection
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, get_args
 
@@ -39,6 +41,11 @@ def work(url: str, folder: Path, tenant: str, seed: int, sabotage: Collection[st
             world.act(tenant, rng)
             if rng.random() < 0.06:
                 _fork(world, folder, tenant, rng)
+            if rng.random() < 0.1:
+                # Threads that act at once share their commits.
+                with ThreadPoolExecutor(3) as pool:
+                    own = [random.Random(rng.getrandbits(32)) for _ in range(3)]
+                    list(pool.map(partial(world.act, tenant), own))
     except StoreError:
         # It was told of the fault, and acknowledged nothing. What it left in doubt is the test.
         os.kill(os.getpid(), signal.SIGKILL)

@@ -64,7 +64,7 @@ def _job_shop(jobs: Jobs, seed: int, shadow: bool) -> tuple[int, int]:
 
 def proposers(options: Options) -> Iterator[Result]:
     with tempfile.TemporaryDirectory() as folder:
-        settings: dict[str, Any] = {"seed": options.seed, "episodes": 3 if options.small else 10}
+        settings: dict[str, Any] = {"seed": options.seed, "episodes": 2 if options.small else 10}
         direct, gated = (
             Pilot("jobshop-repair", out=folder, ungated=bare, **settings).run()
             for bare in (True, False)

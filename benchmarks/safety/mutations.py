@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import wraps
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,9 @@ _SUITE = [
     "tests/recovery",
     "tests/hosts",
     "tests/rules",
+    "tests/people/test_approvals.py",
+    "--ignore=tests/hosts/test_proxy.py",
+    "--ignore=tests/hosts/test_mcp.py",
     # Hypothesis would spend minutes on shrinking each failure.
     "--ignore=tests/gate/test_against_a_model.py",
     "-k",
@@ -43,20 +47,26 @@ def run(options: Options) -> Iterator[Table]:
         progress("finding the tests in which each check objects")
         seen = Path(folder) / "seen"
         _pytest(
-            ["tests/gate/test_withdrawal.py", *_SUITE[-2:]] if options.small else _SUITE,
+            ["tests/gate/test_withdrawal.py", "-k", "chain and sqlite"]
+            if options.small
+            else [*_SUITE, "-n", "2"],
             MNEMO_SEEN=str(seen),
         )
         tests: dict[str, dict[str, None]] = {}
         for check, test in map(json.loads, seen.read_text().splitlines()):
             tests.setdefault(check, {})[test] = None
-    for check in ["checks.broken_chain"] if options.small else _checks():
+
+    def without(check: str) -> tuple[str, str]:
         progress(check)
         chosen = list(tests.get(check, ()))[:_MOST_TESTS]
         lines = _pytest(["-x", *chosen], MNEMO_SWITCH_OFF=check).splitlines() if chosen else []
         failed = [
             line.split()[1].rpartition("::")[2] for line in lines if line.startswith("FAILED ")
         ]
-        table.add(check, failed[0].partition("[")[0] if failed else "NOTHING")
+        return check, failed[0].partition("[")[0] if failed else "NOTHING"
+
+    with ThreadPoolExecutor(2) as pool:
+        table.rows += pool.map(without, ["checks.broken_chain"] if options.small else _checks())
     yield table
 
 

@@ -3,6 +3,7 @@
 import sqlite3
 import tempfile
 from collections.abc import Iterator
+from functools import wraps
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -15,10 +16,12 @@ from langgraph.graph import START, MessagesState, StateGraph
 from langgraph.prebuilt import ToolNode
 
 from benchmarks.results import Options, Table
+from benchmarks.speed.commits import bare
 from benchmarks.speed.timing import Arm, alternating, met, order_policy
 from mnemo_agents import Gate, GateNode
 
 _STEPS = 80
+_orders = count()
 
 
 def place_order(order_id: str, amount: int) -> str:
@@ -27,7 +30,7 @@ def place_order(order_id: str, amount: int) -> str:
 
 
 def run(options: Options) -> Iterator[Table]:
-    rounds, repeats = (1, 1) if options.small else (21, 1)
+    rounds, repeats = (1, 1) if options.small else (11, 1)
     with tempfile.TemporaryDirectory(dir=options.out) as name:
         folder = Path(name)
         gate = Gate(order_policy(), folder / "gate.db")
@@ -36,28 +39,42 @@ def run(options: Options) -> Iterator[Table]:
             "ToolNode": _calling(ToolNode([place_order])),
             "GateNode": _calling(GateNode(gate, [place_order])),
             "saved": _calling(ToolNode([place_order]), saver),
+            "gated, saved": _calling(GateNode(gate, [place_order]), saver),
+            "floor": _calling(ToolNode([_with_two_commits(folder / "bare.db")])),
             "DBOS": _dbos(folder / "dbos.db"),
         }
         times = {arm: s * 1000 / _STEPS for arm, s in alternating(arms, rounds, repeats).items()}
         DBOS.destroy()
-        if len(list(gate.log.effects("done"))) != (rounds + 1) * repeats * _STEPS:
+        if len(list(gate.log.effects("done"))) != 2 * (rounds + 1) * repeats * _STEPS:
             raise AssertionError("Not every call had its effect.")
         gate.close()
     added = times["GateNode"] - times["ToolNode"]
-    table = Table("calls", ["Arm", "ms", "What the gate adds is", "Target"])
-    table.add("What GateNode adds to a write call", added, "", "")
-    for label, other, target in (
-        ("A DBOS step", times["DBOS"], 1),
-        ("A ToolNode step under SqliteSaver", times["saved"], 0.25),
+    table = Table("calls", ["The gate", "ms", "Beside", "ms", "Ratio", "Target"])
+    for label, own, peer, other, most in (
+        ("A step under SqliteSaver", times["gated, saved"], "ToolNode", times["saved"], 1.25),
+        ("Added to a write call", added, "A DBOS step", times["DBOS"], 1),
     ):
-        table.add(
-            label,
-            other,
-            f"{added / other:.2f}x",
-            f"under {target:g}x: {met(added < target * other)}",
-        )
-    table.note = f"A ToolNode step with no checkpointer takes {times['ToolNode']:.2f} ms."
+        target = f"at most {most:g}x: {met(own <= most * other)}"
+        table.add(label, own, peer, other, own / other, target)
+    table.note = (
+        f"A ToolNode step with no checkpointer takes {times['ToolNode']:.2f} ms. Two bare sqlite3 "
+        f"transactions inside its tool add {times['floor'] - times['ToolNode']:.2f} ms."
+    )
     yield table
+
+
+def _with_two_commits(path: Path) -> Any:
+    """The least that a write can cost: one durable commit before its effect, and one after."""
+    transact = bare(path)
+
+    @wraps(place_order)
+    def committing(order_id: str, amount: int) -> str:
+        transact()
+        result = place_order(order_id, amount)
+        transact()
+        return result
+
+    return committing
 
 
 def _durable(path: Path) -> sqlite3.Connection:
@@ -70,10 +87,9 @@ def _calling(node: ToolNode, saver: SqliteSaver | None = None) -> Arm:
     graph = (
         StateGraph(MessagesState).add_node("tools", node).add_edge(START, "tools").compile(saver)
     )
-    orders = count()
 
     def steps() -> None:
-        for _, order in zip(range(_STEPS), orders, strict=False):
+        for _, order in zip(range(_STEPS), _orders, strict=False):
             call = {
                 "name": "place_order",
                 "args": {"order_id": str(order), "amount": 40},

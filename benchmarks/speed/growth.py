@@ -25,17 +25,17 @@ def run(options: Options) -> Iterator[Table]:
             "Small, a second",
             "Large, a second",
             "Ratio",
-            "At least 0.8x",
+            "Target",
         ],
     )
     shrink, rounds, repeats = (500, 2, 5) if options.small else (1, 15, 100)
-    for label, small, large, build in (
-        ("Records", 10_000, 1_000_000, _many_records),
-        ("One entity's records", 10, 100_000, _one_entity),
-        ("Live contracts", 100, 100_000, _many_contracts),
+    for label, small, large, build, least in (
+        ("Records, ten to a verdict", 0, 1_000_000, _many_records, 0.9),
+        ("One entity's records", 10, 100_000 if options.long else 20_000, _one_entity, 0.8),
+        ("Live contracts", 100, 100_000 if options.long else 10_000, _many_contracts, 0.8),
     ):
         with tempfile.TemporaryDirectory(dir=options.out) as folder:
-            sizes = {"small": max(10, small // shrink), "large": large // shrink}
+            sizes = {"small": small and max(10, small // shrink), "large": large // shrink}
             gates = {name: Gate(order_policy(), f"{folder}/{name}.db") for name in sizes}
             arms = {
                 name: build(gates[name], size, random.Random(options.seed))
@@ -46,39 +46,47 @@ def run(options: Options) -> Iterator[Table]:
                 gate.close()
         ratio = times["small"] / times["large"]
         table.add(
-            label, *sizes.values(), 1 / times["small"], 1 / times["large"], ratio, met(ratio >= 0.8)
+            label,
+            *sizes.values(),
+            1 / times["small"],
+            1 / times["large"],
+            ratio,
+            f"at least {least:g}x: {met(ratio >= least)}",
         )
     yield table
 
 
-def _fill(gate: Gate, size: int, make: Callable[[int], dict[str, Any]]) -> None:
+def fill(gate: Gate, size: int, make: Callable[[int], dict[str, Any]]) -> None:
     for first in range(0, size, _BATCH):
-        _admitted(*gate.submit_many(map(make, range(first, min(first + _BATCH, size)))))
-        if first and first % 100_000 == 0:
+        admitted(*gate.submit_many(map(make, range(first, min(first + _BATCH, size)))))
+        if first and first % 20_000 == 0:
             progress(f"{first:,} of {size:,}")
 
 
-def _admitted(*verdicts: Any) -> None:
+def admitted(*verdicts: Any) -> None:
     if any(verdict.outcome != "admitted" for verdict in verdicts):
         raise AssertionError("A proposal was rejected, so the wrong path was timed.")
 
 
 def _many_records(gate: Gate, size: int, rng: random.Random) -> Arm:
-    """Each timed proposal has a random key, and changes an order from anywhere in the store."""
-    _fill(gate, size, lambda n: proposal(n, n))
-    return lambda: _admitted(
-        gate.submit(proposal(rng.getrandbits(60), rng.randrange(size), "amend"))
-    )
+    """Each timed proposal places a new order. Its key and its id fall anywhere in the indexes."""
+
+    def ten_orders(key: int) -> dict[str, Any]:
+        steps = [proposal(key, rng.getrandbits(60))["steps"][0] for _ in range(10)]
+        return {"key": f"k{rng.getrandbits(60)}", "steps": steps}
+
+    fill(gate, size // 10, ten_orders)
+    return lambda: admitted(gate.submit(proposal(rng.getrandbits(60), rng.getrandbits(60))))
 
 
 def _one_entity(gate: Gate, size: int, rng: random.Random) -> Arm:
     """The small side moves on to a fresh entity, or the timing itself would make it large."""
     entities, keys = 400 if size <= 10 else 1, count()
-    _fill(gate, size * entities, lambda n: proposal(n, n // size, "amend" if n % size else "place"))
+    fill(gate, size * entities, lambda n: proposal(n, n // size, "amend" if n % size else "place"))
 
     def change() -> None:
         key = next(keys)
-        _admitted(gate.submit(proposal(f"new-{key}", key % entities, "amend")))
+        admitted(gate.submit(proposal(f"new-{key}", key % entities, "amend")))
 
     return change
 
@@ -89,14 +97,14 @@ def _many_contracts(gate: Gate, size: int, rng: random.Random) -> Arm:
     gate.policy.contract(
         "held", watching, on=("order", "place"), scope="order:{@id}", expires=timedelta(9)
     )
-    _fill(gate, size, lambda n: proposal(n, n))
+    fill(gate, size, lambda n: proposal(n, n))
     recovery_branch(gate).invoke({})
     stages, keys = Stages(gate), count(1)
 
     def change_and_watch() -> None:
         changing = proposal(f"new-{(key := next(keys))}", rng.randrange(size), "amend")
         changing["steps"][0]["data"]["amount"] += key
-        _admitted(gate.submit(changing))
+        admitted(gate.submit(changing))
         if (due := stages.next_due(None)) is None:
             raise AssertionError("The change woke no watcher.")
         stages.watch(*due)

@@ -27,7 +27,9 @@ def run(options: Options) -> Iterator[Table]:
     table = Table(
         "memory", ["Command", "Input", "MiB", "MiB at ten times", "Ratio", "Flat (under 1.1x)"]
     )
-    records, conversations = (50, 2) if options.small else (10_000, 200)
+    records, conversations = (
+        (50, 2) if options.small else (10_000, 200) if options.long else (2000, 50)
+    )
     with tempfile.TemporaryDirectory(dir=options.out) as name:
         folder = Path(name)
         for times in (1, 10):

@@ -19,7 +19,9 @@ def judge_outcome(draft: Draft, effect: Effect, report: Report) -> Change:
     """Record how an effect ended. One that definitely failed is compensated."""
     if objection := _objection(effect, report, draft):
         return decide(draft, [objection])
-    own = None if effect.undoes or report.ending != "done" else draft.record(effect.id)
+    # While its first run holds the effect's scopes, nothing can have withdrawn its record.
+    is_plain = (effect.status, effect.attempts) == ("running", 1) and effect.thread
+    own = None if effect.undoes or report.ending != "done" or is_plain else draft.record(effect.id)
     lost = own if own and not draft.is_effective(own.id) else None
     if report.is_repeat or (effect.settled and not _is_harmless(effect, report, lost, draft)):
         what = f"ended as {report.ending} after it was settled as {effect.status}"
@@ -64,9 +66,11 @@ def _objection(effect: Effect, report: Report, draft: Draft) -> Reason | None:
         message = f"Effect {effect.id} comes after {earlier.id}. Settle that one first."
         return Reason("scope_conflict", "in_order", message, "done", earlier.status)
     # Success is a fact whoever reports it. Anything else says nothing of another run.
+    if report.ending == "done":
+        return None
     owner = draft.source.effect_owner(effect.id)
     outsider = report.owner != owner and (effect.status == "running" or report.owner is not None)
-    if report.ending != "done" and outsider:
+    if outsider:
         message = f"Effect {effect.id} is claimed by another run. Wait for that one to end."
         return Reason("scope_conflict", "one_claim", message, "in_doubt", effect.status)
     return None

@@ -39,7 +39,7 @@ def admit(committer: Committer, call: Call, conversation: Conversation) -> Admis
     """It first waits for the running tools that the verdict rests on."""
     asked = replace(for_call(call, committer.constraints()), mandate=acting_for.get())
     work = partial(_admit, asked, new_owner())
-    admission = patiently(committer, work, conversation.cancelled, call.key)
+    admission = patiently(committer, work, conversation.cancelled, asked)
     conversation.announce(admission.verdict)
     return admission
 

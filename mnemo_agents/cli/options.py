@@ -16,6 +16,7 @@ Db = Annotated[
 Json = Annotated[bool, typer.Option("--json", help="Print JSON Lines, and nothing else.")]
 Graph = Annotated[str, typer.Argument(help="A shipped graph's name, or file.py:NAME.")]
 DataFolder = Annotated[Path | None, typer.Option(metavar="DIR", help="The graph's data.")]
+Thread = Annotated[str | None, typer.Option(metavar="ID", help="Only this thread.")]
 Tenant = Annotated[str | None, typer.Option(metavar="NAME", help="Only this tenant.")]
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 import mnemo_agents
-from mnemo_agents.cli.options import DEFAULT_DB, Db, Json, Tenant
+from mnemo_agents.cli.options import DEFAULT_DB, Db, Json, Tenant, Thread
 from mnemo_agents.cli.terminal import STYLES, emit, flush, say, say_reasons
 from mnemo_agents.model.codec import plain, show
 from mnemo_agents.model.errors import MnemoError
@@ -21,6 +21,7 @@ def log(
     *,
     db: Db = DEFAULT_DB,
     tenant: Tenant = None,
+    thread: Thread = None,
     entity: Annotated[str | None, typer.Option(help="Only this entity's records.")] = None,
     after: Annotated[int, typer.Option(help="Start after this position.", min=0, max=2**62)] = 0,
     verdicts: Annotated[bool, typer.Option("--verdicts", help="List verdicts instead.")] = False,
@@ -38,11 +39,15 @@ def log(
     with mnemo_agents.Log(db) as store:
         while True:
             if verdicts or outcome:
-                for verdict in store.verdicts(tenant=tenant, outcome=outcome, after=last):
+                for verdict in store.verdicts(
+                    tenant=tenant, outcome=outcome, after=last, thread=thread
+                ):
                     emit(verdict.to_dict()) if json else _say_verdict(verdict)
                     last = verdict.id
             else:
-                for record in store.records(tenant=tenant, entity=entity, after=after):
+                for record in store.records(
+                    tenant=tenant, entity=entity, after=after, thread=thread
+                ):
                     emit(record) if json else say_record(record)
                     after = record.position
             if not follow:

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import mnemo_agents
-from mnemo_agents.cli.options import DEFAULT_DB, Db, Json, Tenant
+from mnemo_agents.cli.options import DEFAULT_DB, Db, Json, Tenant, Thread
 from mnemo_agents.cli.terminal import emit, say
 from mnemo_agents.model.errors import MnemoError
 
@@ -16,6 +16,7 @@ def report(
     db: Db = DEFAULT_DB,
     out: Annotated[Path, typer.Option("--out", "-o", metavar="FILE")] = Path("report.html"),
     tenant: Tenant = None,
+    thread: Thread = None,
     limit: Annotated[
         int, typer.Option(help="The most verdicts to show in full.", min=1, max=200_000)
     ] = 10_000,
@@ -28,7 +29,11 @@ def report(
     if out.suffix.lower() not in (".html", ".htm") or not out.parent.is_dir():
         raise MnemoError(f"--out needs a name that ends in .html, in a folder that exists: {out}.")
     with mnemo_agents.Log(db) as log:
-        made = page(log, tenant, limit)
+        made = page(log, tenant, limit, thread)
+    if thread is not None and not made.verdicts:
+        raise MnemoError(
+            f"The log has nothing of thread {thread}. `mnemo why` shows a call's thread."
+        )
     if tenant is not None and not made.verdicts:
         raise MnemoError(
             f"The log has nothing of tenant {tenant}. `mnemo state` shows its tenants."

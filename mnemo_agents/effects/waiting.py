@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from typing import TypeVar
 
+from mnemo_agents.admission.request import Request
 from mnemo_agents.commit import Busy, Committer, Transaction
 from mnemo_agents.effects.runner import enclosing
 from mnemo_agents.store import reader
@@ -25,7 +26,7 @@ def patiently(
     committer: Committer,
     work: Callable[[Transaction, bool], _T],
     cancelled: threading.Event,
-    own_key: str | None = None,
+    asked: Request | None = None,
 ) -> _T:
     """Commit `work(door, patient)`, and wait out the running effects that it meets."""
     began, patient = time.monotonic(), True
@@ -35,10 +36,12 @@ def patiently(
 
     while True:
         try:
-            return committer.write(attempt)
+            return committer.write(attempt, asked)
         except Busy as busy:
             first = busy.effects[0]
-            most = OWN_WAIT_SECONDS if first.idempotency_key == own_key else WAIT_SECONDS
+            most = (
+                OWN_WAIT_SECONDS if asked and first.idempotency_key == asked.key else WAIT_SECONDS
+            )
             # An effect whose tool this code runs inside cannot end while it is waited for.
             inside = {effect.id for effect in busy.effects} & {e.id for e in enclosing.get()}
             patient = not inside and ends(committer, first.id, began + most, cancelled)

@@ -88,13 +88,13 @@ def _dependencies(found: Dependencies) -> Markup:
 @_html.register
 def _log(log: Log) -> Markup:
     with database_of(log).reading(math.inf) as session:
-        tally = excerpts.tally(session, None)
+        tally = excerpts.tally(session, {})
     return joined(
         [
             overview.totals(tally),
             overview.by_rule(tally, _MOST_ROWS),
             overview.by_tool(tally, _MOST_ROWS),
-            overview.doubts(overview.in_doubt(log, None, _MOST_ROWS), _MOST_ROWS),
+            overview.doubts(overview.in_doubt(log, None, None, _MOST_ROWS), _MOST_ROWS),
             overview.open_contracts(log, None, _MOST_ROWS),
             tag("section", tag("h3", "Timeline"), _timeline(log.timeline(last=_MOST_ROWS))),
         ]

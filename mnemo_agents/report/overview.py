@@ -70,9 +70,10 @@ def by_tool(tally: Tally, most: int) -> Markup:
     return _section("Verdicts by tool", ["Tool", *map(str.title, OUTCOMES), ""], rows, most)
 
 
-def in_doubt(log: Log, tenant: str | None, most: int) -> list[Effect]:
+def in_doubt(log: Log, tenant: str | None, thread: str | None, most: int) -> list[Effect]:
     """One more than `most`, if there are more."""
-    return list(islice(log.effects("in_doubt", "dead", tenant=tenant), most + 1))
+    found = log.effects("in_doubt", "dead", tenant=tenant)
+    return list(islice((effect for effect in found if thread in (None, effect.thread)), most + 1))
 
 
 def doubts(effects: Sequence[Effect], most: int) -> Markup:

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
+from mnemo_agents.model.data import printable
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.verdict import Verdict
 from mnemo_agents.report import cards, overview
@@ -30,17 +31,21 @@ class Page:
     shown: int
 
 
-def page(log: Log, tenant: str | None, limit: int) -> Page:
-    effects = overview.in_doubt(log, tenant, _MOST_ROWS)
+def page(log: Log, tenant: str | None, limit: int, thread: str | None = None) -> Page:
+    effects = overview.in_doubt(log, tenant, thread, _MOST_ROWS)
+    where = {
+        name: printable(v) for name, v in (("tenant", tenant), ("thread", thread)) if v is not None
+    }
     with database_of(log).reading(math.inf) as session:
-        tally = excerpts.tally(session, tenant)
-        rows = _rows(session, tenant, limit, effects)
+        tally = excerpts.tally(session, where)
+        rows = _rows(session, where, limit, effects)
     part = note(
         f"The counts cover the whole log. The timelines and the filter have only {len(rows):,} of "
         f"its {tally.verdicts:,} verdicts: the latest, with room kept for those that were objected "
-        "to. For others, use --tenant or --limit."
+        "to. For others, use --tenant, --thread or --limit."
     )
-    about = f"on {tally.by_tool.total():,} calls and proposals{f' of {tenant}' if tenant else ''}"
+    about = f"on {tally.by_tool.total():,} calls and proposals"
+    about += "".join(f" of {name}" for name in where.values())
     counts = overview.by_rule(tally, _MOST_ROWS), overview.by_tool(tally, _MOST_ROWS)
     body = [
         tag("h1", "What the gate decided ", quiet(f"{about}, as of {moment(datetime.now(UTC))}")),
@@ -48,7 +53,7 @@ def page(log: Log, tenant: str | None, limit: int) -> Page:
         overview.totals(tally),
         tag("div", *counts, class_="pair"),
         overview.doubts(effects, _MOST_ROWS),
-        overview.open_contracts(log, tenant, _MOST_ROWS),
+        None if thread else overview.open_contracts(log, tenant, _MOST_ROWS),
         asset("explorer.html"),
         # With no "<" in it, nothing in the data can end its element.
         tag("script", Markup(_json(rows)), type="application/json", id="verdicts"),
@@ -60,11 +65,11 @@ def page(log: Log, tenant: str | None, limit: int) -> Page:
 
 
 def _rows(
-    session: Session, tenant: str | None, limit: int, effects: list[Effect]
+    session: Session, where: dict[str, str], limit: int, effects: list[Effect]
 ) -> list[dict[str, object]]:
     rows: dict[str, dict[str, object]] = {}
     room = max(_LEAST_CHARACTERS, limit * _CHARACTERS_EACH)
-    for verdict_id in _most_wanted(session, tenant, limit, effects):
+    for verdict_id in _most_wanted(session, where, limit, effects):
         if len(rows) >= limit or room < 0:
             break
         if verdict_id not in rows and (entry := excerpts.entry(session, verdict_id)):
@@ -74,11 +79,11 @@ def _rows(
 
 
 def _most_wanted(
-    session: Session, tenant: str | None, limit: int, effects: list[Effect]
+    session: Session, where: dict[str, str], limit: int, effects: list[Effect]
 ) -> Iterator[str]:
     """The calls in doubt, and then the latest with and without objections, in turns."""
     yield from (effect.id.partition(".")[0] for effect in effects)
-    both = [excerpts.latest_ids(session, tenant, limit, objected=kind) for kind in (True, False)]
+    both = [excerpts.latest_ids(session, where, limit, objected=kind) for kind in (True, False)]
     for number in range(max(map(len, both))):
         yield from (found[number] for found in both if number < len(found))
 

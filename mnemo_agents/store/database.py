@@ -2,11 +2,9 @@
 
 import math
 import os
-import random
 import threading
-import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TypeVar
 
 from sqlalchemy import Engine, StaticPool, Table, func, select
@@ -17,42 +15,18 @@ from mnemo_agents.model.faults import fault_point
 from mnemo_agents.store import engines, migrations, postgres, sqlite
 from mnemo_agents.store.engines import Location, describe, engine_for, sqlite_file
 from mnemo_agents.store.forks import process
+from mnemo_agents.store.groups import GroupWriter
+from mnemo_agents.store.patience import Patience
 from mnemo_agents.store.schema import verdicts
 from mnemo_agents.store.session import Disconnected, Race, Session, translated
 from mnemo_agents.store.stalls import watchdog
 
 _T = TypeVar("_T")
 
-_STARVING_SECONDS = 1.0
+_MAX_IDLE_READERS = 4
 
 # A parent's connections, kept from being closed when they are collected.
 _inherited: list[object] = []
-
-
-class _Patience:
-    """One deadline for all that a transaction waits for. It pauses between tries."""
-
-    def __init__(self, seconds: float | None = None) -> None:
-        self._began = time.monotonic()
-        self.deadline = self._began + (engines.BUSY_SECONDS if seconds is None else seconds)
-        self._pause = 0.002
-        self._losses = 0
-
-    @property
-    def left(self) -> float:
-        return min(max(self.deadline - time.monotonic(), 0), engines.BUSY_SECONDS)
-
-    @property
-    def is_starving(self) -> bool:
-        """A slow transaction can lose to quick ones for ever, unless they are made to wait."""
-        return self._losses >= 3 and time.monotonic() > self._began + _STARVING_SECONDS
-
-    def wait(self, error: StoreError) -> None:
-        if not self.left:
-            raise error
-        self._losses += isinstance(error, Race)
-        time.sleep(random.uniform(0, self._pause))
-        self._pause = min(self._pause * 2, 0.2)
 
 
 class Database:
@@ -63,6 +37,10 @@ class Database:
         self._one_connection = isinstance(self._engine.pool, StaticPool)
         self.name = describe(self._engine)
         self._path = sqlite_file(self._engine)
+        # Such connections are kept at hand, since a trip to the pool costs more than a look-up.
+        self._keeps_connections = (
+            self._owned and self._backend is sqlite and not self._one_connection
+        )
         # Until it has been reached once, a server that does not answer is a mistake in the URL.
         self._reached = False
         self._file: sqlite.OpenFile | None = None
@@ -93,14 +71,14 @@ class Database:
 
     def in_child(self) -> None:
         if not engines.in_memory(self._engine.url):
-            _inherited.extend([self._writer, self._engine.pool])
+            _inherited.extend([self._writer, self._readers, self._engine.pool])
             self._engine.dispose(close=False)
         self._start_process()
 
     @contextmanager
     def reading(self, seconds: float | None = None) -> Iterator[Session]:
         """One consistent snapshot, which blocks no writer. Pass `math.inf` to scan a whole log."""
-        session = self._begin(_Patience(seconds), write=False)
+        session = self._begin(Patience(seconds), write=False)
         try:
             yield session
         except SQLAlchemyError as error:
@@ -108,17 +86,26 @@ class Database:
         finally:
             self._end(session, write=False)
 
-    def write(self, work: Callable[[Session], _T], *, migrating: bool = False) -> _T:
+    def write(
+        self,
+        work: Callable[[Session], _T],
+        *,
+        migrating: bool = False,
+        peek: Callable[[Session], None] | None = None,
+    ) -> _T:
         """Run `work` as if it were alone, and commit it once.
 
         It is run again if it loses a race or its connection, for up to `BUSY_SECONDS` in all. Work
         that writes no verdict must allow for being run again after a commit whose answer was lost.
+        On PostgreSQL, `peek` may run just before the first try, outside its transaction.
         """
-        patience = _Patience(math.inf if migrating else None)
+        if self._keeps_connections and not migrating:
+            return self._write_in_group(work)
+        patience = Patience(math.inf if migrating else None)
         while True:
             alone = patience.is_starving and not migrating
-            session = self._begin(patience, write=True, migrating=migrating, alone=alone)
-            self._local.writing, committing = True, False
+            session = self._begin(patience, write=True, migrating=migrating, alone=alone, peek=peek)
+            self._local.writing, committing, peek = True, False, None
             try:
                 if self._file:
                     self._file.check_in_place()
@@ -147,7 +134,21 @@ class Database:
             self._backend.await_writers(session)
         return last
 
-    def _has(self, lost: Session, patience: _Patience) -> bool:
+    def _write_in_group(self, work: Callable[[Session], _T]) -> _T:
+        self._check_may_begin()
+        process.enter()
+        self._local.writing = True
+        try:
+            if self._file:
+                self._file.check_in_place()
+            result = self._writer.write(work, engines.BUSY_SECONDS)
+        finally:
+            self._local.writing = False
+            process.leave()
+        fault_point("after_commit")
+        return result
+
+    def _has(self, lost: Session, patience: Patience) -> bool:
         """Whether a commit whose answer was lost went through."""
         while lost.marker is not None and not lost.is_stalled:
             try:
@@ -162,34 +163,46 @@ class Database:
         self._local = threading.local()
         # SQLite has one writer. Threads queue here, which is fairer than its polling.
         self._lock = threading.RLock()
-        # So they can share one connection, which saves a trip to the pool and keeps its cache warm.
-        self._writer: Session | None = None
+        self._writer = GroupWriter(self._connect, self.name)
+        self._readers: list[Session] = []
 
     def _disconnect(self, *, pool: bool) -> None:
-        writer, self._writer = self._writer, None
-        if writer is not None:
-            writer.connection.close()
+        self._writer.close()
+        with suppress(IndexError):
+            while True:
+                self._readers.pop().connection.close()
         if pool:
             self._engine.dispose()
 
     def _is_exclusive(self, write: bool) -> bool:
         return self._one_connection or (write and self._backend is sqlite)
 
-    def _begin(
-        self, patience: _Patience, *, write: bool, migrating: bool = False, alone: bool = False
-    ) -> Session:
+    def _check_may_begin(self) -> None:
         process.notice_fork()
         if getattr(self._local, "writing", False):
             raise MnemoError("A rule cannot use the gate. Read through the view that it is given.")
+
+    def _begin(
+        self,
+        patience: Patience,
+        *,
+        write: bool,
+        migrating: bool = False,
+        alone: bool = False,
+        peek: Callable[[Session], None] | None = None,
+    ) -> Session:
+        self._check_may_begin()
         while True:
             self._take_turn(patience, write=write)
             session = None
             try:
-                session = (self._writer if write else None) or self._connect()
-                if write and self._owned and self._backend is sqlite and not self._one_connection:
-                    self._writer = session
+                with suppress(IndexError):
+                    session = None if write else self._readers.pop()
+                session = session or self._connect()
                 if self._backend is postgres:
                     watchdog.watch(session, patience.deadline)
+                    if peek and postgres.can_peek(session):
+                        peek(session)
                 self._backend.begin(
                     session, patience.left, write=write, migrating=migrating, alone=alone
                 )
@@ -200,7 +213,7 @@ class Database:
                     raise
                 patience.wait(error)
 
-    def _take_turn(self, patience: _Patience, *, write: bool) -> None:
+    def _take_turn(self, patience: Patience, *, write: bool) -> None:
         if self._backend is sqlite:
             process.enter()
         if self._is_exclusive(write) and not self._lock.acquire(timeout=patience.left):
@@ -223,8 +236,10 @@ class Database:
 
     def _end(self, session: Session | None, *, write: bool) -> None:
         try:
-            if session is not None and session is self._writer:
+            has_room = self._keeps_connections and len(self._readers) < _MAX_IDLE_READERS
+            if session is not None and has_room and not write:
                 self._backend.end(session)
+                self._readers.append(session)
             elif session is not None:
                 with session.connection:
                     if not session.connection.invalidated:

@@ -58,16 +58,18 @@ class Tally:
     by_rule: Counter[tuple[str, str]] = field(default_factory=Counter)
 
 
-def tally(session: Session, tenant: str | None) -> Tally:
-    found = Tally(session.scalar(_of(select(func.count()).select_from(records), records, tenant)))
+def tally(session: Session, where: Mapping[str, str]) -> Tally:
+    """`where` may have a tenant and a thread."""
+    written = select(func.sum(verdicts.c.record_count)).filter_by(**where)
+    found = Tally(int(session.scalar(written) or 0))
     door = verdicts.c.kind, verdicts.c.tool
     plain = select(*door, func.count().label("many")).where(verdicts.c.reasons == "[]")
-    for row in session.all(_of(plain, verdicts, tenant).group_by(*door)):
+    for row in session.all(plain.filter_by(**where).group_by(*door)):
         found.verdicts += row.many
         if row.kind in PROPOSING:
             found.by_tool[source_of(row.kind, row.tool), "admitted"] += row.many
     others: Any = select(*door, verdicts.c.position, verdicts.c.outcome, verdicts.c.reasons)
-    others = _of(others, verdicts, tenant).where(verdicts.c.reasons != "[]")
+    others = others.filter_by(**where).where(verdicts.c.reasons != "[]")
     for row in rebuild.scan(session, others, [verdicts.c.position]):
         reasons = [Reason(**reason) for reason in loads(row.reasons)]
         found.verdicts += 1
@@ -82,9 +84,11 @@ def source_of(kind: str, tool: str | None) -> str:
     return tool or f"({kind})"
 
 
-def latest_ids(session: Session, tenant: str | None, most: int, *, objected: bool) -> list[str]:
+def latest_ids(
+    session: Session, where: Mapping[str, str], most: int, *, objected: bool
+) -> list[str]:
     """Latest first: the verdicts that have reasons, or that have none."""
-    query = _of(select(verdicts.c.id), verdicts, tenant)
+    query = select(verdicts.c.id).filter_by(**where)
     query = query.where(verdicts.c.reasons != "[]" if objected else verdicts.c.reasons == "[]")
     return [row.id for row in session.all(query.order_by(verdicts.c.position.desc()).limit(most))]
 

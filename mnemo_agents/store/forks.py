@@ -54,7 +54,9 @@ class _Process:
 
     def leave(self) -> None:
         with self._changed:
-            self._open -= Counter([threading.get_ident()])
+            self._open[thread := threading.get_ident()] -= 1
+            if self._open[thread] <= 0:
+                del self._open[thread]
             if self._forks:
                 self._changed.notify_all()
 

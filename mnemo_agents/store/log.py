@@ -70,11 +70,22 @@ class Log(Displayed):
         return StoredView(self._database, tenant, at, initial, datetime.now(UTC))
 
     def records(
-        self, *, tenant: str | None = None, entity: str | None = None, after: int = 0
+        self,
+        *,
+        tenant: str | None = None,
+        entity: str | None = None,
+        after: int = 0,
+        thread: str | None = None,
     ) -> Listing[Record]:
         """To tail the log, ask again with `after` at the last position seen. None is missed."""
         span = records.c.position > after, records.c.position <= self.position()
         query = _filtered(records, tenant=tenant, entity=entity).where(*span)
+        if thread is not None:
+            # By way of the thread's verdicts, which have an index.
+            own = _filtered(verdicts, thread=thread).with_only_columns(verdicts.c.id).subquery()
+            written = (records.c.id >= own.c.id + ".") & (records.c.id < own.c.id + "/")
+            ids = select(records.c.position).join_from(own, records, written)
+            query = query.where(records.c.position.in_(ids))
         return self._listed(Record, query, [records.c.position], lambda _, row: rows.to_record(row))
 
     def record(self, record_id: str) -> Record | None:
@@ -93,9 +104,12 @@ class Log(Displayed):
         outcome: Outcome | None = None,
         key: str | None = None,
         after: str | None = None,
+        thread: str | None = None,
     ) -> Listing[Verdict]:
         """`after` is the id of the last verdict seen."""
-        query = _filtered(verdicts, tenant=tenant, outcome=_one_of(Outcome, outcome), key=key)
+        query = _filtered(verdicts, tenant=tenant, outcome=_one_of(Outcome, outcome), thread=thread)
+        if key is not None:
+            query = query.where(verdicts.c.position.in_(reader.with_key(printable(key))))
         query = query.where(verdicts.c.position <= self._database.horizon(verdicts))
         if after is not None:
             with self._database.reading() as session:

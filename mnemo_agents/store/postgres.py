@@ -57,6 +57,11 @@ def begin(
         _allow_for_a_pooler(session)
 
 
+def can_peek(session: Session) -> bool:
+    """Whether a statement would now run by itself, outside any transaction."""
+    return bool(session.driver.autocommit and session.connection.info.get("mnemo_known"))
+
+
 def _allow_for_a_pooler(session: Session) -> None:
     """Behind a pooler, a prepared statement's name may be another client's, for other SQL."""
     driver = session.driver

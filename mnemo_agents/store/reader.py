@@ -1,12 +1,24 @@
 """The reads that admission makes. Each is an index look-up, whatever the size of the log."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from datetime import datetime
 from decimal import Decimal
 from functools import cache
 from typing import Any
 
-from sqlalchemy import Row, bindparam, exists, func, literal_column, select
+from sqlalchemy import (
+    Row,
+    Table,
+    and_,
+    bindparam,
+    exists,
+    func,
+    literal,
+    literal_column,
+    select,
+    union_all,
+)
 
 from mnemo_agents.model.approval import Escalation
 from mnemo_agents.model.call import Origin
@@ -21,9 +33,10 @@ from mnemo_agents.model.record import Record
 from mnemo_agents.model.sighting import Sighting
 from mnemo_agents.model.totals import Shape, Total
 from mnemo_agents.model.verdict import Door, Verdict
-from mnemo_agents.store import agenda, approvals, charges, rows, totals
+from mnemo_agents.store import agenda, approvals, charges, rows, schema, totals
 from mnemo_agents.store.notes import Notes
 from mnemo_agents.store.schema import (
+    SIDE_TABLES,
     business_keys,
     dependencies,
     effects,
@@ -34,7 +47,7 @@ from mnemo_agents.store.schema import (
     verdicts,
     withdrawals,
 )
-from mnemo_agents.store.session import Session
+from mnemo_agents.store.session import Race, Session
 from mnemo_agents.store.statements import Prepared, matching, numbered, one_of
 from mnemo_agents.store.totals import Totals
 
@@ -69,6 +82,16 @@ _VERDICT = Prepared(select(verdicts).where(*matching(verdicts, "id")))
 _ADMISSION = Prepared(
     select(verdicts).where(*matching(verdicts, "tenant", "kind", "key"), _ADMITTED)
 )
+_PEEK = Prepared(
+    select(exists(_ADMISSION.statement).label("is_admitted"), entities).select_from(
+        select(literal(1))
+        .subquery()
+        .outerjoin(entities, and_(*matching(entities, "tenant", "entity")))
+    )
+)
+_IN_USE = Prepared(
+    select(*(exists().where(*matching(table, "tenant")).label(table.name) for table in SIDE_TABLES))
+)
 _CALLS_FROM = Prepared(
     select(verdicts)
     .where(*matching(verdicts, "tenant", "kind"), _from(verdicts.c.key), _ADMITTED)
@@ -99,6 +122,7 @@ _HOLDS_FROM = Prepared(_HOLDS.statement.where(_from(holds.c.scope)))
 _HOLDS_ON = Prepared(_HOLDS.statement.where(*matching(holds, "scope")))
 _EFFECT = Prepared(select(*EFFECT_COLUMNS).where(*matching(effects, "id")))
 _SCOPES = Prepared(select(effects.c.tenant, effects.c.scopes).where(*matching(effects, "id")))
+_OWNER = Prepared(select(effects.c.owner).where(*matching(effects, "id")))
 _OUTPUT = Prepared(select(effects.c.output).where(*matching(effects, "id")))
 _ENTITY_EFFECTS = exists().where(*matching(effects, "tenant", "entity"))
 _EFFECT_SINCE = Prepared(
@@ -117,6 +141,13 @@ def _dependents_of(count: int) -> Prepared:
     return Prepared(
         query.where(*matching(dependencies, "tenant"), one_of(dependencies.c.entity, count))
     )
+
+
+def with_key(key: str) -> Any:
+    """The positions of a key's verdicts, from the two indexes that have keys."""
+    found = select(verdicts.c.position).where(verdicts.c.key == key)
+    refused = verdicts.c.outcome != literal_column("'admitted'")
+    return union_all(found.where(_ADMITTED), found.where(refused))
 
 
 def last_position(session: Session) -> int:
@@ -159,6 +190,27 @@ def verdict_of(session: Session, row: Row[Any]) -> Verdict:
     return rows.to_verdict(row._mapping, [rows.to_record(record) for record in found])
 
 
+@dataclass(frozen=True, slots=True)
+class Peek:
+    """A key that was free, and an entity's row, as they stood just before a transaction.
+
+    PostgreSQL guards a read by locking a page of the index, which unrelated writers then conflict
+    on. These two need no guard if the admission writes them, since a unique index refuses a second
+    use of the key, or of the entity's next version.
+    """
+
+    kind: Door
+    key: str
+    entity: str
+    row: Row[Any] | None
+
+
+def peek(session: Session, tenant: str, kind: Door, key: str, entity: str) -> None:
+    row: Any = session.one(_PEEK, tenant=tenant, kind=kind, key=key, entity=entity)
+    if not row.is_admitted:
+        session.peeked = Peek(kind, key, entity, row if row.entity else None)
+
+
 class Reader(Notes):
     """One tenant's committed state, inside one transaction."""
 
@@ -171,9 +223,31 @@ class Reader(Notes):
         # The totals that had to be worked out in full, for the writer to keep from now on.
         self.tallied: dict[tuple[str, Shape], Totals] = {}
         self._shapes: dict[str, list[Shape]] = {}
+        self.peeked: Peek | None = None
+
+    def uses(self, table: Table) -> bool:
+        """Whether the tenant has any row in a side table. One statement answers for them all."""
+        if (found := self.session.in_use.get(self.tenant)) is None:
+            row: Any = self.session.one(_IN_USE, tenant=self.tenant)
+            found = frozenset(t.name for t, has in zip(SIDE_TABLES, row, strict=True) if has)
+            self.session.in_use[self.tenant] = found
+        return table.name in found
+
+    def confirm_peek(self, written: Collection[str]) -> None:
+        """Read under guard what was peeked at, unless the admission is about to write it."""
+        seen, self.peeked = self.peeked, None
+        if seen and seen.entity not in written:
+            now = self.session.one(_ENTITY, tenant=self.tenant, entity=seen.entity)
+            if (now and now.hash) != (seen.row and seen.row.hash) or self.admission(
+                seen.kind, seen.key
+            ):
+                raise Race(f"The store {self.session.name} cannot be used: it is too busy.")
 
     def projection(self, entity: str) -> Projection | None:
-        row = self.session.one(_ENTITY, tenant=self.tenant, entity=entity)
+        if self.peeked and self.peeked.entity == entity:
+            row = self.peeked.row
+        else:
+            row = self.session.one(_ENTITY, tenant=self.tenant, entity=entity)
         self.heads[entity] = row.hash if row else ""
         found = rows.to_projection(row) if row else None
         self.before[entity] = found.entity if found else None
@@ -201,6 +275,8 @@ class Reader(Notes):
         return bool(self.session.scalar(_EFFECTIVE, id=record_id) == self.tenant)
 
     def admission(self, kind: Door, key: str) -> tuple[Verdict, str] | None:
+        if self.peeked and (self.peeked.kind, self.peeked.key) == (kind, key):
+            return None
         row = self.session.one(_ADMISSION, tenant=self.tenant, kind=kind, key=key)
         return (verdict_of(self.session, row), row.digest) if row else None
 
@@ -259,6 +335,8 @@ class Reader(Notes):
         return holder
 
     def holds_overlapping(self, scopes: Collection[str]) -> list[Hold]:
+        if not self.uses(holds):
+            return []
         # For a large proposal it is cheaper to read all of the tenant's holds.
         found = list(self.session.all(_HOLDS, tenant=self.tenant)) if len(scopes) > 50 else []
         for scope in sorted(scopes) if len(scopes) <= 50 else ():
@@ -286,8 +364,8 @@ class Reader(Notes):
         return effect_by_id(self.session, effect_id)
 
     def effect_owner(self, effect_id: str) -> str | None:
-        row = self.session.one(_EFFECT, id=effect_id)
-        return row.owner if row else None
+        owner: str | None = self.session.scalar(_OWNER, id=effect_id)
+        return owner
 
     def effect_since(self, entity: str, position: int) -> bool:
         """Whether an effect on the entity has been unsettled at any time since `position`."""
@@ -299,6 +377,8 @@ class Reader(Notes):
         return rows.to_sighting(row) if row else None
 
     def escalations(self, kind: Door, key: str | None) -> list[Escalation]:
+        if not self.uses(schema.approvals):
+            return []
         return approvals.of_request(self.session, self.tenant, kind, key)
 
     def charged(self, counter: str, since: datetime | None) -> Decimal:
@@ -306,7 +386,10 @@ class Reader(Notes):
 
     def shapes(self, machine: str) -> list[Shape]:
         if machine not in self._shapes:
-            self._shapes[machine] = totals.shapes_of(self.session, self.tenant, machine)
+            has_any = self.uses(schema.shapes)
+            self._shapes[machine] = (
+                totals.shapes_of(self.session, self.tenant, machine) if has_any else []
+            )
         return self._shapes[machine]
 
     def totals(self, machine: str, shape: Shape, group: str) -> Mapping[str, Total]:

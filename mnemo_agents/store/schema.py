@@ -88,7 +88,7 @@ verdicts = Table(
     # A key is admitted once. A rejection does not use it up.
     Index(
         "mnemo_verdicts_admitted",
-        *("tenant", "kind", "key"),
+        *("key", "tenant", "kind"),
         unique=True,
         **_where("outcome = 'admitted' AND key IS NOT NULL"),
     ),
@@ -301,3 +301,5 @@ for _table in metadata.tables.values():
     )
 
 APPEND_ONLY = (records, verdicts)
+# Every admission must consult these, and most tenants have no row in most of them.
+SIDE_TABLES = (approvals, holds, shapes, watches)

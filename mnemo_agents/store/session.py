@@ -40,15 +40,26 @@ class Session:
         self.marker: str | None = None
         # When it sent its last statement, and whether that was given up for want of an answer.
         self.asked_at, self.is_stalled = time.monotonic(), False
+        # What is known of the connection, which outlasts a session.
+        self.info = connection.info
+        # By tenant: the side tables that have rows, as `reader.py` has found in this transaction.
+        self.in_use: dict[str, frozenset[str]] = {}
+        # What was read just before this transaction, for its first admission.
+        self.peeked: Any = None
         self._dialect = connection.dialect
         self._errors = SQLAlchemyError, connection.dialect.loaded_dbapi.Error
         self._cursor = self.driver.cursor()
+
+    def forget(self) -> None:
+        self.in_use.clear()
 
     def run(self, statement: Statement, /, **values: Any) -> Any:
         self.asked_at = time.monotonic()
         try:
             if not isinstance(statement, Prepared):
                 return self.connection.execute(statement, values)
+            if statement.fills_a_side_table:
+                self.forget()
             compiled = statement.compiled(self._dialect, values)
             self._cursor.execute(compiled.sql, compiled.parameters(values))
         except self._errors as error:
@@ -59,6 +70,7 @@ class Session:
         if len(rows) == 1:
             self.run(statement, **rows[0])
         elif rows:
+            self.forget()
             compiled, self.asked_at = statement.compiled(self._dialect, rows[0]), time.monotonic()
             try:
                 self._cursor.executemany(compiled.sql, [compiled.parameters(row) for row in rows])

@@ -1,6 +1,7 @@
 """Transactions on SQLite. The driver is used directly, however an Engine's owner has set it up."""
 
 import math
+import os
 import random
 import sqlite3
 import time
@@ -24,7 +25,7 @@ class OpenFile:
 
     def check_in_place(self) -> None:
         try:
-            if self.path.stat().st_ino == self.inode:
+            if os.stat(self.path).st_ino == self.inode:
                 return
         except OSError:
             pass
@@ -37,7 +38,8 @@ class OpenFile:
 def begin(session: Session, seconds: float, *, write: bool, **_: bool) -> None:
     if session.driver.in_transaction:
         session.execute("ROLLBACK")
-    info = session.connection.info
+    session.forget()
+    info = session.info
     if write and not info.get("mnemo_durable"):
         _make_durable(session, seconds)
         info["mnemo_durable"] = True

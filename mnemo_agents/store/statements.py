@@ -1,25 +1,32 @@
 """Pieces that the store's statements are built from."""
 
 from collections import namedtuple
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
+from operator import itemgetter
 from typing import Any
 
 from sqlalchemy import Dialect, Table, bindparam
 from sqlalchemy.dialects import postgresql, sqlite
+
+from mnemo_agents.store.schema import SIDE_TABLES
 
 
 @dataclass(frozen=True, slots=True)
 class Compiled:
     sql: str
     constants: Mapping[str, Any]
-    # The order of the parameters, for a driver that takes them by position.
-    order: tuple[str, ...] | None
+    # Puts the parameters in order, for a driver that takes them by position.
+    in_order: Callable[[Mapping[str, Any]], Any] | None
 
     def parameters(self, values: Mapping[str, Any]) -> Any:
         given = {**self.constants, **values} if self.constants else values
-        return given if self.order is None else [given[name] for name in self.order]
+        return given if self.in_order is None else self.in_order(given)
+
+
+def _picker(names: Sequence[str]) -> Callable[[Mapping[str, Any]], Any]:
+    return itemgetter(*names) if len(names) > 1 else lambda values: [values[n] for n in names]
 
 
 class Prepared:
@@ -31,6 +38,7 @@ class Prepared:
 
     def __init__(self, statement: Any) -> None:
         self.statement = statement
+        self.fills_a_side_table = statement.is_insert and statement.table in SIDE_TABLES
         self._compiled: dict[object, Compiled] = {}
         names = list(statement.exported_columns.keys())
         fields: Any = namedtuple("Row", names, rename=True)  # type: ignore[misc]
@@ -42,7 +50,7 @@ class Prepared:
         if (found := self._compiled.get(key)) is None:
             sql = self.statement.compile(dialect=dialect, column_keys=list(names))
             constants = {n: v for n, v in sql.params.items() if n not in names}
-            order = tuple(sql.positiontup) if sql.positional else None
+            order = _picker(sql.positiontup) if sql.positional else None
             found = self._compiled[key] = Compiled(sql.string, constants, order)
         return found
 

@@ -46,6 +46,8 @@ _SET_EFFECT = Prepared(update(schema.effects).where(schema.effects.c.id == bindp
 def append(reader: Reader, change: Change) -> Verdict:
     """Write the change in the reader's transaction. Returns the verdict as it will read back."""
     session, verdict = reader.session, change.verdict
+    reader.confirm_peek([projection.entity.name for projection in change.projections])
+    is_watched = bool(change.altered) and reader.uses(schema.watches)
     written = [_append_record(reader, record) for record in verdict.records]
     for projection in change.projections:
         entity = projection.entity
@@ -68,7 +70,8 @@ def append(reader: Reader, change: Change) -> Verdict:
         _stage(session, intent, positions[intent.effect.id])
     for effect, report in change.settles:
         _settle(session, effect, report, written[-1].position)
-    if news := [record for record in written if record.entity in change.altered]:
+    if is_watched:
+        news = [record for record in written if record.entity in change.altered]
         agenda.signal(session, reader.tenant, news, change.quiet)
     for item in change.agendas:
         agenda.reschedule(session, item)

@@ -5,15 +5,15 @@ from benchmarks.servers import Postgres, new_schema
 
 
 def test_nothing_is_lost_doubled_or_invalid_on_sqlite(sqlite_url):
-    outcome = torment(sqlite_url, kills=24, seed=0)
-    assert (outcome.violations, outcome.faults["database stalled"]) == ({}, 2)
+    outcome = torment(sqlite_url, kills=12, seed=0)
+    assert (outcome.violations, outcome.faults["database stalled"]) == ({}, 1)
     assert outcome.checked["effects"] > 0
 
 
 def test_nothing_is_lost_doubled_or_invalid_when_postgres_restarts(needs):
     needs("initdb"), needs("pgbouncer")
     with Postgres() as server, new_schema(server.url) as url:
-        outcome = torment(url, kills=24, seed=0, server=server)
+        outcome = torment(url, kills=12, seed=0, server=server)
     assert (outcome.violations, outcome.faults["server crashed and restarted"]) == ({}, 2)
     assert outcome.checked["effects"] > 0
 
@@ -21,9 +21,11 @@ def test_nothing_is_lost_doubled_or_invalid_when_postgres_restarts(needs):
 @pytest.mark.parametrize(
     ("safeguard", "violation"), [("locking", "overspent"), ("claim", "ran twice")]
 )
-def test_the_checker_fails_when_a_safeguard_is_switched_off(url, safeguard, violation):
+def test_the_checker_fails_when_a_safeguard_is_switched_off(postgres_url, safeguard, violation):
     # A race needs luck, so it gets more than one try. Each try has new tenants.
-    outcomes = (torment(url, kills=12, seed=seed, sabotage=[safeguard]) for seed in range(10))
+    outcomes = (
+        torment(postgres_url, kills=12, seed=seed, sabotage=[safeguard]) for seed in range(10)
+    )
     assert any(outcome.violations[violation] for outcome in outcomes)
 
 

@@ -9,6 +9,7 @@ import pytest
 
 from mnemo_agents import Gate, Log
 from mnemo_agents.cli import app
+from mnemo_agents.testing import call, run_calls
 from tests.support.agents import Host, placing
 from tests.support.shop import place, step
 
@@ -154,3 +155,18 @@ def test_help_and_the_gate_load_neither_langgraph_nor_a_provider():
     )
     assert "sqlalchemy" in loaded
     assert not {"langgraph", "langchain", "langchain_core", "openai", "anthropic"} & set(loaded)
+
+
+def test_one_threads_part_of_a_log(mnemo, shop, url, open_gate):
+    gate = open_gate(shop.policy())
+    own, _ = (
+        run_calls(gate, shop.tools, call("place_order", order_id=n, amount=1))[0] for n in "12"
+    )
+    where = "--db", url, "--thread", own.thread, "--json"
+
+    assert [row["entity"] for row in mnemo("log", *where).rows] == [
+        "order:1",
+        f"mnemo.effect:{own.id}.0",
+    ]
+    assert [row["kind"] for row in mnemo("log", "--verdicts", *where).rows] == ["call", "outcome"]
+    assert mnemo("report", *where).rows[0]["verdicts"] == 2

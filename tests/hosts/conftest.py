@@ -2,6 +2,6 @@ import pytest
 
 
 @pytest.fixture
-def url(sqlite_url):
+def url(ready_sqlite_url):
     """These tests vary the host. Those of the gate vary the database."""
-    return sqlite_url
+    return ready_sqlite_url

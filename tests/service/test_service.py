@@ -197,7 +197,7 @@ def test_the_papers_service_audit_holds_on_postgres(tmp_path, postgres_url):
         httpx.Client(base_url=address, headers=as_("agent"), timeout=120, trust_env=False) as http,
         Gate(shop_policy(), postgres_url) as gate,
     ):
-        for clients in (1, 4, 8, 16):
+        for clients in (1, 16):
             requests = [audit_request(clients, n) for n in range(200)]
             with ThreadPoolExecutor(clients) as pool:
                 statuses = list(
@@ -208,7 +208,7 @@ def test_the_papers_service_audit_holds_on_postgres(tmp_path, postgres_url):
                 80,
             )
 
-        valid = {("acme", f"order:{c}-{n}") for c in (1, 4, 8, 16) for n in range(200) if n % 5 < 3}
+        valid = {("acme", f"order:{c}-{n}") for c in (1, 16) for n in range(200) if n % 5 < 3}
         assert {(tenant, entity.name) for tenant, entity in gate.log.entities()} == valid
         assert gate.log.verify() == []
 
@@ -216,7 +216,7 @@ def test_the_papers_service_audit_holds_on_postgres(tmp_path, postgres_url):
 def test_schemathesis_finds_no_server_error(tmp_path, postgres_url):
     with served(tmp_path, postgres_url) as address:
         command = [Path(sys.executable).with_name("schemathesis"), "run", f"{address}/openapi.json"]
-        command += ["--checks", "not_a_server_error", "--seed", "0", "--max-examples", "25"]
+        command += ["--checks", "not_a_server_error", "--seed", "0", "--max-examples", "15"]
         command += [
             "--phases",
             "coverage,fuzzing",

@@ -13,7 +13,7 @@ from langgraph.checkpoint.postgres import PostgresSaver
 from mnemo_agents import Gate, StoreError, recovery_branch
 from mnemo_agents.gate import committer_of
 from mnemo_agents.model import faults
-from mnemo_agents.store import engines
+from mnemo_agents.store import engines, reader
 from mnemo_agents.testing import call, run_calls
 from tests.support.agents import Host, decide, placing
 from tests.support.shop import place, shop_policy, step
@@ -189,3 +189,27 @@ def test_a_claim_whose_answer_is_lost_is_acted_on(open_gate, stored, before_next
     before_next_commit(dropping(sent=True))
     recovery_branch(gate, {}, shop.tools).invoke({})
     assert (len(shop.ledger), [effect.status for effect in stored().effects()]) == (1, ["done"])
+
+
+@pytest.mark.parametrize(
+    ("theirs", "ours", "codes"),
+    [
+        (place("1", key="theirs"), place("1"), ("illegal_transition",)),
+        (place("2", key="k"), place("1", key="k"), ("key_reused",)),
+        (place("1"), {"key": "k", "steps": [step("order:1", "ship")]}, ()),
+    ],
+)
+def test_what_changes_between_a_peek_and_its_transaction_is_seen(
+    postgres_url, monkeypatch, theirs, ours, codes
+):
+    peek, others = reader.peek, [theirs]
+
+    def overtaken(*given):
+        peek(*given)
+        if others:
+            other.submit(others.pop())
+
+    with Gate(shop_policy(), postgres_url) as gate, Gate(shop_policy(), postgres_url) as other:
+        monkeypatch.setattr(reader, "peek", overtaken)
+
+        assert (gate.submit(ours).codes, others, gate.log.verify()) == (codes, [], [])

@@ -42,6 +42,7 @@ class Entrance:
         private.check()
         self.messages_key, self.max_rejections = messages_key, max_rejections
         self.tools: dict[str, BoundTool] = {}
+        self._gated: dict[str, tuple[BaseTool, BaseTool]] = {}
         self.committer.unshown.add(self)
         self._fitted: Constraints | None = None
 
@@ -92,6 +93,8 @@ class Entrance:
 
     def gated(self, tool: BaseTool) -> BaseTool:
         """The tool, except that it goes through the gate, whoever invokes it."""
+        if (known := self._gated.get(tool.name)) and known[0] is tool:
+            return known[1]
 
         def invoke(given: Any, config: Any = None, *, awaits: bool = False, **_: Any) -> Any:
             bound = self.bound(tool)
@@ -110,7 +113,9 @@ class Entrance:
             "run": lambda given, *_, **__: invoke(given),
             "arun": lambda g, *_, **__: ainvoke(g),
         }
-        return private.stand_in(tool, **doors, _mnemo_ungated=(self.committer, tool))
+        gated = private.stand_in(tool, **doors, _mnemo_ungated=(self.committer, tool))
+        self._gated[tool.name] = tool, gated
+        return gated
 
     def refuse_unparsed(
         self, sites: Sites, index: int, config: RunnableConfig

@@ -2,11 +2,14 @@
 
 import asyncio
 import contextvars
+import os
+import sys
 import threading
 from collections.abc import Callable, Coroutine
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, TypeVar
 
 from mnemo_agents.effects.waiting import Cancelled
@@ -35,6 +38,12 @@ def cancellation() -> threading.Event:
     return caller.cancelled if (caller := _caller.get()) else threading.Event()
 
 
+@cache
+def _threads(process: int) -> ThreadPoolExecutor:
+    """It uses an idle thread again, and never makes work wait. A forked process needs its own."""
+    return ThreadPoolExecutor(sys.maxsize, "mnemo-call")
+
+
 async def off_loop(work: Callable[[], _T]) -> _T:
     """Run on a thread of its own: it may wait for another, which a full pool would never start."""
     caller = _Caller(asyncio.get_running_loop())
@@ -50,7 +59,10 @@ async def off_loop(work: Callable[[], _T]) -> _T:
             ended.set_result((None, error))
 
     context = contextvars.copy_context()
-    threading.Thread(target=context.run, args=(on_thread,), name="mnemo-call").start()
+    try:
+        _threads(os.getpid()).submit(context.run, on_thread)
+    except RuntimeError:  # the main thread has ended, which closes every pool
+        threading.Thread(target=context.run, args=(on_thread,), name="mnemo-call").start()
     try:
         result, error = await asyncio.wrap_future(ended)
     except asyncio.CancelledError:

@@ -40,6 +40,8 @@ _Reply = ModelResponse[Any] | ExtendedModelResponse[Any] | AIMessage
 class _State(AgentState[Any]):
     mnemo_named: NotRequired[Annotated[dict[str, str], PrivateStateAttr]]
     mnemo_inputs: NotRequired[Annotated[dict[str, str], PrivateStateAttr]]
+    # Set once a call has been left open behind a later turn, so that each request must be mended.
+    mnemo_has_gaps: NotRequired[Annotated[bool, PrivateStateAttr]]
     # The effects in doubt, of whose end the model is yet to hear.
     mnemo_doubts: NotRequired[Annotated[list[str], PrivateStateAttr]]
     # The last verdict for which a run that was about to end went back to the model.
@@ -168,13 +170,11 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
     def _is_troubled(self, request: ModelRequest[Any]) -> bool:
         # This is the first that middleware learns of an agent's tools.
         self._entrance.check(tool for tool in request.tools if isinstance(tool, BaseTool))
-        history = request.state["messages"]
-        return bool(
-            _doubts(request.state)
-            or _unread_errors(history)
-            or _is_bare(history)
-            or has_open_calls(request.messages)
-        )
+        history, asked = request.state["messages"], request.messages
+        # What is before the last turn was looked at when that turn was asked for.
+        start = 0 if request.state.get("mnemo_has_gaps") else messages.last_turn(asked) or 0
+        is_unusual = _doubts(request.state) or _unread_errors(history) or _is_bare(history)
+        return bool(is_unusual or has_open_calls(asked[start:]))
 
     def _consult_log(
         self, request: ModelRequest[Any]
@@ -193,7 +193,8 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
         doubts = _doubts(shown | {"messages": answered})
         settled = recall.settled_doubts(self._committer, doubts)
         news = [HumanMessage(" ".join(settled.values()), name="mnemo")] * bool(settled)
-        update = {"messages": list(true.values()), "news": news}
+        update: dict[str, Any] = {"messages": list(true.values()), "news": news}
+        update |= {"mnemo_has_gaps": True} if len(answered) > len(request.messages) else {}
         left = {"mnemo_doubts": [name for name in doubts if name not in settled]} if doubts else {}
         return request.override(messages=[*answered, *news]), update | left
 

@@ -1,11 +1,12 @@
 """Every private name of LangGraph and LangChain that the gate uses. `check` tries them out."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from contextvars import Context
 from copy import copy
 from dataclasses import replace
-from functools import cache, wraps
+from functools import cache, lru_cache
 from importlib.metadata import version
 from itertools import count
 from typing import Any
@@ -35,11 +36,13 @@ def _unsupported(error: Exception) -> MnemoError:
 
 
 try:
+    from langchain_core.tools.base import _get_runnable_config_param
     from langgraph._internal._constants import (
         CONFIG_KEY_CHECKPOINT_MAP,
         CONFIG_KEY_CHECKPOINTER,
         CONFIG_KEY_READ,
         CONFIG_KEY_READ_STATE,
+        CONFIG_KEY_RESUMING,
         CONFIG_KEY_RUNTIME,
         CONFIG_KEY_SCRATCHPAD,
         CONFIG_KEY_SEND,
@@ -123,7 +126,6 @@ def held_to(
 ) -> dict[str, Any]:
     """Attributes for a stand-in that parses nothing again, and tells what its code gave."""
 
-    @wraps(tool._run)
     def run(*given: Any, **named: Any) -> Any:
         try:
             returned(value := tool._run(*given, **named))
@@ -132,7 +134,6 @@ def held_to(
             raise
         return value
 
-    @wraps(tool._arun)
     async def arun(*given: Any, **named: Any) -> Any:
         try:
             returned(value := await tool._arun(*given, **named))
@@ -141,7 +142,25 @@ def held_to(
             raise
         return value
 
+    for body, own in ((run, tool._run), (arun, tool._arun)):
+        vars(body)["__signature__"], body.__annotations__ = _supplied(getattr(own, "__func__", own))
     return {"_run": run, "_arun": arun, "_to_args_and_kwargs": lambda *_: (args, dict(kwargs))}
+
+
+@lru_cache(maxsize=1024)
+def _supplied(body: Callable[..., Any]) -> tuple[inspect.Signature, dict[str, Any]]:
+    """What LangChain passes to a tool's body of its own accord, worked out once."""
+    hints = dict.fromkeys(filter(None, [_get_runnable_config_param(body)]), RunnableConfig)
+    names = {*hints, *({"run_manager"} & inspect.signature(body).parameters.keys())}
+    only = inspect.Parameter.KEYWORD_ONLY
+    given = [inspect.Parameter(name, only, annotation=hints.get(name, Any)) for name in names]
+    return inspect.Signature(given), hints
+
+
+def is_fresh_run(config: RunnableConfig) -> bool:
+    """Whether the run began with new input, so that its config is the one that it began with."""
+    is_nested = len(settings(config).get(CONFIG_KEY_CHECKPOINT_MAP, ())) > 1
+    return settings(config).get(CONFIG_KEY_RESUMING) is False and not is_nested
 
 
 def settings(config: RunnableConfig) -> dict[str, Any]:

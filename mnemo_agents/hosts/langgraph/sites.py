@@ -123,6 +123,8 @@ class Sites:
         logged = _party(last) if last else {}
         kept = {name: value for name, value in known.items() if name != "thread"}
         is_same_run = last and (last.origin.turn == turn.id or not turn.prompted)
+        if not kept and not is_same_run and private.is_fresh_run(self._config):
+            return logged | given
         if not (
             kept or (is_same_run and given.items() - {("thread", turn.thread)} <= logged.items())
         ):

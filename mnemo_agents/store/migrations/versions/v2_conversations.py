@@ -19,6 +19,10 @@ def upgrade() -> None:
     _index("mnemo_verdicts", "thread", ["thread", "position"], where="thread IS NOT NULL")
     op.add_column("mnemo_sightings", sa.Column("anchor", sa.Text()))
     op.add_column("mnemo_verdicts", sa.Column("saw", sa.Text()))
+    # With the key first, it finds a key in any tenant.
+    op.drop_index("mnemo_verdicts_admitted", "mnemo_verdicts")
+    admitted = "outcome = 'admitted' AND key IS NOT NULL"
+    _index("mnemo_verdicts", "admitted", ["key", "tenant", "kind"], unique=True, where=admitted)
     _index_remedies()
     _add_rules_on_calls()
     _index_escalations()
