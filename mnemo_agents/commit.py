@@ -218,7 +218,8 @@ class Transaction:
         writer.close_escalation(self.session, escalated, asked.key or "")
         if escalated.kind == "remedy" and word == "approved":
             waiting = source.contract(escalated.proposal["proposer"])
-            if waiting and waiting.verdict == escalated.id:
+            last = reader.verdict_by_id(self.session, waiting.verdict or "") if waiting else None
+            if waiting and last and last[0].key == escalated.key:
                 self.decide(waiting.tenant, waiting.name, "approve", by=by)
         return verdict
 

@@ -30,14 +30,27 @@ def check(url: str, folder: Path) -> tuple[Counter[str], Counter[str]]:
     ]
     stored = {f"{verdict.id} {verdict.outcome}" for verdict in verdicts}
 
-    found = Counter(_invalid(records)) + Counter(_unaccounted(records, effects, ledger))
+    # A reconciler found nothing, a stalled worker then acted, and it died before it could say so.
+    # No log can know of that, so it is counted apart.
+    misjudged = _lines(folder / "not found") - _lines(folder / "outlived")
+    unknowable = (
+        {e.idempotency_key for e in effects if e.status == "failed"} & misjudged & {*ledger}
+    )
+    known = {key: runs for key, runs in ledger.items() if key not in unknowable}
+
+    found = Counter(_invalid(records)) + Counter(_unaccounted(records, effects, known))
     found["lost"] += sum(line not in stored for line in told)
     keys = Counter((v.tenant, v.kind, v.key) for v in verdicts if v.key and v.outcome == "admitted")
     found["admitted twice"] += sum(count - 1 for count in keys.values())
     sizes = {"verdicts": len(verdicts), "acknowledged": len(told), "effects": len(ledger)}
     sizes["late successes"] = sum(bool(_late(record)) for record in records)
     sizes["contradictions"] = len({r.entity for r in records if r.state_after == "dead"})
+    sizes["ran after a reconciler's no, and died unreported"] = len(unknowable)
     return Counter(sizes), +found
+
+
+def _lines(path: Path) -> set[str]:
+    return set(path.read_text().split()) if path.exists() else set()
 
 
 def _invalid(records: Sequence[Any]) -> Iterator[str]:

@@ -38,7 +38,7 @@ class Outcome:
 
 
 def run(options: Options) -> Iterator[Table]:
-    kills = 20 if options.small else 600 if options.long else 120
+    kills = 20 if options.small else 700 if options.long else 60
     with tempfile.TemporaryDirectory() as folder:
         outcomes = {"SQLite": torment(f"sqlite:///{folder}/mnemo.db", kills, options.seed)}
     with Postgres() as server, new_schema(server.url) as url:

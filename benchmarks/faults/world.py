@@ -3,6 +3,7 @@
 import os
 import random
 import time
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, Literal
 
@@ -24,6 +25,9 @@ from mnemo_agents import (
 BUDGET = 100
 # Few enough that workers keep meeting on the same orders, and on the very same calls.
 _ORDERS, _MESSAGES = 12, 40
+
+# The keys of the effects that the present action has had.
+_performed = ContextVar[list[str]]("performed")
 
 
 def append(path: Path, line: str) -> None:
@@ -60,6 +64,7 @@ class World:
 
     def act(self, tenant: str, rng: random.Random) -> None:
         """One action. The verdicts that come back are noted as acknowledged."""
+        _performed.set([])
         number, kind = (
             rng.randrange(_MESSAGES),
             rng.choice(["call"] * 4 + ["stage", "undo", "work"]),
@@ -86,6 +91,8 @@ class World:
             self.recovery.invoke({})
         for verdict in filter(None, verdicts):
             self._acknowledge(verdict.to_dict())
+        for key in _performed.get():
+            append(self._folder / "outlived", key)
 
     def settle_contradictions(self) -> None:
         """As the operator would, by a look at the ledger."""
@@ -100,13 +107,17 @@ class World:
 
     def _perform(self, tool: str) -> str:
         append(self._folder / "ledger" / idempotency_key(), tool)
+        _performed.get([]).append(idempotency_key())
         time.sleep(0.002)
         return "ok"
 
     def _reconcile(self, effect: Effect) -> Literal["done", "failed"]:
         """It cannot see a stalled worker that is yet to charge, so it is sometimes wrong."""
         entry = self._folder / "ledger" / effect.idempotency_key
-        return "done" if entry.exists() and entry.read_text() else "failed"
+        if entry.exists() and entry.read_text():
+            return "done"
+        append(self._folder / "not found", effect.idempotency_key)
+        return "failed"
 
     def _policy(self) -> Policy:
         policy = Policy("faults")

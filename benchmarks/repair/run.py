@@ -22,7 +22,7 @@ COLUMNS = ("ΔCmax", "Operations", "Jobs", "WIP", "Setups", "H", "J")
 
 
 def run(options: Options) -> Iterator[Table]:
-    breakdowns, seconds = (1, 0.5) if options.small else (3, 5.0) if options.long else (1, 3.0)
+    breakdowns, seconds = (1, 0.5) if options.small else (3, 5.0) if options.long else (1, 2.0)
     each = Table("repair-runs", ["Instance", "Start", "Seed", "Method", *COLUMNS, "Violations"])
     grouped = defaultdict(list)
     for name, jobs in _instances(options):

@@ -25,11 +25,11 @@ from mnemo_agents.model.verdict import Reason
 _SUITE = [
     "tests/gate",
     "tests/recovery",
-    "tests/hosts",
+    "tests/hosts/test_calls.py",
+    "tests/hosts/test_effects.py",
+    "tests/hosts/test_plans.py",
     "tests/rules",
     "tests/people/test_approvals.py",
-    "--ignore=tests/hosts/test_proxy.py",
-    "--ignore=tests/hosts/test_mcp.py",
     # Hypothesis would spend minutes on shrinking each failure.
     "--ignore=tests/gate/test_against_a_model.py",
     "-k",

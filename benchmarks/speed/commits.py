@@ -125,10 +125,10 @@ def _sweep(options: Options) -> Table:
         "sweep",
         ["Proposals", "Commit alone, µs", "Validate and commit, µs", "Added, µs", "Rate lost"],
     )
-    for size in (200,) if options.small else (1000, 5000, 10_000):
+    for size in (200,) if options.small else (1000, 5000, 10_000) if options.long else (1000,):
         progress(f"sweep at {size}")
         times: dict[bool, list[float]] = {True: [], False: []}
-        for validates in [True, False, False, True] * (3 if options.long else 1):
+        for validates in [True, False, False, True] * (1 if options.small else 3):
             with (
                 tempfile.TemporaryDirectory(dir=options.out) as folder,
                 Gate(order_policy(), f"{folder}/db") as gate,

@@ -12,7 +12,7 @@ from benchmarks.speed.timing import Arm, alternating, met, order_policy, proposa
 from mnemo_agents import Assumption, Gate, recovery_branch
 from mnemo_agents.recovery.stages import Stages
 
-_BATCH = 2000
+_BATCH = 200
 
 
 def run(options: Options) -> Iterator[Table]:
@@ -72,11 +72,15 @@ def _many_records(gate: Gate, size: int, rng: random.Random) -> Arm:
     """Each timed proposal places a new order. Its key and its id fall anywhere in the indexes."""
 
     def ten_orders(key: int) -> dict[str, Any]:
-        steps = [proposal(key, rng.getrandbits(60))["steps"][0] for _ in range(10)]
+        steps = [
+            proposal(key, f"{(10 * key + n) * 2**60 // size:015x}")["steps"][0] for n in range(10)
+        ]
         return {"key": f"k{rng.getrandbits(60)}", "steps": steps}
 
     fill(gate, size // 10, ten_orders)
-    return lambda: admitted(gate.submit(proposal(rng.getrandbits(60), rng.getrandbits(60))))
+    return lambda: admitted(
+        gate.submit(proposal(rng.getrandbits(60), f"{rng.getrandbits(60):015x}"))
+    )
 
 
 def _one_entity(gate: Gate, size: int, rng: random.Random) -> Arm:

@@ -31,7 +31,7 @@ def run(options: Options) -> Iterator[Table]:
     cases: list[tuple[Build, int, int, int, float]] = [
         (_limit, 100, 100_000, 20, 1.25),
         (_totals, 100, 100_000, 20, 1.25),
-        (_one_thread, 5000, 50_000, 1, 1.5),
+        (_one_thread, 2000, 20_000, 1, 1.5),
     ]
     for build, small, large, repeats, most in cases:
         sizes = {"small": max(2, small // shrink), "large": large // shrink}

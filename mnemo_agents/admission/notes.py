@@ -55,7 +55,9 @@ def of_result(
     except Exception as error:
         problem = call.redactor.text(f"{type(error).__name__}: {error}")
         logger.error("Nothing is remembered of %s, since remembers raised %s", call.tool, problem)
-    tokens = fingerprints(result, call.arguments, thread) if traces else None
+    tokens = (
+        fingerprints(result, call.redactor.arguments(call.arguments), thread) if traces else None
+    )
     kept_result = result if has_history else None
     return Note(thread, call.key, call.tool, status, kept_result, memory, tokens, by_model)
 

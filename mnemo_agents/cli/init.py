@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 from pathlib import Path
 from typing import Annotated
 
@@ -71,7 +72,8 @@ def init(
 def _tools_of(given: list[str]) -> list[tuple[str, dict[str, object], bool | None]]:
     """Each tool's name, its schema, and whether its server says that it only reads."""
     command = given if given[1:] or Path(given[0]).exists() else shlex.split(given[0])
-    if command[1:]:
+    is_program = command and not command[0].endswith(".py") and shutil.which(command[0])
+    if command[1:] or (is_program and not Path(f"{command[0]}.py").exists()):
         from mnemo_agents.hosts.mcp.upstream import listed_tools
 
         return [

@@ -79,7 +79,7 @@ def create_app(gate: Gate, tokens: Sequence[Token] = (), *, dispatch: bool = Fal
             found = source.admission("proposal", name_or_none(key) or "")
         if found is None or (token and found[0].proposal.get("proposer") != token.name):
             raise HTTPException(404, "No proposal of yours was admitted with that key.")
-        return as_json(found[0].to_dict())
+        return as_json(found[0].to_dict() | {"saw": {}})
 
     @app.post("/observations", **takes(Observation))
     async def observe(request: Request, token: Token | None = observer) -> Response:
@@ -171,7 +171,8 @@ class _Metrics:
             self._reasons.labels(code).inc()
         refused = 422 if "malformed" in verdict.codes else 409
         status = {"admitted": 200, "escalated": 202, "rejected": refused}[verdict.outcome]
-        return as_json(verdict.to_dict(), status)
+        # What a check saw is for a token that may read.
+        return as_json(verdict.to_dict() | {"saw": {}}, status)
 
 
 def _refusal(request: Request, error: Exception) -> Response:

@@ -160,8 +160,8 @@ class Log(Displayed):
         with self._database.reading() as session:
             ids = approvals.waiting(session, tenant, now or datetime.now(UTC))
             ids.sort(key=lambda name: excerpts.position_of(session, name))
-            found = [reader.verdict_by_id(session, name) for name in ids]
-        return [Approval.of(one[0]) for one in found if one]
+            found = filter(None, (reader.verdict_by_id(session, name) for name in ids))
+            return [Approval.of(verdict) for verdict, _ in found if _is_wanted(verdict, session)]
 
     def contracts(
         self, *, tenant: str | None = None, state: State | None = None, signature: str | None = None
@@ -245,6 +245,14 @@ class Log(Displayed):
 
 def database_of(log: Log) -> Database:
     return log._database
+
+
+def _is_wanted(escalated: Verdict, session: Session) -> bool:
+    """A remedy is not, once its contract has been retried, released or resolved."""
+    if escalated.kind != "remedy":
+        return True
+    contract = Reader(session, escalated.tenant).contract(escalated.proposal["proposer"])
+    return contract is not None and contract.state == "escalated"
 
 
 def _filtered(table: Table, **values: str | None) -> Select[Any]:

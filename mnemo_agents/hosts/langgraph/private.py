@@ -228,7 +228,14 @@ def answers_of(config: RunnableConfig) -> list[Any]:
 
 
 def reviewers_edit(reviewer: Any, request: Any) -> Any:
-    """What a person has changed a call to, in a batch of `HumanInTheLoopMiddleware`."""
+    """What a person has changed a call to, in a batch of `HumanInTheLoopMiddleware`.
+
+    It raises if the middleware has asked about no batch in this thread.
+    """
+    from langchain.agents.middleware.human_in_the_loop import _EDITED_TOOL_CALLS_KEY
+
+    if _EDITED_TOOL_CALLS_KEY not in request.state:
+        raise LookupError
     return reviewer._reviewer_edit(request)
 
 

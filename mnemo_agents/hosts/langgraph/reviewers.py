@@ -30,9 +30,11 @@ def has_approved(handler: Any, request: ToolCallRequest, given: dict[str, Any]) 
             is_asked = reviewer.interrupt_on[written[0]["name"]].get("when", None) or (
                 lambda _: True
             )
-            shown = private.reviewers_edit(reviewer, request) or written[0]
             if reviewer.interrupt_mode == "per_call":
-                shown = private.answers_of(request.runtime.config)[0].get("edited_action") or shown
+                edit = private.answers_of(request.runtime.config)[0].get("edited_action")
+            else:
+                edit = private.reviewers_edit(reviewer, request)
+            shown = edit or written[0]
             if is_asked(asked) and (shown["name"], shown["args"]) == (call["name"], given):
                 return True
     return False
