@@ -2,7 +2,8 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile -c constraints.txt
 FLOOR_TESTS := tests/calls tests/cli tests/gate tests/pilot tests/replay tests/store tests/temporal \
-	tests/service -k "not schemathesis" tests/hosts/test_calls.py tests/hosts/test_interrupts.py
+	tests/service tests/people tests/rules/test_checks.py -k "not schemathesis and not framework" \
+	tests/hosts/test_proxy.py tests/hosts/test_calls.py tests/hosts/test_interrupts.py
 
 .PHONY: demo test test-floors servers lint bench notebooks test-browser test-live test-deploy \
 	constraints

@@ -32,11 +32,10 @@ def check(url: str, folder: Path) -> tuple[Counter[str], Counter[str]]:
 
     # A reconciler found nothing, a stalled worker then acted, and it died before it could say so.
     # No log can know of that, so it is counted apart.
-    misjudged = _lines(folder / "not found") - _lines(folder / "outlived")
-    unknowable = (
-        {e.idempotency_key for e in effects if e.status == "failed"} & misjudged & {*ledger}
-    )
-    known = {key: runs for key, runs in ledger.items() if key not in unknowable}
+    unreported = _lines(folder / "overtaken") - _lines(folder / "outlived")
+    done = {effect.idempotency_key for effect in effects if effect.status == "done"}
+    unknowable = {key for key in unreported if key not in done or ledger[key][1:]}
+    known = ledger | {key: ledger[key][1:] for key in unknowable}
 
     found = Counter(_invalid(records)) + Counter(_unaccounted(records, effects, known))
     found["lost"] += sum(line not in stored for line in told)
@@ -49,8 +48,8 @@ def check(url: str, folder: Path) -> tuple[Counter[str], Counter[str]]:
     return Counter(sizes), +found
 
 
-def _lines(path: Path) -> set[str]:
-    return set(path.read_text().split()) if path.exists() else set()
+def _lines(path: Path) -> Counter[str]:
+    return Counter(path.read_text().split() if path.exists() else ())
 
 
 def _invalid(records: Sequence[Any]) -> Iterator[str]:

@@ -68,7 +68,7 @@ def torment(
     with tempfile.TemporaryDirectory() as name, ExitStack() as servers:
         folder = Path(name)
         urls = [url, servers.enter_context(PgBouncer(url)).url] if server else [url]
-        for part in ("ledger", "acknowledged", "faults"):
+        for part in ("ledger", "acknowledged", "faults", "not found"):
             (folder / part).mkdir()
         world, crashed = World(url, folder), 0
         try:

@@ -1,7 +1,9 @@
 """The workload: orders under a budget, with a payment provider that keeps its ledger in files."""
 
+import math
 import os
 import random
+import threading
 import time
 from contextvars import ContextVar
 from pathlib import Path
@@ -26,8 +28,9 @@ BUDGET = 100
 # Few enough that workers keep meeting on the same orders, and on the very same calls.
 _ORDERS, _MESSAGES = 12, 40
 
-# The keys of the effects that the present action has had.
-_performed = ContextVar[list[str]]("performed")
+# The keys of the present action's effects that ran after a reconciler had found nothing.
+_overtaken = ContextVar[list[str]]("overtaken")
+_thread = threading.local()
 
 
 def append(path: Path, line: str) -> None:
@@ -37,6 +40,15 @@ def append(path: Path, line: str) -> None:
         os.write(descriptor, f"{line}\n".encode())
     finally:
         os.close(descriptor)
+
+
+def note_commit(point: str, connection: Any) -> None:
+    if point == "after_commit":
+        _thread.committed_at = time.time()
+
+
+def _last(times: Path) -> float:
+    return max(map(float, times.read_text().split()), default=math.inf)
 
 
 class World:
@@ -64,7 +76,7 @@ class World:
 
     def act(self, tenant: str, rng: random.Random) -> None:
         """One action. The verdicts that come back are noted as acknowledged."""
-        _performed.set([])
+        _overtaken.set([])
         number, kind = (
             rng.randrange(_MESSAGES),
             rng.choice(["call"] * 4 + ["stage", "undo", "work"]),
@@ -91,7 +103,7 @@ class World:
             self.recovery.invoke({})
         for verdict in filter(None, verdicts):
             self._acknowledge(verdict.to_dict())
-        for key in _performed.get():
+        for key in _overtaken.get():
             append(self._folder / "outlived", key)
 
     def settle_contradictions(self) -> None:
@@ -107,7 +119,11 @@ class World:
 
     def _perform(self, tool: str) -> str:
         append(self._folder / "ledger" / idempotency_key(), tool)
-        _performed.get([]).append(idempotency_key())
+        denial = self._folder / "not found" / idempotency_key()
+        if denial.exists() and _last(denial) > getattr(_thread, "committed_at", math.inf):
+            # A reconciler has said no since this run's claim.
+            append(self._folder / "overtaken", idempotency_key())
+            _overtaken.get([]).append(idempotency_key())
         time.sleep(0.002)
         return "ok"
 
@@ -116,7 +132,7 @@ class World:
         entry = self._folder / "ledger" / effect.idempotency_key
         if entry.exists() and entry.read_text():
             return "done"
-        append(self._folder / "not found", effect.idempotency_key)
+        append(self._folder / "not found" / effect.idempotency_key, str(time.time()))
         return "failed"
 
     def _policy(self) -> Policy:

@@ -3,8 +3,9 @@
 import json
 import os
 import time
+from importlib import import_module
 
-import httpx2
+import openai
 import pytest
 from langchain_core.messages import AIMessage
 
@@ -13,6 +14,8 @@ from mnemo_agents.pilot import Pilot, Prompt, proposer
 from mnemo_agents.testing import ScriptedModel
 from tests.support.providers import KEY, REPLIES
 
+# The SDKs' oldest versions that are supported take httpx, and the newest httpx2.
+http = import_module(openai.DefaultHttpxClient.__mro__[1].__module__.partition(".")[0])
 PROMPT = Prompt("Be brief.", ({"role": "user", "content": "Hello"},), max_tokens=50)
 FAILURE = {"error": {"type": "api_error", "message": f"Something about {KEY}"}}
 
@@ -31,10 +34,10 @@ def mocked(provider, *script, name="m", **options):
         if isinstance(answer := script.pop(0), Exception):
             raise answer
         return (
-            httpx2.Response(200, json={"id": "r", **answer}) if isinstance(answer, dict) else answer
+            http.Response(200, json={"id": "r", **answer}) if isinstance(answer, dict) else answer
         )
 
-    client = httpx2.Client(transport=httpx2.MockTransport(handle))
+    client = http.Client(transport=http.MockTransport(handle))
     return proposer(
         f"{provider}:{name}", **{"api_key": KEY, "http_client": client, **options}
     ), requests
@@ -63,14 +66,14 @@ def test_a_reply_comes_with_its_tokens(provider):
 
 
 def test_a_rate_limit_is_retried_when_the_provider_says(provider, sleeps):
-    limited = httpx2.Response(429, json=FAILURE, headers={"Retry-After": "17"})
+    limited = http.Response(429, json=FAILURE, headers={"Retry-After": "17"})
     propose, _ = mocked(provider, limited, REPLIES[provider]("Hi."))
     assert (propose(PROMPT).text, sleeps) == ("Hi.", [17])
 
 
 @pytest.mark.parametrize(
     "fault",
-    [httpx2.Response(529, json=FAILURE), httpx2.ReadTimeout("slow")],
+    [http.Response(529, json=FAILURE), http.ReadTimeout("slow")],
     ids=["5xx", "timeout"],
 )
 def test_a_passing_fault_is_retried_and_a_lasting_one_is_an_error(provider, sleeps, fault):
@@ -82,7 +85,7 @@ def test_a_passing_fault_is_retried_and_a_lasting_one_is_an_error(provider, slee
 
 
 def test_a_bad_request_is_not_retried(provider):
-    propose, requests = mocked(provider, httpx2.Response(401, json=FAILURE))
+    propose, requests = mocked(provider, http.Response(401, json=FAILURE))
     assert (propose(PROMPT).ending, len(requests)) == ("error", 1)
 
 
@@ -95,9 +98,9 @@ def test_each_way_to_fail_is_its_own_outcome_and_none_ends_the_pilot(provider, t
         reply(declining, finish=cut),
         reply(finish=refusal),
         reply("Hm."),
-        httpx2.Response(400, json=FAILURE),
+        http.Response(400, json=FAILURE),
     ]
-    propose, _ = mocked(provider, *script, httpx2.Response(200, json={}), reply(declining))
+    propose, _ = mocked(provider, *script, http.Response(200, json={}), reply(declining))
     pilot = Pilot("jobshop-plan", {"m": propose}, out=tmp_path, episodes=6, concurrency=1)
     pilot.run()
 

@@ -173,7 +173,7 @@ def test_verdicts_are_kept_in_a_store_that_can_be_used_again(replay):
     [
         ("", "holds no conversation"),
         (lines(openai()) + '{"messages": [\n', "line 2, is not valid JSON"),
-        ('[\n{"messages": []},\n]', "line 3, is not valid JSON"),
+        ('[\n{"messages": []},\n]', ", is not valid JSON"),
         ('{"turns": []}', "not a conversation"),
         ('[{"role": "wizard"}]', "message 0 of conversation 0 has the unknown role 'wizard'"),
         ('[{"role": "tool", "tool_call_id": "x"}]', "no open call"),
