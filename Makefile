@@ -5,6 +5,9 @@ FLOOR_TESTS := tests/calls tests/cli tests/gate tests/pilot tests/replay tests/s
 	tests/service tests/people tests/rules/test_checks.py -k "not schemathesis and not framework" \
 	tests/hosts/test_proxy.py tests/hosts/test_calls.py tests/hosts/test_interrupts.py
 
+# Container images often set this. Each process that a test starts would then compile LangChain anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-floors servers lint bench notebooks test-browser test-live test-deploy \
 	constraints
 
