@@ -124,7 +124,7 @@ class Transaction:
             reasons = decision.shadowed(reasons, draft, everything=self._ungated)
 
         # 8. Append the records and stage the effects, or else store the rejection.
-        return self._append(source, decision.decide_steps(draft, reasons, owner))
+        return self._append(source, decision.decide(draft, reasons, owner))
 
     def remedy(self, asked: Request, mandate: Mandate, *, patient: bool = False) -> Verdict:
         """Admit a continuation's remedy, and move its contract on in the same commit."""

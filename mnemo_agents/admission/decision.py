@@ -30,7 +30,8 @@ def shadowed(reasons: list[Reason], draft: Draft, *, everything: bool) -> list[R
     return [replace(reason, shadow=True) for reason in reasons]
 
 
-def decide(draft: Draft, reasons: Iterable[Reason]) -> Change:
+def decide(draft: Draft, reasons: Iterable[Reason], owner: str | None = None) -> Change:
+    """With an `owner`, what is admitted stages its effects, and a tool call's is claimed."""
     request = draft.request
     kept = tuple(request.redactor.fields(r, "message", "expected", "actual") for r in reasons)
     outcome = outcome_of(reason for reason in kept if not reason.shadow)
@@ -61,6 +62,8 @@ def decide(draft: Draft, reasons: Iterable[Reason]) -> Change:
     if not admitted:
         shown = {} if any(bars_the_call(r, draft.saw) for r in kept) else draft.sightings
         return Change(verdict=verdict, digest=content, origin=origin, sightings=shown)
+    if owner is not None:
+        draft.own_changes()
     return Change(
         verdict=verdict,
         digest=request.digest,
@@ -68,21 +71,13 @@ def decide(draft: Draft, reasons: Iterable[Reason]) -> Change:
         projections=tuple(draft.changed.values()),
         withdrawn=tuple(draft.withdrawn.values()),
         sightings=draft.sightings,
+        intents=intents(draft, owner) if owner is not None and draft.errands else (),
         settles=tuple(draft.settles.values()),
         charges=tuple(draft.charges),
         agendas=tuple(draft.agendas.values()),
         altered=frozenset(name for name in draft.changed if _is_news(name, draft)),
         quiet=request.mandate.contract if request.mandate else None,
     )
-
-
-def decide_steps(draft: Draft, reasons: list[Reason], owner: str) -> Change:
-    """As `decide`, and what is admitted stages its effects. `owner` claims a tool call's."""
-    change = decide(draft, reasons)
-    if not change.verdict.records:
-        return change
-    draft.own_changes()
-    return replace(change, intents=intents(draft, owner)) if draft.errands else change
 
 
 def _is_news(name: str, draft: Draft) -> bool:

@@ -87,7 +87,7 @@ def for_proposal(
     )
 
 
-def for_call(call: Call, constraints: Constraints) -> Request:
+def for_call(call: Call, constraints: Constraints, mandate: Mandate | None = None) -> Request:
     problems, proposal = list(call.problems), None
     is_unknown = any(problem.code == "unknown_tool" for problem in problems)
     binding = None if is_unknown else constraints.binding(call.tool)
@@ -111,6 +111,7 @@ def for_call(call: Call, constraints: Constraints) -> Request:
         call=call,
         binding=binding,
         turn=call.turn,
+        mandate=mandate,
     )
 
 

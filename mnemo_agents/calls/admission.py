@@ -1,6 +1,6 @@
 """Takes a call through admission, and claims its effect in the same commit."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -37,7 +37,7 @@ class Admission:
 
 def admit(committer: Committer, call: Call, conversation: Conversation) -> Admission:
     """It first waits for the running tools that the verdict rests on."""
-    asked = replace(for_call(call, committer.constraints()), mandate=acting_for.get())
+    asked = for_call(call, committer.constraints(), acting_for.get())
     work = partial(_admit, asked, new_owner())
     admission = patiently(committer, work, conversation.cancelled, asked)
     conversation.announce(admission.verdict)

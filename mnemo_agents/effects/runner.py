@@ -21,7 +21,6 @@ from mnemo_agents.model.faults import fault_point
 from mnemo_agents.model.text import logger
 from mnemo_agents.model.tracing import effect_span
 from mnemo_agents.store import claims, leases, reader
-from mnemo_agents.store.reader import Reader
 
 _FIRST_BACKOFF_SECONDS = 0.1
 _MAX_BACKOFF_SECONDS = 5.0
@@ -177,9 +176,14 @@ class _Run:
             )
             return
         report = Report(
-            ending=ended.ending, result=ended.result, output=ended.output, lingers=not final
+            ending=ended.ending,
+            result=ended.result,
+            output=ended.output,
+            error=ended.error,
+            owner=self._owner,
+            attempts=self._attempts,
+            lingers=not final,
         )
-        report = replace(report, error=ended.error, owner=self._owner, attempts=self._attempts)
         succeeded = report.ending == "done" and ended.raised is None
         facts = for_result(claim.asked, ended.value, self._committer.now()) if succeeded else None
         note, constraints = None, self._committer.constraints()
@@ -190,16 +194,14 @@ class _Run:
         is_idempotent = claim.asked.binding and claim.asked.binding.idempotent
 
         def work(door: Transaction) -> None:
-            effect = reader.effect_by_id(door.session, effect_id) or self._effect
-            is_ours = Reader(door.session, effect.tenant).effect_owner(effect_id) == self._owner
-            is_repeat = report.ending == "done" and not (is_ours or is_idempotent)
+            effect, owner = reader.owned_effect(door.session, effect_id) or (self._effect, None)
+            is_repeat = report.ending == "done" and not (owner == self._owner or is_idempotent)
+            told = replace(report, is_repeat=True) if is_repeat else report
             if effect.settled and report.ending not in ("done", "failed"):
                 return
             if effect.settled and effect.status == report.ending and not is_repeat:
                 door.keep_output(effect, report)
-            elif refusals := door.report(
-                effect, replace(report, is_repeat=is_repeat), claim.asked.call
-            ).reasons:
+            elif refusals := door.report(effect, told, claim.asked.call).reasons:
                 logger.error("%s", refusals[0].message)
                 return
             elif effect.settled or is_repeat:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from datetime import date, time, timedelta
 from decimal import Decimal
 from enum import Enum
@@ -102,10 +102,10 @@ def sketch(value: object) -> Any:
     def walk(item: object, depth: int) -> Any:
         nonlocal left
         left -= 1
-        item = fields_of(item) or item
         if isinstance(item, str):
             left -= min(len(item), 2000) // 50
             return printable(item[:2000]) + ("..." if len(item) > 2000 else "")
+        item = fields_of(item) or item
         if not isinstance(item, Mapping | list | tuple | set | frozenset):
             try:
                 return freeze(item, "") if not isinstance(item, bytes) else "<bytes>"
@@ -159,8 +159,7 @@ class _Freezer:
         if isinstance(value, dict):
             return self.mapping(value, depth)
         if isinstance(value, list | tuple):
-            self.left -= _CONTAINER_SIZE
-            return FrozenList([self.part(i, item, depth) for i, item in enumerate(value)])
+            return self.sequence(value, depth)
         if isinstance(value, Enum):
             return self.walk(value.value, depth)
         if isinstance(value, str):
@@ -191,23 +190,35 @@ class _Freezer:
     def mapping(self, value: Mapping[Any, Any], depth: int) -> FrozenDict:
         self.left -= _CONTAINER_SIZE
         frozen = {}
-        for raw_key, item in value.items():
-            key = self.walk(raw_key, depth)
-            if type(key) is not str:
-                if not isinstance(key, int | UUID | date):
-                    raise _BadPart(f"has a key of type {type(raw_key).__name__}. Use text keys.")
-                key = str(key)
+        for key, item in value.items():
+            if type(key) is str and key.isidentifier():
+                self.left -= _VALUE_SIZE + len(key)
+            else:
+                key = self.key(key, depth)
             if key in frozen:
                 raise _BadPart("has two keys that are the same as text. Use text keys.")
-            frozen[key] = self.part(key, item, depth)
+            try:
+                frozen[key] = self.walk(item, depth + 1)
+            except _BadPart as problem:
+                problem.path.append(key)
+                raise
         return FrozenDict(frozen)
 
-    def part(self, key: object, item: object, depth: int) -> Any:
+    def key(self, given: object, depth: int) -> str:
+        if not isinstance(key := self.walk(given, depth), str | int | UUID | date):
+            raise _BadPart(f"has a key of type {type(given).__name__}. Use text keys.")
+        return str(key)
+
+    def sequence(self, value: Iterable[object], depth: int) -> FrozenList:
+        self.left -= _CONTAINER_SIZE
+        frozen: list[Any] = []
         try:
-            return self.walk(item, depth + 1)
+            for item in value:
+                frozen.append(self.walk(item, depth + 1))
         except _BadPart as problem:
-            problem.path.append(str(key))
+            problem.path.append(str(len(frozen)))
             raise
+        return FrozenList(frozen)
 
 
 def _text(value: str) -> str:

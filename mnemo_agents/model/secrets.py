@@ -16,6 +16,7 @@ _T = TypeVar("_T")
 # chance inside an id.
 _DISTINCTIVE_LENGTH = 8
 _MAX_VALUES_SEARCHED = 1_000_000
+_PLAIN, _COLLECTIONS = (str, int, float, bool), (dict, list)
 _STRUCTURE = ("key", "tenant", "proposer", "group", "replaces", "entity", "action", "tool")
 
 
@@ -24,7 +25,9 @@ class Redactor:
 
     def __init__(self, names: Collection[str] = (), source: object = None) -> None:
         self._names = frozenset(names)
-        found = set(_secrets_in(source, self._names)) if source else ()
+        self._pattern = None
+        if not (found := set(_secrets_in(source, self._names)) if source else ()):
+            return
         spellings = {s for text in found for s in (text, repr(text)[1:-1], json.dumps(text)[1:-1])}
         patterns = [
             f"(?<![0-9A-Za-z]){re.escape(text)}(?![0-9A-Za-z])"
@@ -148,7 +151,9 @@ def _secrets_in(source: object, names: frozenset[str]) -> Iterator[str]:
         if not stack:
             return
         value, secret, depth = stack.pop()
-        value = fields_of(value) or value
+        if type(value) in _PLAIN and not secret:
+            continue
+        value = value if type(value) in _COLLECTIONS else fields_of(value) or value
         if isinstance(value, SecretStr | SecretBytes):
             value, secret = value.get_secret_value(), True
         if depth > MAX_DEPTH or len(stack) > _MAX_VALUES_SEARCHED:

@@ -164,6 +164,12 @@ def effect_by_id(session: Session, effect_id: str) -> Effect | None:
     return rows.to_effect(row) if row else None
 
 
+def owned_effect(session: Session, effect_id: str) -> tuple[Effect, str | None] | None:
+    """The effect, and the run that has claimed it last."""
+    row = session.one(_EFFECT, id=effect_id)
+    return (rows.to_effect(row), row.owner) if row else None
+
+
 def effect_holds(session: Session, effect_id: str) -> list[dict[str, str]]:
     return [
         {"tenant": row.tenant, "scope": scope, "effect_id": effect_id}

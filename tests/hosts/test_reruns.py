@@ -1,8 +1,10 @@
 """Calls that LangGraph runs again, at once, or in any order."""
 
+import gc
 import operator
 import threading
 import time
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Annotated
@@ -12,9 +14,11 @@ from langchain.agents import AgentState
 from langchain.tools import ToolRuntime
 from langchain_core.messages import ToolMessage
 from langchain_core.tools import tool
+from langgraph.graph import START, MessagesState, StateGraph
 from langgraph.types import Command, RetryPolicy, interrupt
 from pydantic import BaseModel
 
+from mnemo_agents import GateNode
 from tests.support.agents import answers, call, calls_in, check_history, placing, says
 from tests.support.shop import codes, shop_policy
 
@@ -95,6 +99,39 @@ def test_a_node_retry_gets_the_stored_result(node_host, shop, open_gate, saver):
 
     assert shop.ledger == [("place", "1", 10)]
     assert [answer.content for answer in answers(state)] == ["placed 1 as #1", "found"]
+
+
+@pytest.mark.parametrize(("depth", "is_kept"), [(0, True), (60, True), (70, False)])
+def test_a_rerun_gets_the_very_message_unless_it_is_past_the_limit(open_gate, depth, is_kept):
+    artifact, ledger = {"$ref": 1}, []
+    for _ in range(depth):
+        artifact = {"inner": artifact}
+
+    @tool(response_format="content_and_artifact")
+    def pay() -> tuple:
+        """Pay."""
+        ledger.append("paid")
+        return "Paid.", artifact
+
+    builder = StateGraph(MessagesState).add_node("tools", GateNode(open_gate(None), [pay]))
+    graph, state = builder.add_edge(START, "tools").compile(), {"messages": [says(call("pay"))]}
+    first, again = (graph.invoke(state)["messages"][-1] for _ in range(2))
+
+    assert ledger == ["paid"]
+    assert (again.content, again.status, again == first) == ("Paid.", "success", is_kept)
+
+
+def test_a_finished_run_is_freed_without_the_collector(shop, open_gate):
+    builder = StateGraph(MessagesState).add_node(GateNode(open_gate(shop.policy()), shop.tools))
+    graph, message = builder.add_edge(START, "tools").compile(), says(placing("1"))
+    gc.disable()
+    try:
+        graph.invoke({"messages": [message]})
+        seen = weakref.ref(message)
+        del message
+        assert (len(shop.ledger), seen()) == (1, None)
+    finally:
+        gc.enable()
 
 
 class Receipt(BaseModel):

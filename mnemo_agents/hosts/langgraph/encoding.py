@@ -20,15 +20,14 @@ from mnemo_agents.model.errors import Malformed
 from mnemo_agents.model.secrets import Redactor
 
 _COLLECTIONS: dict[str, type] = {"list": list, "tuple": tuple, "set": set, "frozenset": frozenset}
+_EXTRAS = ("additional_kwargs", "response_metadata")
 
 
 def encode(parts: Mapping[str, object], redactor: Redactor) -> Any:
     """None if they are too large or too odd to keep."""
     try:
         encoder = _Encoder(redactor)
-        return freeze(
-            ["dict", *([name, encoder.walk(v, 0)] for name, v in parts.items())], "output"
-        )
+        return ["dict", *([name, encoder.walk(part, 0)] for name, part in parts.items())]
     except Exception:
         return None
 
@@ -58,22 +57,28 @@ class _Encoder:
         self._left -= 8 + (len(value) if isinstance(value, str | bytes) else 0)
         if self._left < 0 or depth > MAX_DEPTH:
             raise Malformed("The output is past the limits.")
+        if isinstance(value, ToolMessage):
+            # An empty field comes back as its default.
+            fields = {n: v for n, v in value if n not in _EXTRAS or v}
+            return self._object(value, fields, depth)
         if isinstance(value, Enum):
             return self._object(value, {"value": value.value}, depth)
         if isinstance(value, str):
             return printable(self._redactor.text(value))
+        if value is None:
+            return None
         if isinstance(value, float) and not math.isfinite(value):
             return ["float", str(value)]
         if isinstance(value, Mapping):
             pairs = ([self.walk(k, depth), self._field(k, v, depth)] for k, v in value.items())
             return ["dict", *pairs]
         if isinstance(value, Send):
-            return ["send", value.node, self.walk(value.arg, depth + 1)]
+            return ["send", printable(value.node), self.walk(value.arg, depth + 1)]
         for kind, collection in _COLLECTIONS.items():
             if isinstance(value, collection):
                 return [kind, *(self.walk(item, depth + 1) for item in value)]  # type: ignore[attr-defined]
-        if (fields := fields_of(value)) is not None:
-            return self._object(value, fields, depth)
+        if (found := fields_of(value)) is not None:
+            return self._object(value, found, depth)
         try:
             scalar = freeze(value, "")
         except Malformed:
@@ -96,7 +101,9 @@ class _Encoder:
             [name, self.walk(item, depth + 1) if ours else self._field(name, item, depth)]
             for name, item in fields.items()
         ]
-        return ["object", type(value).__module__, type(value).__qualname__, pairs]
+        names = type(value).__module__, type(value).__qualname__
+        self._left -= len("".join((*names, *fields)))
+        return ["object", *names, pairs]
 
 
 def _rebuilt(module: str, name: str, fields: dict[str, Any]) -> Any:

@@ -180,6 +180,10 @@ class OpenCall:
         self._raised: tuple[BaseException, Answer] | None = None
         config["configurable"] = {**private.settings(config), _OPEN_CALL: self}
 
+    def close(self) -> None:
+        """The config and this call hold each other, and so the whole run, until they are parted."""
+        self.config["configurable"].pop(_OPEN_CALL, None)
+
     @cached_property
     def site(self) -> Site:
         site = self.config["configurable"][WITHIN] = self._sites.of(self.call)

@@ -27,6 +27,7 @@ class _Caller:
 
 
 _caller = contextvars.ContextVar[_Caller | None]("mnemo_caller", default=None)
+_NEVER = threading.Event()
 
 
 def is_async() -> bool:
@@ -35,7 +36,7 @@ def is_async() -> bool:
 
 def cancellation() -> threading.Event:
     """Set once whoever waits for this thread has been cancelled."""
-    return caller.cancelled if (caller := _caller.get()) else threading.Event()
+    return caller.cancelled if (caller := _caller.get()) else _NEVER
 
 
 @cache

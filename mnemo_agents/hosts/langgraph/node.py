@@ -86,6 +86,8 @@ class GateNode(ToolNode):
                     return call.amended(wrap(request, gated) if wrap else gated(request))
                 except Exception as error:
                     return call.answer_for(error)
+                finally:
+                    call.close()
         return []
 
     async def _aone(
@@ -112,6 +114,8 @@ class GateNode(ToolNode):
                     return call.amended(await wrapped())
                 except Exception as error:
                     return call.answer_for(error)
+                finally:
+                    call.close()
         return []
 
     def _gated(self, request: ToolCallRequest) -> ToolCallRequest:

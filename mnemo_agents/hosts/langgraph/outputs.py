@@ -17,7 +17,6 @@ from mnemo_agents.hosts.langgraph.encoding import decode, encode
 from mnemo_agents.model.data import fields_of
 from mnemo_agents.model.secrets import Redactor
 
-_SHORT = 2000
 _LOST = (
     "The tool has run, but its changes to this conversation's state were not kept, and are "
     "missing. Do not rely on them."
@@ -70,8 +69,6 @@ def amended(
 
 def keep(result: Result, state_writes: list[tuple[str, Any]], redactor: Redactor) -> Any:
     """None if the output cannot be kept, and its text can stand in for it."""
-    if not state_writes and _is_only_text(result):
-        return None
     parts: dict[str, Any] = {"writes": state_writes} if state_writes else {}
     if isinstance(result.raised, ParentCommand):
         parts["parent"] = result.raised.args[0]
@@ -82,15 +79,6 @@ def keep(result: Result, state_writes: list[tuple[str, Any]], redactor: Redactor
     kept = encode(parts, redactor) if parts else None
     changes_state = parts.keys() & {"writes", "parent"} or isinstance(result.output, Command | list)
     return encode({"lost": True}, redactor) if kept is None and changes_state else kept
-
-
-def _is_only_text(result: Result) -> bool:
-    """Whether the text that the log keeps in any case is all there is to the output."""
-    message, text = result.output, result.text or ""
-    if type(message) is not ToolMessage or not 0 < len(text) <= _SHORT or message.content != text:
-        return False
-    more = message.additional_kwargs or message.response_metadata or message.id
-    return message.status == "success" and message.artifact is None and not more
 
 
 def restore(kept: Any, call_id: str | None, config: RunnableConfig) -> Result | None:

@@ -78,7 +78,7 @@ class Sites:
             return self.at(index, position)
         # Code made this call up, so the task and its own id are all that tell it from another.
         step = f"{_checkpoint(self._config)}/{private.task_id(self._config)}"
-        turn = self._placed(Turn("", "", step))
+        turn = self._placed(step)
         slot, written = turn.slot(call["id"] or ""), (call["name"], call["args"])
         return Site(replace(turn, id=slot), slot, written)
 
@@ -99,23 +99,28 @@ class Sites:
         else:
             name = _checkpoint(self._config)
         oldest = next((messages[i].id for i in range(index) if is_turn(messages[i])), None)
-        turn = Turn("", "", name, _Earlier(messages, index), oldest and _name(oldest))
-        before = partial(spoken, messages, index)
-        return self._placed(replace(turn, prompted=is_prompted(messages, index), messages=before))
+        return self._placed(
+            name,
+            earlier=_Earlier(messages, index),
+            anchor=oldest and _name(oldest),
+            prompted=is_prompted(messages, index),
+            messages=partial(spoken, messages, index),
+        )
 
-    def _placed(self, turn: Turn) -> Turn:
-        """The turn, with its thread, its tenant and its caller."""
+    def _placed(self, name: str, **about: Any) -> Turn:
+        """The turn of this name, with its thread, its tenant and its caller."""
         given, within = named(self._config), self._within
         known = _party(within.turn) if within else self._begun
-        thread = given.get("thread") or known.get("thread") or first_id(self.messages) or turn.id
-        turn = replace(turn, thread=thread, inputs=self._inputs)
+        thread = given.get("thread") or known.get("thread") or first_id(self.messages) or name
+        about["inputs"] = self._inputs
         if within:
             outer = within.turn
-            turn = replace(turn, agent=within.slot, messages=outer.messages, inputs=outer.inputs)
+            about |= {"agent": within.slot, "messages": outer.messages, "inputs": outer.inputs}
             given = known | given
         elif private.has_checkpointer(self._config):
-            given = self._resumed(turn, given, dict(known))
-        return replace(turn, tenant=given.get("tenant", DEFAULT_TENANT), caller=given.get("caller"))
+            given = self._resumed(Turn("", thread, name, **about), given, dict(known))
+        tenant = given.get("tenant", DEFAULT_TENANT)
+        return Turn(tenant, thread, name, caller=given.get("caller"), **about)
 
     def _resumed(self, turn: Turn, given: dict[str, str], known: dict[str, str]) -> dict[str, str]:
         """A resume often names only its thread, or comes from the person who approves."""
@@ -166,7 +171,8 @@ def _names(settings: Mapping[str, Any], context: Any) -> dict[str, str]:
     found = {}
     for key in ("tenant", "caller"):
         other = context.get(key) if isinstance(context, Mapping) else getattr(context, key, None)
-        given = (value for value in (settings.get(key), other) if value is not None)
+        if not (given := [value for value in (settings.get(key), other) if value is not None]):
+            continue
         names = {name_or_none(str(v) if isinstance(v, int | UUID) else v) for v in given}
         if key == "tenant" and None in names:
             raise MnemoError("The tenant in the config or the context must be short, plain text.")
