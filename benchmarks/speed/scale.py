@@ -9,6 +9,7 @@ from datetime import timedelta
 from functools import partial
 from itertools import count
 from pathlib import Path
+from statistics import median
 
 from benchmarks.results import Options, Table, progress
 from benchmarks.speed.calls import place_order
@@ -48,7 +49,9 @@ def run(options: Options) -> Iterator[Table]:
             for gate in gates.values():
                 gate.close()
     counts = (2, 4) if options.small else (100, 1000)
-    few, many = (_waking(size, options.out) * 1000 for size in counts)
+    # The small run is short enough to fall in one quick or slow moment, so it is repeated.
+    first, second, many, *later = (_waking(counts[n], options.out) * 1000 for n in (0, 0, 1, 0, 0))
+    few = median([first, second, *later])
     table.add("Waking and repairing so many contracts", *counts, few, many, many / few, "about 10x")
     yield table
 
