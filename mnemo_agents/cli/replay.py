@@ -2,6 +2,7 @@
 
 import shutil
 import tempfile
+import warnings
 from collections import Counter, defaultdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -62,7 +63,10 @@ def replay(
         with mnemo_agents.Gate(
             application.policy, store, clock=application.clock, shadow=True
         ) as gate:
-            player = Player(application, gate, sorted(called))
+            with warnings.catch_warnings(record=True, action="default") as doubts:
+                player = Player(application, gate, sorted(called))
+            for doubt in doubts or ():
+                complain(f"Among the tools that {graph} and the recordings name: {doubt.message}")
             for number, conversation in enumerate(conversations(file)):
                 for judged in player.play(number, conversation):
                     tally.add(judged)
@@ -74,7 +78,7 @@ def replay(
         complain(f"{unanswered} calls have no recorded result. Each was taken to have succeeded.")
     if expected:
         changes += expected.missing()
-        for line in [*changes, f"{len(changes)} verdicts differ from {expect}."]:
+        for line in [*changes, f"Verdicts that differ from {expect}: {len(changes)}."]:
             complain(line) if json else say(line)
         raise typer.Exit(bool(changes) * 1)
     if not json:

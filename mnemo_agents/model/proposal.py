@@ -1,5 +1,6 @@
 """What anyone may ask of the gate."""
 
+import re
 from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import (
@@ -27,6 +28,9 @@ COMPENSATE = "compensate"
 Name = Annotated[StrictStr, AfterValidator(check_name)]
 EntityName = Annotated[StrictStr, AfterValidator(check_entity)]
 Fields = Annotated[dict[str, Any], AfterValidator(FrozenDict)]
+
+# JSON has no instances, so this way out is none for whoever wrote the input.
+_CLASS = re.compile(r" or (an )?instance of \w+$")
 
 _V = TypeVar("_V", bound="Value")
 
@@ -115,7 +119,7 @@ def explain(error: ValidationError, name: str) -> str:
     lines = [
         ".".join([name, *(clip(str(part), 40) for part in problem["loc"])])
         + ": "
-        + clip(problem["msg"].removeprefix("Value error, "), 300)
+        + clip(_CLASS.sub("", problem["msg"].removeprefix("Value error, ")), 300)
         for problem in problems[:10]
     ]
     return "; ".join(lines) + (f"; and {len(problems) - 10} more." if problems[10:] else ".")
