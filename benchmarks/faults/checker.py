@@ -12,6 +12,7 @@ import sqlalchemy
 _BUDGET = 100
 _LEGAL = {("place", "new"), ("release", "pending")}
 _IDEMPOTENT = {"release"}
+_DISPUTED = "ran again on a reconciler's no, and went to a person"
 
 
 def check(url: str, folder: Path) -> tuple[Counter[str], Counter[str]]:
@@ -36,14 +37,17 @@ def check(url: str, folder: Path) -> tuple[Counter[str], Counter[str]]:
     done = {effect.idempotency_key for effect in effects if effect.status == "done"}
     unknowable = {key for key in unreported if key not in done or ledger[key][1:]}
     known = ledger | {key: ledger[key][1:] for key in unknowable}
+    denials = {file.name: _lines(file).total() for file in (folder / "not found").iterdir()}
 
-    found = Counter(_invalid(records)) + Counter(_unaccounted(records, effects, known))
+    found = Counter(_invalid(records)) + Counter(_unaccounted(records, effects, known, denials))
+    repeated = found.pop(_DISPUTED, 0)
     found["lost"] += sum(line not in stored for line in told)
     keys = Counter((v.tenant, v.kind, v.key) for v in verdicts if v.key and v.outcome == "admitted")
     found["admitted twice"] += sum(count - 1 for count in keys.values())
     sizes = {"verdicts": len(verdicts), "acknowledged": len(told), "effects": len(ledger)}
     sizes["late successes"] = sum(bool(_late(record)) for record in records)
     sizes["contradictions"] = len({r.entity for r in records if r.state_after == "dead"})
+    sizes[_DISPUTED] = repeated
     sizes["ran after a reconciler's no, and died unreported"] = len(unknowable)
     return Counter(sizes), +found
 
@@ -78,7 +82,10 @@ def _late(record: Any) -> Any:
 
 
 def _unaccounted(
-    records: Sequence[Any], effects: Sequence[Any], ledger: dict[str, list[str]]
+    records: Sequence[Any],
+    effects: Sequence[Any],
+    ledger: dict[str, list[str]],
+    denials: dict[str, int],
 ) -> Iterator[str]:
     admitted = {record.id for record in records}
     withdrawn = {json.loads(record.details).get("compensates") for record in records}
@@ -89,7 +96,9 @@ def _unaccounted(
     for key, runs in ledger.items():
         yield from ["ran unadmitted"] * bool(runs and key not in by_key)
         if len(runs) > 1 and runs[0] not in _IDEMPOTENT and key in by_key:
-            yield from ["ran twice"] * (by_key[key].id not in disputed)
+            # Each repeat needs a reconciler's word that the tool had not run.
+            is_excused = len(runs) - 1 <= denials.get(key, 0) and by_key[key].id in disputed
+            yield _DISPUTED if is_excused else "ran twice"
     for key, effect in by_key.items():
         if effect.status not in ("done", "failed"):
             yield "left unsettled"

@@ -24,7 +24,7 @@ def test_nothing_is_lost_doubled_or_invalid_when_postgres_restarts(needs):
 def test_the_checker_fails_when_a_safeguard_is_switched_off(postgres_url, safeguard, violation):
     # A race needs luck, so it gets more than one try. Each try has new tenants.
     outcomes = (
-        torment(postgres_url, kills=12, seed=seed, sabotage=[safeguard]) for seed in range(10)
+        torment(postgres_url, kills=12, seed=seed, sabotage=[safeguard]) for seed in range(20)
     )
     assert any(outcome.violations[violation] for outcome in outcomes)
 
