@@ -8,15 +8,17 @@ FLOOR_TESTS := tests/calls tests/cli tests/gate tests/pilot tests/replay tests/s
 # Container images often set this. Each process that a test starts would then compile LangChain anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-floors servers lint bench notebooks test-browser test-live test-deploy \
-	constraints
+.PHONY: demo test suite test-floors servers lint bench notebooks test-browser test-live \
+	test-deploy constraints
 
 demo: .venv/.runtime
 	$(BIN)/mnemo demo
 
 test: .venv/.dev
-	$(MAKE) -j 2 lint servers
-	$(BIN)/pytest -q -n auto --maxprocesses 4
+	$(MAKE) -j 2 lint suite
+
+suite: servers
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
