@@ -84,6 +84,9 @@ def install(name: str) -> None:
 
 
 class _Server:
+    # A shell's background job ignores SIGQUIT, and so does a child that sets no handler for it.
+    _STOP = signal.SIGKILL
+
     def __init__(self) -> None:
         self._folder = Path(tempfile.mkdtemp(prefix="mnemo-"))
         # Neither server runs as root.
@@ -105,16 +108,18 @@ class _Server:
             time.sleep(0.02)
         raise RuntimeError(f"{command[0]} did not start: {(self._folder / 'log').read_text()}")
 
-    def _stop(self, how: signal.Signals) -> None:
-        self._process.send_signal(how)
+    def _stop(self) -> None:
+        self._process.send_signal(self._STOP)
         self._process.wait()
 
     def __exit__(self, *_: object) -> None:
-        self._stop(signal.SIGQUIT)
+        self._stop()
         shutil.rmtree(self._folder, ignore_errors=True)
 
 
 class Postgres(_Server):
+    _STOP = signal.SIGQUIT  # It handles this one, and takes its backends with it.
+
     def __enter__(self) -> Self:
         initdb = Path(program("initdb")).resolve()
         options = ["-U", "postgres", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync"]
@@ -126,7 +131,7 @@ class Postgres(_Server):
 
     def crash_and_restart(self) -> None:
         """An immediate stop writes no checkpoint, so the server recovers as after a crash."""
-        self._stop(signal.SIGQUIT)
+        self._stop()
         self._start(*self._command)
 
     @contextmanager
