@@ -172,8 +172,8 @@ class OpenCall:
         self.entrance, self.call, self.config, self._sites = entrance, call, config, sites
         self.failures: set[str] = set()
         self.can_ask = True
-        # Given the arguments, says whether other middleware has had a person approve them.
-        self.was_reviewed: Callable[[dict[str, Any]], bool] = lambda given: False
+        # Given a tool and arguments, says whether other middleware has had a person approve them.
+        self.was_reviewed: Callable[[str, dict[str, Any]], bool] = lambda tool, given: False
         self._given: dict[str, Any] = {}
         self._bypassed: str | None = None
         # The tool's last exception, which error middleware may handle, and the gate's own answer.
@@ -200,7 +200,7 @@ class OpenCall:
         return self._questions.decisions
 
     def approval_of(self, verdict: Verdict) -> Decision | None:
-        is_approved = self.was_reviewed(self._given)
+        is_approved = self.was_reviewed(verdict.tool or "", self._given)
         return Decision("approve", verdict, by="HumanInTheLoopMiddleware") if is_approved else None
 
     def send(self, bound: BoundTool, given: dict[str, Any], awaits: bool) -> Any:

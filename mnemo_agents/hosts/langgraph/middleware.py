@@ -40,6 +40,7 @@ _Reply = ModelResponse[Any] | ExtendedModelResponse[Any] | AIMessage
 class _State(AgentState[Any]):
     mnemo_named: NotRequired[Annotated[dict[str, str], PrivateStateAttr]]
     mnemo_inputs: NotRequired[Annotated[dict[str, str], PrivateStateAttr]]
+    mnemo_up_for_review: NotRequired[Annotated[str, PrivateStateAttr]]
     # Set once a call has been left open behind a later turn, so that each request must be mended.
     mnemo_has_gaps: NotRequired[Annotated[bool, PrivateStateAttr]]
     # The effects in doubt, of whose end the model is yet to hear.
@@ -250,6 +251,9 @@ def _doubts(state: Any) -> list[str]:
 
 
 def _along_with(response: ModelResponse[Any], update: dict[str, Any]) -> _Reply:
+    for message in response.result:
+        if isinstance(message, AIMessage):
+            update = update | reviewers.before_review(message, get_config())
     response.result[:0] = update.pop("news", ())
     update = {name: value for name, value in update.items() if value or name != "messages"}
     return ExtendedModelResponse(response, Command(update=update)) if update else response

@@ -55,6 +55,10 @@ try:
 except ImportError as missing:
     raise _unsupported(missing) from None
 
+# What `HumanInTheLoopMiddleware` writes once a batch is answered: the edited calls, by id. If it is
+# renamed, no review is recognized, and the gate asks for itself.
+REVIEWED_BATCH = "hitl_edited_tool_calls"
+
 # How the names of the channels begin through which one node wakes another.
 _EDGES = ("branch:", "join:", TASKS)
 
@@ -227,16 +231,10 @@ def answers_of(config: RunnableConfig) -> list[Any]:
     return list(getattr(settings(config).get(CONFIG_KEY_SCRATCHPAD), "resume", ()))
 
 
-def reviewers_edit(reviewer: Any, request: Any) -> Any:
-    """What a person has changed a call to, in a batch of `HumanInTheLoopMiddleware`.
-
-    It raises if the middleware has asked about no batch in this thread.
-    """
-    from langchain.agents.middleware.human_in_the_loop import _EDITED_TOOL_CALLS_KEY
-
-    if _EDITED_TOOL_CALLS_KEY not in request.state:
-        raise LookupError
-    return reviewer._reviewer_edit(request)
+def has_state_key(config: RunnableConfig, key: str) -> bool:
+    """Whether the running graph's state has such a key, even if nothing has been written to it."""
+    read = settings(config).get(CONFIG_KEY_READ)
+    return read is not None and key in read.args[1]
 
 
 def tool_wrappers(node: ToolNode) -> list[Any]:
