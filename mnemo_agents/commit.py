@@ -117,7 +117,9 @@ class Transaction:
         running = [effect for effect in draft.blockers if effect.status == "running"]
         if patient and running and not self._shadow:
             raise Busy(running)
-        if readable and not any(reason.code == "approval_denied" for reason in reasons):
+        if readable:
+            draft.escalations = tuple(source.escalations(asked.kind, asked.key))
+        if not any(reason.code == "approval_denied" for reason in reasons):
             reasons += approvals.refusals(draft)
         reasons = approvals.unapproved(reasons, draft)
         if self._shadow:
@@ -210,11 +212,14 @@ class Transaction:
         if found is None or found[0].outcome != "escalated":
             what = "There is no verdict" if found is None else "Nothing is escalated by verdict"
             raise Malformed(f"{what} {verdict_id!r:.60}. Pass the id of an escalated verdict.")
-        escalated, asked = found[0], approvals.request_for(*found, word, by, message)
+        escalated, content = found
+        known = Reader(self.session, escalated.tenant).escalations(escalated.kind, escalated.key)
+        escalation = approvals.escalation_of(escalated, content, known)
+        asked = approvals.request_for(escalated, escalation, word, by, message)
         draft, source = self._draft(asked)
         if first := source.admission(asked.kind, asked.key or ""):
             return approvals.same_as(first[0], escalated, word)
-        verdict = self._append(source, approvals.judge(draft, escalated, word))
+        verdict = self._append(source, approvals.judge(draft, escalated, escalation, word))
         writer.close_escalation(self.session, escalated, asked.key or "")
         if escalated.kind == "remedy" and word == "approved":
             waiting = source.contract(escalated.proposal["proposer"])

@@ -1,11 +1,12 @@
 """What a person's decision, or the lack of one, makes of an escalation. The first one stands."""
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator
 
 from mnemo_agents.admission.decision import decide
 from mnemo_agents.admission.draft import Draft
 from mnemo_agents.admission.request import Request
-from mnemo_agents.model.approval import Word, approval_of
+from mnemo_agents.model.approval import Escalation, Ground, Word, grounds_of
 from mnemo_agents.model.change import Change
 from mnemo_agents.model.codec import clip
 from mnemo_agents.model.data import freeze, printable
@@ -16,7 +17,7 @@ from mnemo_agents.model.verdict import Reason, Verdict
 def refusals(draft: Draft) -> Iterator[Reason]:
     """A refusal or a lapse holds even if the request would need no approval now."""
     request = draft.request
-    for asked in draft.source.escalations(request.kind, request.key):
+    for asked in draft.escalations:
         if request.call or asked.digest == request.digest:
             decision = draft.committed(asked.entity).entity
             if decision.exists and decision.state != "approved":
@@ -33,18 +34,34 @@ def denial(message: str | None) -> Reason:
 
 
 def unapproved(reasons: list[Reason], draft: Draft) -> list[Reason]:
-    """The reasons, less the escalations that a person has approved for this very request."""
+    """The reasons, less the escalations if a person has approved this request on every ground."""
     if not any(reason.escalates for reason in reasons):
         return reasons
-    request = draft.request
-    approval = approval_of(request.kind, request.key, request.digest, reasons)
-    if draft.committed(approval).entity.state != "approved":
+    request, approved = draft.request, Counter[Ground]()
+    for escalation in draft.escalations:
+        decision = draft.committed(escalation.entity).entity
+        if escalation.digest == request.digest and decision.state == "approved":
+            approved |= escalation.grounds
+    # The stored grounds have had their secrets taken out.
+    present = grounds_of(request.redactor.fields(reason, "message") for reason in reasons)
+    if not present <= approved:
         return reasons
     return [reason for reason in reasons if reason.shadow or not reason.escalates]
 
 
+def escalation_of(escalated: Verdict, content: str, known: Iterable[Escalation]) -> Escalation:
+    """Find the escalation that this verdict opened or repeated, or raise `Undecidable`."""
+    for escalation in known:
+        if escalation.asks(escalated, content):
+            return escalation
+    raise Undecidable(
+        f"{escalated.id} waits no more: it has had another verdict since, or its conversation has "
+        "moved on. `mnemo approvals` lists what waits now."
+    )
+
+
 def request_for(
-    escalated: Verdict, content: str, word: Word, by: str | None, message: str | None
+    escalated: Verdict, escalation: Escalation, word: Word, by: str | None, message: str | None
 ) -> Request:
     if not all(text is None or isinstance(text, str) for text in (by, message)):
         raise Undecidable("Who decided, and their message, must be text.")
@@ -53,17 +70,14 @@ def request_for(
     return Request(
         kind="approval",
         tenant=escalated.tenant,
-        key=approval_of(escalated.kind, escalated.key, content, escalated.reasons),
+        key=escalation.entity,
         payload=freeze({verb: escalated.id, "by": by and printable(by), **said}, "approval"),
     )
 
 
-def judge(draft: Draft, escalated: Verdict, word: Word) -> Change:
-    entity, data = draft.request.key or "", draft.request.payload
-    known = draft.source.escalations(escalated.kind, escalated.key)
-    if (asked := next((one for one in known if one.entity == entity), None)) is None:
-        raise Undecidable(f"{escalated.id} waits no more: its conversation has moved on.")
-    if asked.until <= draft.now.timestamp():
+def judge(draft: Draft, escalated: Verdict, escalation: Escalation, word: Word) -> Change:
+    entity, data = escalation.entity, draft.request.payload
+    if escalation.until <= draft.now.timestamp():
         raise Undecidable(f"{escalated.id} has expired. It must be proposed anew.")
     action = {"approved": "approve", "rejected": "reject", "edited": "edit"}[word]
     draft.append(draft.record_id(), "approval", entity, action=action, state_after=word, data=data)

@@ -61,13 +61,20 @@ def decide(draft: Draft, reasons: Iterable[Reason], owner: str | None = None) ->
     origin = request.call.origin if request.call and request.kind == "call" else None
     if not admitted:
         shown = {} if any(bars_the_call(r, draft.saw) for r in kept) else draft.sightings
-        return Change(verdict=verdict, digest=content, origin=origin, sightings=shown)
+        return Change(
+            verdict=verdict,
+            digest=content,
+            origin=origin,
+            escalations=draft.escalations,
+            sightings=shown,
+        )
     if owner is not None:
         draft.own_changes()
     return Change(
         verdict=verdict,
         digest=request.digest,
         origin=origin,
+        escalations=draft.escalations,
         projections=tuple(draft.changed.values()),
         withdrawn=tuple(draft.withdrawn.values()),
         sightings=draft.sightings,

@@ -8,6 +8,7 @@ from typing import Any
 
 from mnemo_agents.admission.request import Request
 from mnemo_agents.model import sighting
+from mnemo_agents.model.approval import Escalation
 from mnemo_agents.model.change import Source
 from mnemo_agents.model.contract import Agenda
 from mnemo_agents.model.conversation import Charge
@@ -73,6 +74,8 @@ class Draft:
         self.charges: dict[Charge, None] = {}
         # What each rule on calls has looked at.
         self.saw: dict[str, dict[str, Any]] = {}
+        # The request's earlier escalations, once admission has looked them up.
+        self.escalations: tuple[Escalation, ...] = ()
         self.openings: list[Opening] = []
         self.agendas: dict[str, Agenda] = {}
         # The last step of the proposal that wrote each entity, for a reason to point at.

@@ -1,5 +1,6 @@
 """Applies what a person has decided about an escalated call."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
@@ -7,9 +8,10 @@ from mnemo_agents.admission.approvals import denial
 from mnemo_agents.calls.arguments import Arguments
 from mnemo_agents.calls.host import Answer, Decision
 from mnemo_agents.commit import Committer
-from mnemo_agents.model.approval import Word
+from mnemo_agents.model.approval import Ground, Word, grounds_of
 from mnemo_agents.model.call import first_key
 from mnemo_agents.model.codec import show
+from mnemo_agents.model.data import Data
 from mnemo_agents.model.errors import Undecidable
 from mnemo_agents.model.verdict import Verdict
 from mnemo_agents.store import approvals, reader
@@ -27,9 +29,14 @@ class Review:
         """Whoever edits a call approves the result, on the grounds that they were shown."""
         if self.edit is None:
             return None
-        shown = {reason.rule for reason in self.edit.verdict.reasons if not reason.shadow}
-        covered = all(reason.shadow or reason.rule in shown for reason in verdict.reasons)
-        return Decision("approve", verdict, by=self.edit.by) if covered else None
+        before, after = self.edit.verdict.proposal["arguments"], verdict.proposal["arguments"]
+        shown = grounds_of(self.edit.verdict.reasons)
+        for ground in grounds_of(verdict.reasons).elements():
+            same = [old for old in +shown if _is_same_after_edit(old, ground, before, after)]
+            if not same:
+                return None
+            shown[same[0]] -= 1
+        return Decision("approve", verdict, by=self.edit.by)
 
     def response(self, verdict: Verdict) -> Answer | None:
         """A person's own words in place of the tool's."""
@@ -70,6 +77,23 @@ def stands(committer: Committer, decision: Decision, word: Word) -> bool:
     except Undecidable:
         return False
     return True
+
+
+def _is_same_after_edit(shown: Ground, found: Ground, before: Data, after: Data) -> bool:
+    """Whether two grounds differ in nothing but the values that the reviewer typed."""
+    typed = {str(before[name]): str(after[name]) for name in after if name in before}
+    typed = {old: new for old, new in typed.items() if old and old != new}
+
+    def retyped(text: str) -> tuple[str, str]:
+        values = "|".join(map(re.escape, sorted(typed, key=len, reverse=True)))
+        pattern = rf"(?<!\w)(?:{values})(?!\w)"
+        return text, re.sub(pattern, lambda old: typed[old[0]], text) if typed else text
+
+    return (
+        shown.rule == found.rule
+        and found.message in retyped(shown.message)
+        and found.entity in retyped(shown.entity)
+    )
 
 
 def _without_secrets(decision: Decision, arguments: Arguments) -> Decision:

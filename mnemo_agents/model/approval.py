@@ -1,9 +1,10 @@
 """An escalation, as it waits for a person."""
 
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 from mnemo_agents.model.call import first_key
 from mnemo_agents.model.codec import digest
@@ -39,6 +40,24 @@ class Approval:
         )
 
 
+class Ground(NamedTuple):
+    """One reason to ask a person, as they were shown it. One rule may give several."""
+
+    rule: str
+    step: int
+    entity: str
+    message: str
+
+
+def grounds_of(reasons: Iterable[Reason]) -> Counter[Ground]:
+    """The grounds among these reasons. Two rules that say the same thing count as two."""
+    return Counter(
+        Ground(reason.rule, reason.step or 0, reason.entity or "", reason.message)
+        for reason in reasons
+        if reason.escalates and not reason.shadow
+    )
+
+
 @dataclass(frozen=True, slots=True)
 class Escalation:
     """The first verdict that asked about this content on these grounds."""
@@ -47,8 +66,14 @@ class Escalation:
     entity: str
     verdict_id: str
     digest: str
+    grounds: Counter[Ground]
     # When it stops waiting, in seconds since 1970. It is 0 once it is decided.
     until: float
+
+    def asks(self, verdict: Verdict, content: str) -> bool:
+        """Whether `verdict`, on a request with the digest `content`, asks this same question."""
+        is_same = self.digest == content and self.grounds == grounds_of(verdict.reasons)
+        return is_same and verdict.outcome == "escalated"
 
 
 def end(verdict: Verdict) -> datetime | None:
@@ -60,7 +85,8 @@ def asked_key(kind: str, key: str | None) -> str:
     return first_key(key or "") if kind == "call" else key or ""
 
 
-def approval_of(kind: str, key: str | None, content: str, reasons: Iterable[Reason]) -> str:
-    """The entity that stands for a person's decision on this content, on these grounds."""
-    grounds = sorted({(r.rule, r.step or 0) for r in reasons if r.escalates and not r.shadow})
-    return f"{APPROVAL}:{digest([kind, asked_key(kind, key), content, grounds])}"
+def decision_entity(escalated: Verdict, content: str) -> str:
+    """Name the entity that will hold a person's decision on this content, on these grounds."""
+    grounds = sorted(grounds_of(escalated.reasons).elements())
+    key = asked_key(escalated.kind, escalated.key)
+    return f"{APPROVAL}:{digest([escalated.kind, key, content, grounds])}"

@@ -65,6 +65,8 @@ class Change:
     verdict: Verdict
     digest: str
     origin: Origin | None = None
+    # The escalations that its request had before.
+    escalations: tuple[Escalation, ...] = ()
     projections: tuple[Projection, ...] = ()
     withdrawn: tuple[tuple[Record, str], ...] = ()
     sightings: Mapping[str, Sighting] = field(default_factory=dict)

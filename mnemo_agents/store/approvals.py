@@ -1,11 +1,13 @@
 """The index of escalations: those that wait, and each request's own."""
 
+from collections.abc import Sequence
 from datetime import datetime
 
 from sqlalchemy import bindparam, delete, exists, insert, literal_column, select, update
 
-from mnemo_agents.model.approval import Escalation, approval_of, asked_key, end
+from mnemo_agents.model.approval import Escalation, asked_key, decision_entity, end, grounds_of
 from mnemo_agents.model.verdict import Verdict
+from mnemo_agents.store import rows
 from mnemo_agents.store.schema import approvals, verdicts
 from mnemo_agents.store.session import Session
 from mnemo_agents.store.statements import Prepared, matching
@@ -25,14 +27,13 @@ _WAS_REJECTED = exists().where(
     *_SAME, verdicts.c.outcome != literal_column("'admitted'"), verdicts.c.outcome == "rejected"
 )
 _OF_REQUEST = Prepared(
-    select(*approvals.c["entity", "verdict_id", "digest", "until"])
+    select(*approvals.c["entity", "verdict_id", "digest", "until"], verdicts.c.reasons)
+    .join_from(approvals, verdicts, verdicts.c.id == approvals.c.verdict_id)
     .where(*_OWN)
     .order_by(approvals.c.verdict_id)
 )
 _WAITING = Prepared(
-    select(approvals.c.tenant, approvals.c.verdict_id).where(
-        approvals.c.until > bindparam("now"), ~_WAS_ADMITTED
-    )
+    select(approvals.c.tenant, approvals.c.verdict_id).where(approvals.c.until > bindparam("now"))
 )
 _UNANSWERED = Prepared(select(approvals.c.key).where(*_IN_SLOT, ~_WAS_ADMITTED, ~_WAS_REJECTED))
 _INSERT = Prepared(insert(approvals).inline())
@@ -41,6 +42,7 @@ _CLOSE = Prepared(
     .where(*(column == bindparam(f"of_{column.name}") for column in approvals.primary_key))
     .values(until=0.0)
 )
+_DELETE = Prepared(delete(approvals).where(*_OWN, *matching(approvals, "entity")))
 _OPEN_IN_SLOT = (*_IN_SLOT, approvals.c.until > bindparam("now"))
 _ANY_OPEN = Prepared(select(approvals.c.key).where(*_OPEN_IN_SLOT))
 _WITHDRAW = Prepared(delete(approvals).where(*_OPEN_IN_SLOT))
@@ -48,17 +50,34 @@ _WITHDRAW = Prepared(delete(approvals).where(*_OPEN_IN_SLOT))
 
 def of_request(session: Session, tenant: str, kind: str, key: str | None) -> list[Escalation]:
     found = session.all(_OF_REQUEST, tenant=tenant, kind=kind, key=asked_key(kind, key))
-    return [Escalation(row.entity, row.verdict_id, row.digest, row.until) for row in found]
+    return [
+        Escalation(
+            row.entity,
+            row.verdict_id,
+            row.digest,
+            grounds_of(rows.to_reasons(row.reasons)),
+            row.until,
+        )
+        for row in found
+    ]
 
 
-def add(session: Session, verdict: Verdict, digest: str) -> None:
-    entity = approval_of(verdict.kind, verdict.key, digest, verdict.reasons)
-    if all(
-        e.entity != entity for e in of_request(session, verdict.tenant, verdict.kind, verdict.key)
-    ):
+def follow(session: Session, verdict: Verdict, digest: str, earlier: Sequence[Escalation]) -> None:
+    """Bring a request's escalations up to date with its latest verdict.
+
+    Whatever that verdict does not ask again waits no more. One that has expired stays, since the
+    lapse holds.
+    """
+    for escalation in earlier:
+        is_waiting = escalation.until > verdict.time.timestamp()
+        is_same_request = verdict.kind == "call" or escalation.digest == digest
+        is_ended = is_same_request or verdict.outcome == "admitted"
+        if is_waiting and is_ended and not escalation.asks(verdict, digest):
+            session.run(_DELETE, **_place(verdict, escalation.entity))
+    if verdict.outcome == "escalated" and not any(e.asks(verdict, digest) for e in earlier):
         until = lapse.timestamp() if (lapse := end(verdict)) else NEVER
         about = {"verdict_id": verdict.id, "digest": digest, "until": until}
-        session.run(_INSERT, **_place(verdict, entity), **about)
+        session.run(_INSERT, **_place(verdict, decision_entity(verdict, digest)), **about)
 
 
 def close(session: Session, verdict: Verdict, entity: str) -> None:

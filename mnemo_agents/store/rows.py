@@ -125,11 +125,15 @@ def in_step_order(records: Sequence[Record]) -> tuple[Record, ...]:
     return tuple(sorted(records, key=lambda record: int(record.id.rpartition(".")[2])))
 
 
+def to_reasons(text: str) -> tuple[Reason, ...]:
+    return tuple(Reason(**reason) for reason in loads(text))
+
+
 def to_verdict(row: Mapping[Any, Any], records: Sequence[Record]) -> Verdict:
     return Verdict(
         id=row["id"],
         outcome=row["outcome"],
-        reasons=tuple(Reason(**reason) for reason in loads(row["reasons"])),
+        reasons=to_reasons(row["reasons"]),
         records=in_step_order(records),
         kind=row["kind"],
         tenant=row["tenant"],

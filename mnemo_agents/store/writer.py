@@ -78,8 +78,8 @@ def append(reader: Reader, change: Change) -> Verdict:
     row = rows.from_verdict(verdict, change.digest, change.origin)
     session.run(_INSERT[schema.verdicts], **row)
     session.marker = verdict.id
-    if verdict.outcome == "escalated":
-        approvals.add(session, verdict, change.digest)
+    if change.escalations or verdict.outcome == "escalated":
+        approvals.follow(session, verdict, change.digest, change.escalations)
     if verdict.reasons or verdict.kind not in ("proposal", "call", "outcome") or len(written) > 1:
         return rows.to_verdict(row, written)
     return verdict

@@ -9,7 +9,7 @@ from sqlalchemy import Connection, inspect, text
 VERSION_TABLE = "mnemo_version"
 
 # Every format, oldest first. Knowing them here spares most starts the import of Alembic.
-FORMATS = ("1", "2")
+FORMATS = ("1", "2", "3")
 
 # Alembic keeps its context in module globals.
 _lock = threading.Lock()

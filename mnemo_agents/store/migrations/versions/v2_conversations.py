@@ -1,12 +1,12 @@
 """Format 2: what the log keeps of conversations. It only adds, so format 1's rows stand."""
 
 import json
+from typing import Any
 
 import sqlalchemy as sa
 from alembic import op
 
-from mnemo_agents.model.approval import approval_of, asked_key
-from mnemo_agents.model.verdict import Reason
+from mnemo_agents.model.codec import digest
 from mnemo_agents.store.migrations.versions.v1_first_format import _index, _table
 
 revision = "2"
@@ -40,17 +40,29 @@ def _index_escalations() -> None:
     objected = "SELECT * FROM mnemo_verdicts WHERE outcome <> 'admitted' ORDER BY position"
     asked: dict[tuple[str, str, str], dict[str, tuple[str, str, float]]] = {}
     for row in run(sa.text(objected)):
-        place = row.tenant, row.kind, asked_key(row.kind, row.key)
-        reasons = [Reason(**reason) for reason in json.loads(row.reasons)]
+        place = row.tenant, row.kind, request_key(row.kind, row.key)
+        reasons = json.loads(row.reasons)
         if row.outcome == "escalated":
-            entity = approval_of(row.kind, row.key, row.digest, reasons)
+            entity = _decision_entity(row.kind, row.key, row.digest, reasons)
             until = 0.0 if entity in approved else 1e18
             asked.setdefault(place, {}).setdefault(entity, (row.id, row.digest, until))
-        elif any(reason.code == "approval_denied" for reason in reasons):
+        elif any(reason["code"] == "approval_denied" for reason in reasons):
             asked.pop(place, None)
     table = sa.table("mnemo_approvals", *map(sa.column, [*key, *about]))
     rows = ((*place, entity, *rest) for place, own in asked.items() for entity, rest in own.items())
     op.bulk_insert(table, [dict(zip([*key, *about], row, strict=True)) for row in rows])
+
+
+def request_key(kind: str, key: str | None) -> str:
+    """The key that a request's escalations are filed under. A call's retries share the first."""
+    return (key or "").partition(".")[0] if kind == "call" else key or ""
+
+
+def _decision_entity(kind: str, key: str | None, content: str, reasons: Any) -> str:
+    """The entity under which format 1 logged an approval."""
+    asking = [r for r in reasons if r["code"] == "approval_required" and not r.get("shadow")]
+    rules = sorted({(reason["rule"], reason.get("step") or 0) for reason in asking})
+    return f"mnemo.approval:{digest([kind, request_key(kind, key), content, rules])}"
 
 
 def _add_rules_on_calls() -> None:
