@@ -85,6 +85,8 @@ class Draft:
         # What the checks relied on, and the unsettled effects that stood in their way.
         self.entities_read: set[str] = set()
         self.machines_read: set[str] = set()
+        # The entities that rules in shadow have read. Nothing about them may block the request.
+        self.read_in_shadow: set[str] = set()
         self.blockers: list[Effect] = []
         # Entities that a loader must fetch before the checks mean anything.
         self.missing: set[str] = set()
@@ -118,9 +120,9 @@ class Draft:
     def projection(self, entity: str) -> Projection:
         return self.changed.get(entity) or self.committed(entity)
 
-    def read(self, name: str, max_age: timedelta | None = None) -> Entity:
+    def read(self, name: str, max_age: timedelta | None = None, *, shadow: bool = False) -> Entity:
         """The entity, for a check to rely on."""
-        self.entities_read.add(name)
+        (self.read_in_shadow if shadow else self.entities_read).add(name)
         machine = self.constraints.machines.get(machine_of(name))
         if machine and machine.loader and name not in self._loaded:
             known = self.committed(name).entity
@@ -143,7 +145,6 @@ class Draft:
         return bool(self.missing) and len(self._loaded) + len(self.missing) > MAX_LOADS
 
     def search(self, machine: str, states: set[str] | None) -> list[Entity]:
-        self.machines_read.add(machine)
         query = machine, None if states is None else frozenset(states)
         if query not in self._found:
             self._found[query] = self.source.projections(machine, states)
@@ -151,7 +152,6 @@ class Draft:
         return found + [self.changed[name].entity for name in self._changed_in[machine]]
 
     def total(self, machine: str, field: str | None, states: set[str] | None, by: Data) -> Total:
-        self.machines_read.add(machine)
         shape = Shape(field, tuple(sorted(by)))
         group = shape.group(freeze(by, "fields"))
         stored = self.source.totals(machine, shape, group)
@@ -274,29 +274,35 @@ class Draft:
 class RuleView(View):
     """What a rule gets. Whatever it reads is read inside the admitting transaction."""
 
-    def __init__(self, draft: Draft) -> None:
+    def __init__(self, draft: Draft, *, shadow: bool = False) -> None:
         super().__init__(draft.request.tenant, draft.now)
         self._draft = draft
+        self._shadow = shadow
         self.seen: dict[str, Any] = {}
 
     def _get(self, entity: str) -> Entity:
         self._check(machine_of(entity), ())
-        found = self._draft.read(entity)
+        found = self._draft.read(entity, shadow=self._shadow)
         self.seen[entity] = {"state": found.state, "version": found.version, "data": found.data}
         return found
 
     def _find(self, machine: str, states: set[str] | None) -> Iterable[Entity]:
-        self._check(machine, states or ())
+        self._search(machine, states or ())
         found = self._draft.search(machine, states)
         self.seen[f"find {machine}"] = f"among {len(found)}"
         return found
 
     def _total(self, machine: str, field: str | None, states: set[str] | None, by: Data) -> Total:
-        self._check(machine, states or ())
+        self._search(machine, states or ())
         total = self._draft.total(machine, field, states, by)
         asked = " ".join([*sorted(states or ()), *(f"{name}={by[name]}" for name in by), machine])
         self.seen[f"{field or 'count'} of {asked}"] = total.amount if field else total.count
         return total
+
+    def _search(self, machine: str, states: Iterable[str]) -> None:
+        self._check(machine, states)
+        if not self._shadow:
+            self._draft.machines_read.add(machine)
 
     def _check(self, machine: str, states: Iterable[str]) -> None:
         # A misspelt name would find nothing, and a rule that finds nothing tends to pass.

@@ -34,13 +34,15 @@ def failures(draft: Draft, loaded: Loaded) -> Iterator[Reason]:
     """Objects to each entity that was read and could not be loaded. Raises if one is yet to be."""
     require(draft)
     tried = loaded.get(draft.request.tenant, {})
-    problems = dict.fromkeys(
-        sorted(draft.missing)[:1], f"the limit is {MAX_LOADS:,} loads for one proposal"
-    )
-    problems |= {name: why for name in draft.entities_read if (why := tried.get(name))}
+    only_in_shadow = draft.read_in_shadow - draft.entities_read
+    unloaded = sorted(draft.missing, key=lambda name: (name in only_in_shadow, name))
+    problems = dict.fromkeys(unloaded[:1], f"the limit is {MAX_LOADS:,} loads for one proposal")
+    for name in draft.entities_read | only_in_shadow:
+        if why := tried.get(name):
+            problems[name] = why
     for name, problem in sorted(problems.items()):
         message = printable(clip(f"{name} could not be loaded: {problem}", 1000))
-        yield Reason("loader_failed", "loader", message, entity=name)
+        yield Reason("loader_failed", "loader", message, entity=name, shadow=name in only_in_shadow)
 
 
 def fetch(need: Unloaded, constraints: Constraints, now: datetime, loaded: Loaded) -> list[Request]:

@@ -26,7 +26,7 @@ def violated_rules(step: Step, draft: Draft, *, lacks_input: bool = False) -> It
     machine = machine_of(step.entity)
     for rule in draft.constraints.rules:
         if rule.covers(machine, step.action):
-            ask = partial(rule.check, step, RuleView(draft))
+            ask = partial(rule.check, step, RuleView(draft, shadow=rule.shadow))
             for objection in objections(rule.name, ask, draft, lacks_input=lacks_input):
                 yield as_reason(objection, rule.name, step.entity, draft, shadow=rule.shadow)
 
@@ -36,7 +36,7 @@ def broken_invariants(draft: Draft, *, lacks_input: bool) -> Iterator[Reason]:
     for invariant in draft.constraints.invariants:
         after = (projection.entity for projection in draft.changed.values())
         if changed := [entity for entity in after if entity.machine in invariant.machines]:
-            ask = partial(invariant.check, changed, RuleView(draft))
+            ask = partial(invariant.check, changed, RuleView(draft, shadow=invariant.shadow))
             for objection in objections(invariant.name, ask, draft, lacks_input=lacks_input):
                 reason = as_reason(objection, invariant.name, None, draft, shadow=invariant.shadow)
                 yield replace(reason, step=draft.last_step.get(reason.entity or ""))
