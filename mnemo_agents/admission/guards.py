@@ -37,7 +37,7 @@ def judge_call(tool: str, args: Data, charge_id: str, draft: Draft) -> Iterator[
 def failed_check(
     check: Check, call: CallView, seen: dict[str, Any], draft: Draft
 ) -> Iterator[Reason]:
-    view = RuleView(draft)
+    view = RuleView(draft, shadow=check.shadow)
     found = objections(check.name, partial(check.check, call, view), draft)
     seen |= seen_through(call)
     for name, value in islice(view.seen.items(), _MAX_NAMED):
@@ -59,12 +59,12 @@ def exceeded_limit(
         yield refusal(f"{limit.total} is limited, so it must be given as a number.")
         return
     adds = _sum(amount for amount in amounts if amount and amount > 0)
-    # Its bound and its window are no part of its name, so that a change to them forgets nothing.
-    counter = digest([sorted(limit.tools), limit.total, limit.per, holder])
-    earlier = (c.amount for c in draft.charges if c.counter == counter and c.id != charge_id)
-    since = draft.now - limit.within if limit.within else None
-    used = _sum([draft.source.charged(counter, since), *earlier])
-    draft.charges[Charge(counter, charge_id, adds)] = None
+    used = Decimal(0)
+    for counter in _counters(limit, holder):
+        earlier = (c.amount for c in draft.charges if c.counter == counter and c.id != charge_id)
+        stored = draft.source.charged(counter, draft.now, limit.within)
+        used = max(used, _sum([stored, *earlier]))
+        draft.charges[Charge(counter, charge_id, adds)] = None
     most, after = _number(limit.at_most), _number(EXACT.add(used, adds))
     seen |= {limit.per: holder, "used": _number(used), "adds": _number(adds), "at_most": most}
     if EXACT.add(used, adds) > limit.at_most:
@@ -110,6 +110,18 @@ def _source_of(value: object, rule: Sourced, thread: str | None, draft: Draft) -
         if is_allowed(note) and tokens.stood_in(note.tokens or "", value, note.thread):
             return note.tool or USER
     return None
+
+
+def _counters(limit: Limit, holder: str) -> list[str]:
+    """Name the counters that a limit reads and charges. It goes by the fullest.
+
+    One follows its tools, whatever the limit is called, and one follows its name, whatever its
+    tools are. Its bound and its window are in neither, so a change to them forgets nothing.
+    """
+    counters = [digest([sorted(limit.tools), limit.total, limit.per, holder])]
+    if limit.count_name is not None:
+        counters.append(digest([limit.count_name, limit.total, limit.per, holder]))
+    return counters
 
 
 def _at(value: object, path: str) -> Iterator[object]:

@@ -51,6 +51,8 @@ class Limit:
     at_most: Decimal
     per: Per
     within: timedelta | None
+    # For a limit that was given a name: what its count is kept under, whatever its tools are.
+    count_name: str | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -64,7 +64,14 @@ class CallDeclarations:
         span = None if within is None else checking.span(within, f"{where}: within")
         called = name or f"{total or 'calls'} of {', '.join(patterns)} per {per}"
         called += f" in {span.total_seconds():g} s" if span and not name else ""
-        self._guard(Limit(called, patterns, shadow, total, most, per, span))
+        count_name = self._count_name(name) if name else None
+        self._guard(Limit(called, patterns, shadow, total, most, per, span, count_name))
+
+    def _count_name(self, name: str) -> str:
+        """Limits that share a name are numbered, so that each has a count of its own."""
+        limits = [guard for guard in self._constraints.guards if isinstance(guard, Limit)]
+        namesakes = [limit for limit in limits if limit.name == name]
+        return f"{self._constraints.name}/{name}/{len(namesakes)}"
 
     def sourced(
         self,

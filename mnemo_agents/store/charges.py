@@ -1,24 +1,38 @@
-"""The counters of limits. Each charge has the total up to itself, so any window is two look-ups."""
+"""The counters of limits. Each charge has the total up to itself, so any window is two look-ups.
+
+A charge is never dated before an earlier one, so a clock that is behind cannot free a limit. After
+a clock that was ahead, the counter's dates are therefore in the future. A gate that finds them so
+marks which charges it has seen, by its own clock, and drops them one window after that.
+"""
 
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
+from typing import NamedTuple
 
 from sqlalchemy import bindparam, insert, select, update
 
 from mnemo_agents.model.conversation import Charge
 from mnemo_agents.model.totals import EXACT
-from mnemo_agents.store.schema import charges
+from mnemo_agents.store.schema import charges, clock_marks
 from mnemo_agents.store.session import Session
-from mnemo_agents.store.statements import Prepared, matching
+from mnemo_agents.store.statements import Prepared, matching, upsert
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _END = 2**62
+# In nanoseconds. Clocks that differ by less cost no marks.
+_TOLERATED_SKEW = 1_000_000_000
 
 _COUNTER = select(charges).where(*matching(charges, "tenant", "counter"))
 _UP_TO = Prepared(
     _COUNTER.where(charges.c.tick <= bindparam("tick")).order_by(charges.c.tick.desc()).limit(1)
 )
 _FROM = Prepared(_COUNTER.where(charges.c.tick >= bindparam("tick")))
+_MARK_UP_TO = Prepared(
+    select(clock_marks.c.reached)
+    .where(*matching(clock_marks, "tenant", "counter"), clock_marks.c.tick <= bindparam("tick"))
+    .order_by(clock_marks.c.tick.desc())
+    .limit(1)
+)
 _OF_CALL = Prepared(select(charges).where(*matching(charges, "id")))
 _INSERT = Prepared(insert(charges).inline())
 _SET = Prepared(
@@ -28,12 +42,38 @@ _SET = Prepared(
 )
 
 
-def used(session: Session, tenant: str, counter: str, since: datetime | None) -> Decimal:
-    def up_to(tick: int) -> Decimal:
-        row = session.one(_UP_TO, tenant=tenant, counter=counter, tick=tick)
-        return Decimal(row.running if row else 0)
+class Usage(NamedTuple):
+    """How much of a limit is used, and whether its counter is dated ahead of the clock."""
 
-    return EXACT.subtract(up_to(_END), up_to(_tick(since) + 999)) if since else up_to(_END)
+    amount: Decimal
+    is_ahead: bool = False
+
+
+def usage(
+    session: Session, tenant: str, counter: str, now: datetime, within: timedelta | None
+) -> Usage:
+    """Add up a counter's charges: all of them, or those of the last `within`."""
+    where = {"tenant": tenant, "counter": counter}
+    last = session.one(_UP_TO, **where, tick=_END)
+    if last is None or within is None:
+        return Usage(Decimal(last.running if last else 0))
+    start = _tick(now - within) + 999
+    is_ahead = last.tick > _tick(now) + _TOLERATED_SKEW
+    if is_ahead:
+        start = max(start, session.scalar(_MARK_UP_TO, **where, tick=start) or start)
+    before = session.one(_UP_TO, **where, tick=start)
+    amount = EXACT.subtract(Decimal(last.running), Decimal(before.running if before else 0))
+    return Usage(amount, is_ahead)
+
+
+def mark(session: Session, tenant: str, counter: str, now: datetime) -> None:
+    """Note that every charge which the counter has was made by `now`, whatever its own date."""
+    where = {"tenant": tenant, "counter": counter}
+    last = session.one(_UP_TO, **where, tick=_END)
+    if last and session.scalar(_MARK_UP_TO, **where, tick=_tick(now)) != last.tick:
+        session.run(
+            upsert(clock_marks, session.dialect), **where, tick=_tick(now), reached=last.tick
+        )
 
 
 def add(session: Session, tenant: str, charge: Charge, now: datetime) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 from decimal import Decimal
 from functools import cache
 from typing import Any
@@ -228,6 +228,8 @@ class Reader(Notes):
         self.before: dict[str, Entity | None] = {}
         # The totals that had to be worked out in full, for the writer to keep from now on.
         self.tallied: dict[tuple[str, Shape], Totals] = {}
+        # The limits' counters that are ahead of the clock, for the writer to mark.
+        self.counters_ahead: set[str] = set()
         self._shapes: dict[str, list[Shape]] = {}
         self.peeked: Peek | None = None
 
@@ -387,8 +389,11 @@ class Reader(Notes):
             return []
         return approvals.of_request(self.session, self.tenant, kind, key)
 
-    def charged(self, counter: str, since: datetime | None) -> Decimal:
-        return charges.used(self.session, self.tenant, counter, since)
+    def charged(self, counter: str, now: datetime, within: timedelta | None) -> Decimal:
+        usage = charges.usage(self.session, self.tenant, counter, now, within)
+        if usage.is_ahead:
+            self.counters_ahead.add(counter)
+        return usage.amount
 
     def shapes(self, machine: str) -> list[Shape]:
         if machine not in self._shapes:

@@ -260,6 +260,16 @@ charges = Table(
     Index("mnemo_charges_id", "id"),
 )
 
+# For a counter that is ahead of the clock: by `tick`, its charges up to `reached` had been made.
+clock_marks = Table(
+    "mnemo_clock_marks",
+    metadata,
+    _key("tenant"),
+    _key("counter"),
+    _key("tick", BigInteger),
+    _required("reached", BigInteger),
+)
+
 # The sums and counts that rules have asked for. They are caches of the entities.
 shapes = Table("mnemo_shapes", metadata, _key("tenant"), _key("machine"), _key("shape"))
 totals = Table(

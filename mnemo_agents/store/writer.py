@@ -59,6 +59,8 @@ def append(reader: Reader, change: Change) -> Verdict:
     _retotal(reader, [projection.entity for projection in change.projections])
     for charge in change.charges:
         charges.add(session, reader.tenant, charge, verdict.time)
+    while reader.counters_ahead:
+        charges.mark(session, reader.tenant, reader.counters_ahead.pop(), verdict.time)
     if change.withdrawn:
         _unindex(session, change)
     if linked := [record for record in written if record.depends_on or record.once]:

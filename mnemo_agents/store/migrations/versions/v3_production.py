@@ -1,10 +1,18 @@
 """Format 3. The rows of the log stand as the earlier formats wrote them."""
 
 import json
+import re
+from collections import Counter
+from collections.abc import Iterator
+from decimal import Decimal
+from typing import Any
 
 import sqlalchemy as sa
 from alembic import op
 
+from mnemo_agents.model.codec import digest
+from mnemo_agents.model.totals import EXACT
+from mnemo_agents.store.migrations.versions.v1_first_format import _table
 from mnemo_agents.store.migrations.versions.v2_conversations import request_key
 
 revision = "3"
@@ -13,6 +21,9 @@ down_revision = "2"
 
 def upgrade() -> None:
     _withdraw_overtaken_escalations()
+    key = {"tenant": "name", "counter": "name", "tick": "bigint"}
+    _table("mnemo_clock_marks", list(key), **key, reached="bigint")
+    _count_limits_by_name()
 
 
 def _withdraw_overtaken_escalations() -> None:
@@ -53,4 +64,54 @@ _LATER_VERDICTS = sa.text(
 _WITHDRAW = sa.text(
     "DELETE FROM mnemo_approvals "
     "WHERE tenant = :tenant AND kind = :kind AND key = :key AND entity = :entity"
+)
+
+
+def _count_limits_by_name() -> None:
+    """Give each limit that has a name a counter under it, with all that it has charged so far."""
+    run = op.get_bind().execute
+    adopted = run(
+        sa.text("SELECT entity, policy, data FROM mnemo_records WHERE kind = 'governance'")
+    )
+    limits = {row.policy: list(_named_limits(row.entity, row.data)) for row in adopted}
+    if not any(limits.values()):
+        return
+    # By tenant and counter: the last tick, and the total up to it.
+    ends: dict[tuple[str, str], tuple[int, Decimal]] = {}
+    copies = []
+    for charge in run(_CHARGES_WITH_THEIR_CALLS).all():
+        for count_name, limit in limits.get(charge.policy, ()):
+            of_whom = [limit["total"], limit["per"], getattr(charge, limit["per"])]
+            if charge.counter != digest([sorted(limit["tools"]), *of_whom]):
+                continue
+            place = charge.tenant, digest([count_name, *of_whom])
+            last_tick, running = ends.get(place, (charge.tick - 1, Decimal(0)))
+            tick = max(charge.tick, last_tick + 1)
+            running = EXACT.fma(Decimal(charge.amount), charge.counts, running)
+            ends[place] = tick, running
+            copies.append([*place, tick, charge.id, charge.amount, str(running), charge.counts])
+    names = ["tenant", "counter", "tick", "id", "amount", "running", "counts"]
+    table = sa.table("mnemo_charges", *map(sa.column, names))
+    op.bulk_insert(table, [dict(zip(names, copy, strict=True)) for copy in copies])
+
+
+def _named_limits(entity: str, description: str) -> Iterator[tuple[str, dict[str, Any]]]:
+    """The limits of a logged policy that were given a name, each with the name of its count."""
+    policy, namesakes = entity.partition(":")[2], Counter[str]()
+    for guard in json.loads(description).get("guards", ()):
+        if "per" not in guard:
+            continue
+        made_up = f"{guard['total'] or 'calls'} of {', '.join(guard['tools'])} per {guard['per']}"
+        if not re.fullmatch(re.escape(made_up) + r"( in \S+ s)?", guard["name"]):
+            yield f"{policy}/{guard['name']}/{namesakes[guard['name']]}", guard
+        namesakes[guard["name"]] += 1
+
+
+# A write's charge has the id of its record, and a read's has its key.
+_CHARGES_WITH_THEIR_CALLS = sa.text(
+    "SELECT c.*, v.policy, v.thread, v.caller FROM mnemo_charges c "
+    "JOIN mnemo_records r ON r.id = c.id JOIN mnemo_verdicts v ON v.id = r.verdict_id "
+    "UNION ALL SELECT c.*, v.policy, v.thread, v.caller FROM mnemo_charges c "
+    "JOIN mnemo_verdicts v ON v.key = c.id AND v.tenant = c.tenant AND v.kind = 'call' "
+    "AND v.outcome = 'admitted' ORDER BY tick"
 )
