@@ -27,6 +27,8 @@ def streamed(arguments, **about):
         ),
         ({"finish_reason": "STOP"}, None),
         ({"stopReason": "tool_use"}, None),
+        ({"model_provider": "google_genai", "status": "requires_action"}, None),
+        ({"model_provider": "google_genai", "status": "incomplete"}, "incomplete"),
         ({"finish_reason": "eos", "normalized_finish_reason": "other"}, None),
         (OPENAI, "no ending"),
         ({"model_provider": "anthropic", "model_name": "m"}, "no ending"),

@@ -14,7 +14,7 @@ _KEYS = ("finish_reason", "stop_reason", "stopReason", "done_reason", "status")
 # A stream that repeats its last chunk doubles the word.
 _WHOLE = re.compile(
     "(?:stop_sequence|stop|tool_calls|tool_call|tool_use|function_call|end_turn|pause_turn"
-    "|completed|complete|eos_token|eos)+"
+    "|completed|complete|requires_action|eos_token|eos)+"
 )
 
 
