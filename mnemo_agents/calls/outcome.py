@@ -22,8 +22,9 @@ from mnemo_agents.policy.bindings import Binding
 
 MAX_RESULT_CHARACTERS = 20_000
 
-# What MCP's SDKs put before the text of any exception, a timeout after the effect included.
-_SDK_PREAMBLE = re.compile(r"(Error (?:executing|calling) tool) \S+: ")
+# What MCP's SDKs put before the text of any exception, a timeout after the effect included. A
+# server that masks its errors sends nothing else.
+_SDK_PREAMBLE = re.compile(r"(Error (?:executing|calling) tool) \S+?(?::\s|:?\s*$)")
 
 
 def attempt(arguments: Arguments, effect: Effect) -> Attempt:
@@ -125,11 +126,19 @@ def _ending(binding: Binding | None, result: Result) -> tuple[Ending, str | None
     raised = None if result.status == "done" else result.raised
     why = f"{type(raised).__name__}: {raised}" if raised else result.text
     try:
-        if result.status == "failed" or (binding and _is_named_failure(binding, result)):
+        if _is_own_word(result) or (binding and _is_named_failure(binding, result)):
             return "failed", why
     except Exception as error:
         return "in_doubt", f"Its result could not be checked: {type(error).__name__}: {error}"
-    return ("done", None) if result.status == "done" else ("in_doubt", why or "It gave an error.")
+    # An adapter may hand a server's error over as if it were a result.
+    if result.status == "done" and not _SDK_PREAMBLE.match(result.text or ""):
+        return "done", None
+    return "in_doubt", why or "It gave an error."
+
+
+def _is_own_word(result: Result) -> bool:
+    """Whether the tool itself says that nothing happened, and passes no server's error on."""
+    return result.status == "failed" and not _SDK_PREAMBLE.match(result.text or "")
 
 
 def _is_named_failure(binding: Binding, result: Result) -> bool:
@@ -137,9 +146,11 @@ def _is_named_failure(binding: Binding, result: Result) -> bool:
         return False
     if result.raised and (binding.names_exception(result.raised) or result.text is None):
         return binding.names_exception(result.raised)
-    if result.status == "broke" and (found := _SDK_PREAMBLE.match(text := result.text or "")):
+    if found := _SDK_PREAMBLE.match(text := result.text or ""):
         # `fails="Error"` was written for the tool's own words, and must not match the preamble.
         spelled_out = (t for t in binding.fails if isinstance(t, str) and t.startswith(found[1]))
         own = text[found.end() :]
-        return text.startswith(tuple(spelled_out)) or binding.names_result(own, own)
+        if text.startswith(tuple(spelled_out)):
+            return True
+        return bool(own.strip()) and binding.names_result(own, own)
     return binding.names_result(result.value, result.text)

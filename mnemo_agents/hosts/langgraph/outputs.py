@@ -44,6 +44,15 @@ def read(output: Any, call_id: str | None, returned: Sequence[Any]) -> tuple[Any
     return value, text, is_error
 
 
+def reports_a_command(output: Any, call_id: str | None) -> bool:
+    """Whether the answer is about a program that was started, as a shell tool's is.
+
+    Its error then says how the program ended, and nothing of what it did before that.
+    """
+    artifact = (_answer_in(output, call_id) or {}).get("artifact")
+    return isinstance(artifact, Mapping) and not {"exit_code", "timed_out"}.isdisjoint(artifact)
+
+
 def has_errors(output: Any) -> bool:
     return any(answer.get("status") == "error" for answer in _answers_in(output))
 

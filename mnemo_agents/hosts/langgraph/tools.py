@@ -109,7 +109,8 @@ class ToolRunner:
             return Result("done", value, text, output=output, by_model=saw_a_model())
         handled = raised[-1] if raised else None
         is_remote = self._bound.is_remote or _is_mcp(type(handled))
-        return Result("broke" if is_remote else "failed", value, text, handled, output=output)
+        may_have_acted = is_remote or outputs.reports_a_command(output, call["id"])
+        return Result("broke" if may_have_acted else "failed", value, text, handled, output=output)
 
     def keep(self, result: Result, redactor: Redactor) -> Any:
         return outputs.keep(result, self._state_writes, redactor)
