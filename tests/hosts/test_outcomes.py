@@ -150,3 +150,28 @@ def test_a_custom_tool_is_always_answered_with_its_own_type_of_item(host, open_g
     ] * 3
     words = ("in doubt", "Rejected", "not run")
     assert all(word in m.content[0]["output"] for word, m in zip(words, told, strict=True))
+
+
+class Refused(Exception):
+    __slots__ = ("code",)
+
+    def __init__(self, code):
+        self.code = code
+
+
+@pytest.mark.parametrize(
+    ("error", "field"),
+    [
+        (FileNotFoundError(2, "No such file", "ledger"), "errno"),
+        (FileNotFoundError(2, "No such file", "ledger"), "filename"),
+        (UnicodeDecodeError("utf-8", b"\xff", 0, 1, "bad"), "reason"),
+        (ImportError("gone", name="bank"), "name"),
+        (Refused(503), "code"),
+    ],
+)
+def test_middleware_sees_the_fields_of_an_exception(middleware_host, shop, open_gate, error, field):
+    shop.then = failing(error)
+    telling = ToolErrorMiddleware(lambda seen, request: f"It says {getattr(seen, field, None)}.")
+    gate = open_gate(shop.policy(fails=type(error)))
+    state = middleware_host(gate, shop.tools, [placing("1")], before=[telling]).run()
+    assert answers(state)[0].content == f"It says {getattr(error, field)}."

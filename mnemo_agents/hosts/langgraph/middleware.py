@@ -1,5 +1,6 @@
 """`GateMiddleware`, for `create_agent`."""
 
+import inspect
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
@@ -215,15 +216,27 @@ def _unless_handled(error: Exception, answer: ToolMessage) -> ToolMessage:
     """
     # A handler may show a ToolException's text, and the twin is one.
     text = answer.text if answer.artifact else str(error)
-    with suppress(TypeError):  # a class that cannot be subclassed
+    with suppress(TypeError, AttributeError):  # a class that cannot be subclassed
         methods = {"__str__": lambda _: text, "__module__": type(error).__module__}
         kind: Any = type(type(error).__name__, (ToolInvocationError, type(error)), methods)
         twin = kind.__new__(kind)
         twin.args = (text,) if answer.artifact else error.args
-        vars(twin).update(vars(error), message=answer.content)
+        _copy_attributes(error, twin)
+        twin.message = answer.content
         if twin.message is answer.content:
             raise twin from error
     return answer
+
+
+def _copy_attributes(error: Exception, twin: Exception) -> None:
+    """Copy what a handler may test, such as `errno`, which is in a slot and not in the dict."""
+    vars(twin).update(vars(error))
+    for kind in type(error).__mro__:
+        for name, attribute in vars(kind).items():
+            is_slot = inspect.ismemberdescriptor(attribute) or inspect.isgetsetdescriptor(attribute)
+            if is_slot and name != "args" and not name.startswith("__"):
+                with suppress(AttributeError, TypeError):  # it is unset, or read-only
+                    setattr(twin, name, getattr(error, name))
 
 
 def _unread_errors(history: Sequence[Any]) -> list[ToolMessage]:
