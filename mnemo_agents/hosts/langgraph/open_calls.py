@@ -1,6 +1,6 @@
 """Answers, from the log, the calls that a pause or a cancellation left open."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from typing import Any
 
 from langchain_core.messages import AIMessage, ToolCall, ToolMessage
@@ -46,20 +46,58 @@ def doubts_in(messages: Sequence[Any]) -> dict[str, int]:
 
 
 def has_open_calls(messages: Sequence[Any]) -> bool:
-    return any(True for _ in _open_calls(messages))
+    return any(_open_calls(messages, late_answers(messages)))
 
 
 def with_answers(committer: Committer, sites: Sites) -> list[Any]:
-    patched = list(sites.messages)
-    for index, end, positions in reversed(list(_open_calls(sites.messages))):
+    """The messages, with an answer straight after each call.
+
+    An answer that came late, as a front end's does, is moved there. The log has the others.
+    """
+    late = late_answers(sites.messages)
+    patched: list[Any] = list(sites.messages)
+    for moved in late.values():
+        patched[moved] = None
+    for index, end, positions in reversed(list(_open_calls(sites.messages, late))):
         message = patched[index] = sites.messages[index].model_copy(deep=True)
         repair_ids(message, index)
         for position in reversed(positions):
             call = calls_of(message)[position]
             known = recall.answer_from_log(committer, sites.at(index, position))
-            answer = known or recall.interrupted(call["name"])
-            patched.insert(end, tool_message(answer, call, is_custom=_is_custom(call, message)))
-    return patched
+            place = late.get((index, position))
+            # Only the log can speak for a write that the gate has run.
+            if place is not None and not (known and known.effect):
+                answer = sites.messages[place]
+            else:
+                text = known or recall.interrupted(call["name"])
+                answer = tool_message(text, call, is_custom=_is_custom(call, message))
+            for earlier in range(index + 1, end):
+                if place and getattr(patched[earlier], "tool_call_id", None) == call["id"]:
+                    patched[earlier] = None
+            patched.insert(end, answer)
+    return [message for message in patched if message is not None]
+
+
+def late_answers(messages: Sequence[Any]) -> dict[tuple[int, int], int]:
+    """Find the answers that stand apart from their calls, and are still wanted there.
+
+    Gives the index of each, by the index of its call's message and the call's position in it.
+    """
+    wanted: dict[str, tuple[int, int]] = {}
+    late, last_call, is_adjacent = {}, None, False
+    for index, message in enumerate(messages):
+        if isinstance(message, AIMessage):
+            wanted |= {call["id"]: (index, n) for n, call in enumerate(calls_of(message))}
+            last_call, is_adjacent = index, True
+        elif not isinstance(message, ToolMessage):
+            is_adjacent = False
+        elif place := wanted.get(message.tool_call_id):
+            if not (is_adjacent and place[0] == last_call):
+                late[place] = index
+            elif message.text == recall.interrupted(message.name or ""):
+                continue  # the gate's own stand-in, which gives way to a real answer
+            del wanted[message.tool_call_id]
+    return late
 
 
 def others_answers(messages: Sequence[Any], *, errors_only: bool) -> Iterator[tuple[int, int, Any]]:
@@ -96,7 +134,9 @@ def corrections(committer: Committer, sites: Sites, *, abandoned: bool) -> Itera
         yield true.model_copy(update={"id": answer.id})
 
 
-def _open_calls(messages: Sequence[Any]) -> Iterator[tuple[int, int, list[int]]]:
+def _open_calls(
+    messages: Sequence[Any], late: Container[tuple[int, int]] = ()
+) -> Iterator[tuple[int, int, list[int]]]:
     """Each message with open calls: its index, where its answers end, and the calls' positions."""
     for index, message in enumerate(messages):
         if not isinstance(message, AIMessage):
@@ -105,7 +145,8 @@ def _open_calls(messages: Sequence[Any]) -> Iterator[tuple[int, int, list[int]]]
         while end < len(messages) and isinstance(messages[end], ToolMessage):
             answered.add(messages[end].tool_call_id)
             end += 1
-        if positions := [n for n, c in enumerate(calls_of(message)) if c["id"] not in answered]:
+        calls = enumerate(calls_of(message))
+        if positions := [n for n, c in calls if c["id"] not in answered or (index, n) in late]:
             yield index, end, positions
 
 
