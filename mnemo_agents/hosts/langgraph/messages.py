@@ -6,6 +6,7 @@ from typing import Any, Literal
 from langchain_core.messages import AIMessage, ToolCall, ToolMessage, convert_to_messages
 
 from mnemo_agents.calls.host import Answer
+from mnemo_agents.hosts.langgraph import hosted
 from mnemo_agents.model.codec import digest
 from mnemo_agents.model.errors import MnemoError
 from mnemo_agents.model.replies import has_call_as_text
@@ -24,12 +25,16 @@ def route_tools(state: Any, messages_key: str = "messages") -> Literal["tools", 
     if not messages:
         raise MnemoError(f"The state has no {messages_key!r}. Pass the right messages_key.")
     kinds = ("tool_calls", "invalid_tool_calls")
-    notice_call_as_text(messages[-1])
+    notice_unseen_calls(messages[-1])
     return "tools" if any(getattr(messages[-1], kind, None) for kind in kinds) else "__end__"
 
 
-def notice_call_as_text(message: Any) -> None:
-    if is_turn(message) and not calls_of(message) and has_call_as_text(message.text):
+def notice_unseen_calls(message: Any) -> None:
+    """Warn of the calls in a model's message that will never reach the gate."""
+    if not is_turn(message):
+        return
+    hosted.warn_of_used(message)
+    if not calls_of(message) and has_call_as_text(message.text):
         logger.warning(
             "The model wrote a tool call as text, so nothing ran. Its server may need a chat "
             "template, or a parser, for tool calls."

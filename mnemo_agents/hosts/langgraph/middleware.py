@@ -16,6 +16,7 @@ from langchain.agents.middleware.types import (
 )
 from langchain_core.messages import AIMessage, HumanMessage, RemoveMessage, ToolMessage
 from langchain_core.tools import BaseTool
+from langgraph.channels import UntrackedValue
 from langgraph.config import get_config
 from langgraph.graph.message import REMOVE_ALL_MESSAGES
 from langgraph.prebuilt.tool_node import ToolCallRequest, ToolInvocationError
@@ -23,7 +24,7 @@ from langgraph.types import Command
 
 from mnemo_agents.calls import recall
 from mnemo_agents.gate import Gate
-from mnemo_agents.hosts.langgraph import bypass, messages, reviewers, sites
+from mnemo_agents.hosts.langgraph import bypass, hosted, inputs, messages, reviewers, sites
 from mnemo_agents.hosts.langgraph.entrance import DEFAULT_MAX_REJECTIONS, Entrance, OpenCall
 from mnemo_agents.hosts.langgraph.loops import off_loop
 from mnemo_agents.hosts.langgraph.open_calls import (
@@ -41,6 +42,8 @@ _Reply = ModelResponse[Any] | ExtendedModelResponse[Any] | AIMessage
 class _State(AgentState[Any]):
     mnemo_named: NotRequired[Annotated[dict[str, str], PrivateStateAttr]]
     mnemo_inputs: NotRequired[Annotated[dict[str, str], PrivateStateAttr]]
+    mnemo_run_inputs: NotRequired[Annotated[dict[str, str], PrivateStateAttr, UntrackedValue]]
+    mnemo_arrived: NotRequired[Annotated[list[Any], PrivateStateAttr, UntrackedValue]]
     mnemo_up_for_review: NotRequired[Annotated[str, PrivateStateAttr]]
     # Set once a call has been left open behind a later turn, so that each request must be mended.
     mnemo_has_gaps: NotRequired[Annotated[bool, PrivateStateAttr]]
@@ -64,6 +67,7 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
         self.gate = Gate() if gate is None else gate
         self._entrance = Entrance(self.gate, "messages", max_rejections)
         self._committer = self._entrance.committer
+        self._hosted_tools: set[str] = set()
 
     def wrap_tool_call(
         self, request: ToolCallRequest, handler: Callable[[ToolCallRequest], Any]
@@ -100,7 +104,7 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
         response = handler(asked)
         if _repaired_has_unparsed_calls(request, response):
             self._refuse_unparsed(request, response)
-        return _along_with(response, mended)
+        return _along_with(response, mended | inputs.on_reading(request.state))
 
     async def awrap_model_call(
         self,
@@ -114,7 +118,7 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
         response = await handler(asked)
         if _repaired_has_unparsed_calls(request, response):
             await off_loop(partial(self._refuse_unparsed, request, response))
-        return _along_with(response, mended)
+        return _along_with(response, mended | inputs.on_reading(request.state))
 
     def before_agent(self, state: _State, runtime: Any) -> _Update:
         """Note whose run this is, and answer what the last run left open."""
@@ -125,10 +129,11 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
             named["thread"] = first
         if (named := before | named) != before:
             update[sites.NAMED] = named
-        if self._committer.constraints().hears_the_user:
-            update[sites.INPUTS] = self._entrance.sites(state, get_config()).inputs()
+        places = self._entrance.sites(state, get_config())
+        # A subagent's input is its task, and no word of the user's.
+        if self._committer.constraints().hears_the_user and not places.is_subagent:
+            update |= inputs.on_arrival(state)
         if _was_abandoned(state):
-            places = self._entrance.sites(state, get_config())
             true = {m.id: m for m in corrections(self._committer, places, abandoned=True)}
             answered = (true.get(m.id, m) for m in with_answers(self._committer, places))
             update["messages"] = [RemoveMessage(id=REMOVE_ALL_MESSAGES), *answered]
@@ -172,6 +177,7 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
     def _is_troubled(self, request: ModelRequest[Any]) -> bool:
         # This is the first that middleware learns of an agent's tools.
         self._entrance.check(tool for tool in request.tools if isinstance(tool, BaseTool))
+        hosted.warn_of_declared(request.tools, self._hosted_tools)
         history, asked = request.state["messages"], request.messages
         # What is before the last turn was looked at when that turn was asked for.
         start = 0 if request.state.get("mnemo_has_gaps") else messages.last_turn(asked) or 0
@@ -276,7 +282,7 @@ def _repaired_has_unparsed_calls(request: ModelRequest[Any], response: ModelResp
     """Repair the ids in the model's message, and say whether any of its calls is unparsed."""
     for message in reversed(response.result):
         if isinstance(message, AIMessage):
-            messages.notice_call_as_text(message)
+            messages.notice_unseen_calls(message)
             messages.repair_ids(message, len(request.state["messages"]))
             return bool(message.invalid_tool_calls)
     return False

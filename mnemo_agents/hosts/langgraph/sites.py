@@ -13,7 +13,7 @@ from langchain_core.runnables import RunnableConfig
 from mnemo_agents.calls import recall
 from mnemo_agents.calls.host import Site
 from mnemo_agents.commit import Committer
-from mnemo_agents.hosts.langgraph import private
+from mnemo_agents.hosts.langgraph import inputs, private
 from mnemo_agents.hosts.langgraph.endings import defect_of
 from mnemo_agents.hosts.langgraph.messages import (
     calls_of,
@@ -34,8 +34,6 @@ from mnemo_agents.model.names import DEFAULT_TENANT, name_or_none, new_id
 WITHIN = "__mnemo_site"
 # In an agent's private state: what `named` said when its run began.
 NAMED = "mnemo_named"
-# And what the user has sent to its runs, if the policy needs that.
-INPUTS = "mnemo_inputs"
 
 # The site of the running call, for a subagent that is given a config of its own.
 inside = ContextVar[Site | None]("mnemo_site", default=None)
@@ -59,17 +57,12 @@ class Sites:
         self._committer, self._config = committer, config
         self.messages = messages_in(state, key)
         kept = state if isinstance(state, Mapping) else {}
-        self._begun, self._inputs = kept.get(NAMED) or {}, kept.get(INPUTS) or {}
+        self._begun, self._inputs = kept.get(NAMED) or {}, inputs.in_state(kept)
         self._within: Site | None = private.settings(config).get(WITHIN) or inside.get()
 
-    def inputs(self) -> dict[str, str]:
-        """At the start of a run: all that the user has sent. A subagent's input is its task."""
-        new: dict[str, str] = {}
-        for key, text in () if self._within else spoken(self.messages, len(self.messages)):
-            if key in self._inputs or (text is None and self._inputs):
-                break
-            new |= {} if text is None else {key: text}
-        return {**self._inputs, **dict(reversed(new.items()))}
+    @property
+    def is_subagent(self) -> bool:
+        return self._within is not None
 
     def of(self, call: ToolCall) -> Site:
         index = last_turn(self.messages)
