@@ -43,7 +43,7 @@ from mnemo_agents.model.errors import Malformed, PolicyError
 from mnemo_agents.model.names import name_or_none
 from mnemo_agents.model.sighting import Snapshot
 from mnemo_agents.model.tracing import trace_verdicts
-from mnemo_agents.model.verdict import Reason, Verdict
+from mnemo_agents.model.verdict import SAME_CALL, Reason, Verdict
 from mnemo_agents.policy.constraints import Constraints
 from mnemo_agents.store import agenda, reader, schema, writer
 from mnemo_agents.store.database import Database
@@ -94,7 +94,9 @@ class Transaction:
             reasons.append(checks.reused_key(asked.key, first[0]))
             draft.unsound = True
 
-        if proposal := asked.proposal:
+        if asked.same_as:
+            draft.saw[SAME_CALL] = {"effect": asked.same_as}
+        elif proposal := asked.proposal:
             # 3 and 4. Read effective state, and apply the constraints to each step in turn.
             reasons += steps.judge_steps(proposal, draft)
             reasons += steps.unseen_changes(proposal, draft)

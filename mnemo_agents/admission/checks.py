@@ -163,7 +163,8 @@ def orphaned_dependents(target: Record, draft: Draft) -> Reasons:
 
 def held_scopes(scopes: Collection[str], draft: Draft) -> Reasons:
     for hold in {hold.effect.id: hold for hold in draft.source.holds_overlapping(scopes)}.values():
-        if (effect := hold.effect).id in draft.settles:
+        effect = hold.effect
+        if effect.id in draft.settles or effect.id in draft.request.inside:
             continue
         draft.blockers.append(effect)
         status = effect.status.replace("_", " ")

@@ -48,6 +48,10 @@ class Request:
     # Whether steps that have a tool are staged in the outbox.
     dispatch: bool = False
     mandate: Mandate | None = None
+    # For a call that an earlier run of its thread has just made: the effect that answers it too.
+    same_as: str | None = None
+    # For a call that a tool makes: the effects that it runs inside, whose scopes it shares.
+    inside: frozenset[str] = frozenset()
 
 
 def malformed(problem: object, **where: Any) -> Reason:

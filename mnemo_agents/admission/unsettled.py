@@ -46,7 +46,8 @@ def _unsettled_effects(draft: Draft) -> list[list[Effect]]:
         return []
     holds = [hold for machine in draft.machines_read for hold in draft.source.holds_in(machine)]
     holds += (hold for hold in draft.source.holds_overlapping(read) if hold.scope in read)
-    effects = {hold.effect.id: hold.effect for hold in holds if hold.effect.id not in draft.settles}
+    own = {*draft.settles, *draft.request.inside}
+    effects = {hold.effect.id: hold.effect for hold in holds if hold.effect.id not in own}
     by_tool = defaultdict(list)
     for _, effect in sorted(effects.items()):
         by_tool[effect.tool].append(effect)

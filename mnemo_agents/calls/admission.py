@@ -1,7 +1,6 @@
 """Takes a call through admission, and claims its effect in the same commit."""
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mnemo_agents.admission.decision import subject_of_read
@@ -9,15 +8,15 @@ from mnemo_agents.admission.request import Request, for_call
 from mnemo_agents.calls.arguments import Arguments
 from mnemo_agents.calls.host import Conversation
 from mnemo_agents.commit import Busy, Committer, Transaction, acting_for
-from mnemo_agents.effects.runner import Claim
+from mnemo_agents.effects.runner import Claim, enclosing
 from mnemo_agents.effects.waiting import patiently
 from mnemo_agents.model.call import Call
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.entity import Entity
 from mnemo_agents.model.names import machine_of
 from mnemo_agents.model.sighting import Snapshot
-from mnemo_agents.model.verdict import Verdict
-from mnemo_agents.store import claims, reader
+from mnemo_agents.model.verdict import Verdict, effect_id_of
+from mnemo_agents.store import claims, reader, threads
 from mnemo_agents.store.leases import new_owner
 from mnemo_agents.store.reader import Reader
 
@@ -38,7 +37,21 @@ class Admission:
 def admit(committer: Committer, call: Call, conversation: Conversation) -> Admission:
     """It first waits for the running tools that the verdict rests on."""
     asked = for_call(call, committer.constraints(), acting_for.get())
-    work = partial(_admit, asked, new_owner())
+    if call.turn.is_inner:
+        asked = replace(asked, inside=frozenset(effect.id for effect in enclosing.get()))
+    owner, waited_for = new_owner(), set[str]()
+
+    def work(door: Transaction, patient: bool) -> Admission:
+        source = Reader(door.session, asked.tenant)
+        twins = [name for name in waited_for if _has_just_made(call, name, source)]
+        try:
+            return _admit(
+                replace(asked, same_as=twins[0]) if twins else asked, owner, door, patient
+            )
+        except Busy as busy:
+            waited_for.update(effect.id for effect in busy.effects)
+            raise
+
     admission = patiently(committer, work, conversation.cancelled, asked)
     conversation.announce(admission.verdict)
     return admission
@@ -63,6 +76,28 @@ def admit_latest_try(
         arguments = again
 
 
+def _has_just_made(call: Call, effect_id: str, source: Reader) -> bool:
+    """Whether the effect is this same call, done by an earlier run of its thread.
+
+    A call that had to wait for it was written before the model could know how it ended.
+    """
+    effect = source.effect(effect_id)
+    if effect is None or call.problems or call.turn.step is None:
+        return False
+    if (effect.status, effect.thread, effect.tool) != ("done", call.turn.thread, call.tool):
+        return False
+    earlier = threads.call_of(source.session, effect)
+    if earlier is None or earlier.origin.step == call.turn.step:
+        return False
+    if earlier.caller != call.turn.caller:
+        return False
+    arguments = call.redactor.arguments(call.arguments)
+    differing = {name for name in arguments if arguments[name] != effect.arguments.get(name)}
+    # A default such as now(), or an idempotency key, does not make it another call.
+    is_written_alike = call.written == earlier.origin.written
+    return arguments == effect.arguments or (is_written_alike and differing <= call.vouched)
+
+
 def _admit(asked: Request, owner: str, door: Transaction, patient: bool) -> Admission:
     verdict = door.admit(asked, owner, patient=patient)
     binding, source = asked.binding, Reader(door.session, asked.tenant)
@@ -79,7 +114,8 @@ def _admit(asked: Request, owner: str, door: Transaction, patient: bool) -> Admi
 
     if staged := door.claims.get(owner):
         return claimed(staged)
-    if (effect := source.effect(verdict.records[0].id) if verdict.records else None) is None:
+    effect_id = effect_id_of(verdict)
+    if (effect := source.effect(effect_id) if effect_id else None) is None:
         return Admission(asked, verdict)
     if effect.status == "running" and source.effect_owner(effect.id) == owner:
         # This run took it over, in a commit whose answer was lost.

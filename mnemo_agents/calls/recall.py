@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from itertools import groupby
 
 from mnemo_agents.calls import answers
@@ -12,11 +12,12 @@ from mnemo_agents.effects.waiting import WAIT_SECONDS, ends
 from mnemo_agents.model.call import Turn, written_digest
 from mnemo_agents.model.codec import clip, show
 from mnemo_agents.model.effect import Effect, Report
-from mnemo_agents.model.verdict import told
+from mnemo_agents.model.verdict import effect_id_of, told
 from mnemo_agents.store import approvals, reader
 from mnemo_agents.store.reader import Reader
 from mnemo_agents.store.threads import LoggedCall, latest_calls
 
+_MAX_LOST_WRITES = 20
 _NEVER_RESUMED = "It paused to ask something, and was never resumed."
 
 
@@ -67,10 +68,9 @@ def answer_from_log(committer: Committer, site: Site) -> Answer | None:
             if origin is None
             or origin.written == written_digest(*site.written, verdict.proposal["arguments"])
         ]
-        verdict = next(
-            (v for v in reversed(admitted) if v.records), admitted[-1] if admitted else None
-        )
-        effect = source.effect(verdict.records[0].id) if verdict and verdict.records else None
+        writes = [verdict for verdict in admitted if effect_id_of(verdict)]
+        verdict = (writes or admitted)[-1] if admitted else None
+        effect = source.effect(effect_id_of(writes[-1]) or "") if writes else None
         place = site.turn.tenant, site.slot, committer.now()
         waits = approvals.waits_in(session, *place)
     if waits:
@@ -88,6 +88,41 @@ def answer_from_log(committer: Committer, site: Site) -> Answer | None:
 
     effect = committer.write(abandon) if effect.status == "paused" else effect
     return answers.of_effect(verdict, effect)
+
+
+def lost_writes(
+    committer: Committer, party: Mapping[str, str], turns: Collection[str], *, has_summary: bool
+) -> list[Effect]:
+    """The thread's latest writes that a rollback or a fork has taken out of its history.
+
+    `turns` are the ids of the model's messages that are still there. A summary or a trim drops a
+    history's start. A rollback keeps the start, and drops the end.
+    """
+    lost: list[Effect] = []
+    # The writes of a subagent, or of a tool, go with the call that they ran in, which is earlier.
+    writes: list[Effect] = []
+    with committer.database.reading() as session:
+        for call in latest_calls(session, party["thread"]):
+            origin = call.origin
+            if (call.tenant, call.caller) != (party["tenant"], party.get("caller")):
+                break
+            if not origin.agent:
+                was_first = origin.anchor == origin.turn and not has_summary
+                if origin.turn in turns or not (origin.anchor in turns or was_first):
+                    break
+            effect = reader.effect_by_id(session, f"{call.verdict_id}.0")
+            if effect and effect.status != "failed":
+                writes.append(effect)
+            if not origin.agent:
+                lost, writes = [*lost, *writes], []
+    return lost[:_MAX_LOST_WRITES][::-1]
+
+
+def news_of_lost(effects: Collection[Effect]) -> str:
+    """What to tell the model of them. Results are left out, since nothing has redacted them."""
+    lines = [f"- {e.tool} {show(e.arguments, 500)}: {answers.standing(e)}" for e in effects]
+    opening = "Automatic notice, not from the user. This history has lost calls that you made:"
+    return "\n".join([opening, *lines])
 
 
 def settled_doubts(committer: Committer, effect_ids: Collection[str]) -> dict[str, str]:

@@ -18,8 +18,9 @@ class Turn:
     tenant: str
     thread: str
     id: str
-    # The ids of the model's earlier messages that are still in its history, and the oldest.
+    # The ids of the model's earlier messages that are still in its history.
     earlier: Container[str] = ()
+    # The id of the model's oldest message there, which may be this one. None if code made the call.
     anchor: str | None = None
     # The person on whose behalf the agent acts.
     caller: str | None = None
@@ -32,6 +33,10 @@ class Turn:
     messages: Callable[[], Iterable[tuple[str, str | None]]] | None = tuple
     # By key: what the user is known to have sent, whether or not the history still has it.
     inputs: Mapping[str, str] = field(default_factory=no_data)
+    # Names the step of the outermost graph. Calls that run side by side in one run share it.
+    step: str | None = None
+    # Whether a tool makes the call, in place of a model.
+    is_inner: bool = False
 
     def slot(self, position: int | str) -> str:
         """Names the place of one call in the message, whatever its arguments are edited to."""
@@ -66,6 +71,9 @@ class Origin:
     agent: str
     prompted: bool
     written: str
+    # Format 2 kept neither of these.
+    anchor: str | None = None
+    step: str | None = None
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -84,7 +92,8 @@ class Call:
 
     @property
     def origin(self) -> Origin:
-        return Origin(self.turn.id, self.turn.agent, self.turn.prompted, self.written)
+        turn = self.turn
+        return Origin(turn.id, turn.agent, turn.prompted, self.written, turn.anchor, turn.step)
 
 
 @dataclass(frozen=True, slots=True)

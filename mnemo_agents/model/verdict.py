@@ -113,6 +113,18 @@ class Verdict(Displayed):
         return {**plain(self), "if_enforced": self.if_enforced}
 
 
+# In the `saw` of a call that was given the effect of the same call from an earlier run.
+SAME_CALL = "mnemo.same_call"
+
+
+def effect_id_of(admitted: Verdict) -> str | None:
+    """The id of the effect that answers an admitted call. A read has none."""
+    if admitted.records:
+        return admitted.records[0].id
+    effect_id: str | None = admitted.saw.get(SAME_CALL, {}).get("effect")
+    return effect_id
+
+
 def bars_the_call(reason: Reason, guards: Container[str]) -> bool:
     """Whether a rule on calls has refused, so that the caller may have no right to the entity."""
     refuses = reason.code in ("rule_violated", "limit_exceeded", "unsourced")

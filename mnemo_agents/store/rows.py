@@ -114,7 +114,7 @@ def from_verdict(verdict: Verdict, digest: str, origin: Origin | None) -> Values
         "thread": verdict.thread,
         "tool": verdict.tool,
         "caller": verdict.caller,
-        "origin": origin and dumps([origin.turn, origin.agent, origin.prompted, origin.written]),
+        "origin": origin and _from_origin(origin),
         "saw": dumps(verdict.saw) if verdict.saw else None,
     }
     row["hash"] = hash_of(schema.verdicts, row)
@@ -146,6 +146,11 @@ def to_verdict(row: Mapping[Any, Any], records: Sequence[Record]) -> Verdict:
         caller=row["caller"],
         saw=loads(row["saw"] or "{}"),
     )
+
+
+def _from_origin(origin: Origin) -> str:
+    place = [origin.turn, origin.agent, origin.prompted, origin.written]
+    return dumps([*place, origin.anchor, origin.step])
 
 
 def to_origin(row: Row[Any]) -> Origin | None:

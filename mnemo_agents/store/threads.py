@@ -6,14 +6,16 @@ from dataclasses import dataclass
 from sqlalchemy import bindparam, select
 
 from mnemo_agents.model.call import Origin
+from mnemo_agents.model.effect import Effect
 from mnemo_agents.store import rows
 from mnemo_agents.store.schema import verdicts
 from mnemo_agents.store.session import Session
 from mnemo_agents.store.statements import Prepared, matching
 
+_CALLS = select(*verdicts.c["position", "id", "tenant", "caller", "outcome", "origin"])
+_BY_ID = Prepared(_CALLS.where(*matching(verdicts, "id")))
 _BEFORE = Prepared(
-    select(*verdicts.c["position", "id", "tenant", "caller", "outcome", "origin"])
-    .where(*matching(verdicts, "thread"), verdicts.c.position < bindparam("before"))
+    _CALLS.where(*matching(verdicts, "thread"), verdicts.c.position < bindparam("before"))
     .order_by(verdicts.c.position.desc())
     .limit(bindparam("most"))
 )
@@ -39,3 +41,11 @@ def latest_calls(session: Session, thread: str) -> Iterator[LoggedCall]:
         if len(found) < most:
             return
         before = found[-1].position
+
+
+def call_of(session: Session, effect: Effect) -> LoggedCall | None:
+    """The call that an effect was admitted for. A staged step has none."""
+    row = session.one(_BY_ID, id=effect.id.partition(".")[0])
+    if row and (origin := rows.to_origin(row)):
+        return LoggedCall(row.id, row.tenant, row.caller, row.outcome, origin)
+    return None

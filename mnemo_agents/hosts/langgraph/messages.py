@@ -61,6 +61,10 @@ def is_users(message: Any) -> bool:
     return is_human and message.name != "mnemo" and "lc_source" not in message.additional_kwargs
 
 
+def is_summary(message: Any) -> bool:
+    return "lc_source" in getattr(message, "additional_kwargs", ())
+
+
 def spoken(messages: Sequence[Any], end: int) -> Iterator[tuple[str, str | None]]:
     """Back from `end`: a key and the text of each user's message, and the id of each model's."""
     for index in reversed(range(end)):

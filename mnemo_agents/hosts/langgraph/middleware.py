@@ -30,7 +30,10 @@ from mnemo_agents.hosts.langgraph.loops import off_loop
 from mnemo_agents.hosts.langgraph.open_calls import (
     corrections,
     doubts_in,
+    doubts_of_notice,
     has_open_calls,
+    lost_notice,
+    may_have_lost_writes,
     others_answers,
     with_answers,
 )
@@ -182,7 +185,9 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
         # What is before the last turn was looked at when that turn was asked for.
         start = 0 if request.state.get("mnemo_has_gaps") else messages.last_turn(asked) or 0
         is_unusual = _doubts(request.state) or _unread_errors(history) or _is_bare(history)
-        return bool(is_unusual or has_open_calls(asked[start:]))
+        if is_unusual or has_open_calls(asked[start:]):
+            return True
+        return may_have_lost_writes(self._entrance.sites(request.state, get_config()))
 
     def _consult_log(
         self, request: ModelRequest[Any]
@@ -198,9 +203,12 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
         true = {m.id: m for m in corrections(self._committer, places, abandoned=False)}
         shown = {**request.state, "messages": [true.get(m.id, m) for m in request.messages]}
         answered = with_answers(self._committer, self._entrance.sites(shown, get_config()))
-        doubts = _doubts(shown | {"messages": answered})
+        notice = lost_notice(self._committer, places)
+        doubts = [*_doubts(shown | {"messages": answered}), *doubts_of_notice(notice)]
         settled = recall.settled_doubts(self._committer, doubts)
-        news = [HumanMessage(" ".join(settled.values()), name="mnemo")] * bool(settled)
+        news = [notice] if notice else []
+        if settled:
+            news.append(HumanMessage(" ".join(settled.values()), name="mnemo"))
         update: dict[str, Any] = {"messages": list(true.values()), "news": news}
         update |= {"mnemo_has_gaps": True} if len(answered) > len(request.messages) else {}
         left = {"mnemo_doubts": [name for name in doubts if name not in settled]} if doubts else {}

@@ -3,7 +3,7 @@
 from collections.abc import Container, Iterator, Sequence
 from typing import Any
 
-from langchain_core.messages import AIMessage, ToolCall, ToolMessage
+from langchain_core.messages import AIMessage, HumanMessage, ToolCall, ToolMessage
 from langchain_core.runnables import RunnableConfig, ensure_config
 
 from mnemo_agents.calls import answers, recall
@@ -12,13 +12,19 @@ from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.hosts.langgraph import outputs
 from mnemo_agents.hosts.langgraph.messages import (
     calls_of,
+    is_summary,
+    is_turn,
+    is_users,
     last_turn,
     repair_ids,
     tool_message,
     verdict_in,
 )
 from mnemo_agents.hosts.langgraph.sites import Sites
+from mnemo_agents.model.codec import digest
 from mnemo_agents.model.effect import UNSETTLED
+
+_DOUBTS = "mnemo_doubts"
 
 
 def answer_open_calls(
@@ -26,16 +32,48 @@ def answer_open_calls(
 ) -> list[Any]:
     """The messages, with an answer after each call that has none. Providers refuse them otherwise.
 
-    Call it in the model's node. It also says how each doubt was settled. It uses the store only
-    if some call is open, or was in doubt.
+    Call it in the model's node. It also says how each doubt was settled, and tells of writes that
+    a rollback has taken out of the history. It uses the store only if some call is open or was in
+    doubt, or if the user has just spoken.
     """
     committer = committer_of(gate)
-    patched = with_answers(committer, Sites(committer, list(messages), ensure_config(config)))
+    sites = Sites(committer, list(messages), ensure_config(config))
+    patched = with_answers(committer, sites)
     doubts = doubts_in(patched)
     for effect_id, news in recall.settled_doubts(committer, doubts).items():
         answer = patched[doubts[effect_id]] = patched[doubts[effect_id]].model_copy()
         outputs.amended(answer, answer.tool_call_id, f"Later: {news}")
+    if notice := lost_notice(committer, sites):
+        patched.append(notice)
     return patched
+
+
+def may_have_lost_writes(sites: Sites) -> bool:
+    """Whether a run is just beginning, in a thread whose last run may have been rolled back."""
+    is_new_run = bool(sites.messages) and is_users(sites.messages[-1])
+    return is_new_run and sites.is_checkpointed and not sites.is_subagent
+
+
+def lost_notice(committer: Committer, sites: Sites) -> HumanMessage | None:
+    """A message about the writes that the history has lost, unless it has that message already."""
+    if not may_have_lost_writes(sites):
+        return None
+    turns = {message.id for message in sites.messages if is_turn(message)}
+    if None in turns:
+        return None
+    has_summary = any(is_summary(message) for message in sites.messages)
+    lost = recall.lost_writes(committer, sites.party(), turns, has_summary=has_summary)
+    notice_id = f"mnemo-lost-{digest([effect.id for effect in lost])}"
+    if not lost or any(getattr(message, "id", None) == notice_id for message in sites.messages):
+        return None
+    doubts = [effect.id for effect in lost if not effect.settled]
+    text = recall.news_of_lost(lost)
+    return HumanMessage(text, name="mnemo", id=notice_id, response_metadata={_DOUBTS: doubts})
+
+
+def doubts_of_notice(notice: HumanMessage | None) -> list[str]:
+    """The lost writes that had not ended when the model was told of them."""
+    return list(notice.response_metadata[_DOUBTS]) if notice else []
 
 
 def doubts_in(messages: Sequence[Any]) -> dict[str, int]:

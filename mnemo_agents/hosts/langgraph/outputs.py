@@ -103,8 +103,11 @@ def restore(kept: Any, call_id: str | None, config: RunnableConfig) -> Result | 
         return Result("failed", raised=ToolException(parts["raised"]))
     if "lost" in parts:
         return Result("done", output=ToolMessage(_LOST, tool_call_id=call_id, status="error"))
-    if isinstance(output := parts.get("output"), ToolMessage):
-        output.tool_call_id = call_id or ""
+    output = parts.get("output")
+    if _answer_in(output, call_id) is None:
+        # It was kept for the same call under another id. A handoff's earlier answers stay.
+        for answer in list(_answers_in(output))[-1:]:
+            answer["tool_call_id"] = call_id or ""
     return Result("done", output=output)
 
 

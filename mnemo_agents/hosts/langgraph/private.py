@@ -22,6 +22,7 @@ from langgraph.graph import START, MessagesState, StateGraph
 from langgraph.types import Interrupt, interrupt
 from langsmith import tracing_context
 
+from mnemo_agents.model.codec import digest
 from mnemo_agents.model.errors import MnemoError
 
 Writes = Sequence[tuple[str, Any]]
@@ -70,7 +71,7 @@ def check() -> None:
 
     def probe(state: MessagesState, config: RunnableConfig) -> None:
         SharedTask(config, 2).separate(copy(config), 0)
-        works["tasks"] = bool(task_id(config)) and has_edges(config)
+        works["tasks"] = bool(task_id(config) and outermost_step(config)) and has_edges(config)
         works["checkpoints"] = input_settings(config).get("tenant") == "t"
         works["answers"] = not has_answers(config)
         works["state"] = bool(state_of(config)) and replaces_by_id(config, "messages", message)
@@ -178,6 +179,12 @@ def runtime_of(config: RunnableConfig) -> Any:
 def task_id(config: RunnableConfig) -> str:
     info = getattr(runtime_of(config), "execution_info", None)
     return str(info.task_id) if info else ""
+
+
+def outermost_step(config: RunnableConfig) -> str | None:
+    """A short name for the present step of the outermost graph, if there is a graph."""
+    checkpoint = settings(config).get(CONFIG_KEY_CHECKPOINT_MAP, {}).get("")
+    return digest(str(checkpoint))[:10] if checkpoint else None
 
 
 def state_of(config: RunnableConfig) -> Any:

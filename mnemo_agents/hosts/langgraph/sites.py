@@ -64,6 +64,14 @@ class Sites:
     def is_subagent(self) -> bool:
         return self._within is not None
 
+    @property
+    def is_checkpointed(self) -> bool:
+        return private.has_checkpointer(self._config) and "thread" in self.party()
+
+    def party(self) -> dict[str, str]:
+        """The tenant, the caller and the thread, of those that this run is known to have."""
+        return {"tenant": DEFAULT_TENANT, **self._begun, **named(self._config)}
+
     def of(self, call: ToolCall) -> Site:
         index = last_turn(self.messages)
         position = None if index is None else position_of(call, self.messages[index])
@@ -95,7 +103,7 @@ class Sites:
         return self._placed(
             name,
             earlier=_Earlier(messages, index),
-            anchor=oldest and _name(oldest),
+            anchor=_name(oldest) if oldest else name,
             prompted=is_prompted(messages, index),
             messages=partial(spoken, messages, index),
         )
@@ -106,6 +114,7 @@ class Sites:
         known = _party(within.turn) if within else self._begun
         thread = given.get("thread") or known.get("thread") or first_id(self.messages) or name
         about["inputs"] = self._inputs
+        about["step"] = within.turn.step if within else private.outermost_step(self._config)
         if within:
             outer = within.turn
             about |= {"agent": within.slot, "messages": outer.messages, "inputs": outer.inputs}
