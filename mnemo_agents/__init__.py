@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from mnemo_agents.model.proposal import Proposal as Proposal
     from mnemo_agents.model.proposal import Step as Step
     from mnemo_agents.model.record import Record as Record
+    from mnemo_agents.model.rejection import CallRejected as CallRejected
     from mnemo_agents.model.verdict import Reason as Reason
     from mnemo_agents.model.verdict import Verdict as Verdict
     from mnemo_agents.policy.policy import Policy as Policy
@@ -47,6 +48,7 @@ _HOMES = {
     "Approval": "model.approval",
     "Assumption": "policy.triggers",
     "Brief": "recovery.brief",
+    "CallRejected": "model.rejection",
     "CallView": "model.conversation",
     "Contract": "model.contract",
     "Contradiction": "policy.triggers",

@@ -61,7 +61,7 @@ def of_read(verdict: Verdict, ended: Attempt) -> Answer:
 
 def of_write(verdict: Verdict, effect: Effect, ended: Attempt) -> Answer:
     if ended.ending != "in_doubt":
-        return of_read(verdict, ended)
+        return replace(of_read(verdict, ended), has_failed=ended.ending == "failed")
     effect = replace(effect, status="in_doubt", result=ended.result)
     return replace(of_effect(verdict, effect), result=ended.response)
 
@@ -71,9 +71,8 @@ def of_effect(verdict: Verdict, effect: Effect, kept: Any = None) -> Answer:
     text = standing(effect)
     if effect.result:
         text = effect.result if effect.settled else f"{text}\nCause: {effect.result}"
-    return Answer(
-        verdict, text, effect.status != "done", effect, kept=kept if effect.settled else None
-    )
+    kept, has_failed = kept if effect.settled else None, effect.status == "failed"
+    return Answer(verdict, text, effect.status != "done", effect, kept=kept, has_failed=has_failed)
 
 
 def standing(effect: Effect) -> str:
@@ -84,6 +83,10 @@ def standing(effect: Effect) -> str:
 
 def _failure(verdict: Verdict, result: Result) -> str:
     error = result.raised
+    if result.has_acted:
+        return (
+            f"{verdict.tool} failed, after calls inside it had run. {type(error).__name__}: {error}"
+        )
     return f"{verdict.tool} failed, and nothing changed. {type(error).__name__}: {error}"
 
 

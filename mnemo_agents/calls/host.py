@@ -49,6 +49,8 @@ class Result:
     output: Any = None
     # Whether a model ran inside the tool.
     by_model: bool = False
+    # Whether a write inside the tool has run, so that no failure can mean that nothing happened.
+    has_acted: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,6 +76,8 @@ class Answer:
     kept: Any = None
     # To be added to the answer, whichever it is.
     note: str = ""
+    # Whether it is a write that has definitely failed.
+    has_failed: bool = False
 
 
 class Runner(Protocol):

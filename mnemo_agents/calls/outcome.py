@@ -127,7 +127,7 @@ def _ending(binding: Binding | None, result: Result) -> tuple[Ending, str | None
     why = f"{type(raised).__name__}: {raised}" if raised else result.text
     try:
         if _is_own_word(result) or (binding and _is_named_failure(binding, result)):
-            return "failed", why
+            return "in_doubt" if result.has_acted else "failed", why
     except Exception as error:
         return "in_doubt", f"Its result could not be checked: {type(error).__name__}: {error}"
     # An adapter may hand a server's error over as if it were a result.

@@ -125,6 +125,20 @@ def news_of_lost(effects: Collection[Effect]) -> str:
     return "\n".join([opening, *lines])
 
 
+def slot_that_waited(committer: Committer, site: Site, taken: Collection[str]) -> str:
+    """The slot for an inner call: that of the same call if it was escalated, or else its own.
+
+    A call that could not pause its graph is sent anew once it is approved, and must find that
+    approval. The first half of such a slot says what the call is, and the second half where.
+    """
+    with committer.database.reading() as session:
+        keys = approvals.unanswered_calls(session, site.turn.tenant, site.slot[:12])
+        has_run = keys and Reader(session, site.turn.tenant).admitted_calls(site.slot)
+    slots = [key.partition("-")[0] for key in keys]
+    free = [slot for slot in slots if slot not in taken]
+    return site.slot if has_run or site.slot in free or not free else free[0]
+
+
 def settled_doubts(committer: Committer, effect_ids: Collection[str]) -> dict[str, str]:
     """What to tell the model of each that has been settled."""
     if not effect_ids:

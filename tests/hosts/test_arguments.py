@@ -8,7 +8,6 @@ from langchain_core.tools import BaseTool, StructuredTool, Tool, tool
 from langgraph.prebuilt import InjectedState
 from pydantic import AfterValidator
 
-from mnemo_agents import MnemoError
 from tests.support.agents import answers, call, placing
 from tests.support.shop import shop_policy
 
@@ -124,11 +123,7 @@ class TestOtherMiddleware:
     def test_a_switched_tool_never_runs_unadmitted(self, middleware_host, shop, open_gate, side):
         others = {side: [Around(lambda request: [request.override(tool=shop.cancel_order)])]}
         agent = middleware_host(open_gate(shop.policy()), shop.tools, [placing("1")], **others)
-        if side == "after":
-            with pytest.raises(MnemoError, match="Put GateMiddleware last"):
-                agent.run()
-        else:
-            assert "cancel needs it to be pending" in answers(agent.run())[0].content
+        assert "cancel needs it to be pending" in answers(agent.run())[0].content
         assert shop.ledger == []
 
 

@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Callable, Iterable
+from copy import copy
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -16,16 +18,20 @@ from mnemo_agents.calls import answers, recall
 from mnemo_agents.calls.host import Answer, Decision, Site
 from mnemo_agents.calls.path import refuse_call, run_call
 from mnemo_agents.gate import Gate, committer_of
-from mnemo_agents.hosts.langgraph import bypass, loops, messages, outputs, private
+from mnemo_agents.hosts.langgraph import interception, loops, messages, outputs, private
+from mnemo_agents.hosts.langgraph.inner_calls import InnerCalls
+from mnemo_agents.hosts.langgraph.interception import ToolStart
 from mnemo_agents.hosts.langgraph.interrupts import Questions
 from mnemo_agents.hosts.langgraph.sites import WITHIN, Sites, inside
 from mnemo_agents.hosts.langgraph.tools import BoundTool, ToolRunner
 from mnemo_agents.model.errors import MnemoError, PolicyError
 from mnemo_agents.model.names import new_id
+from mnemo_agents.model.rejection import CallRejected
+from mnemo_agents.model.text import logger
 from mnemo_agents.model.verdict import Reason, Verdict
 from mnemo_agents.policy.constraints import Constraints
 from mnemo_agents.policy.fit import misfits
-from mnemo_agents.policy.guards import is_pattern
+from mnemo_agents.policy.guards import is_pattern, matches
 
 DEFAULT_MAX_REJECTIONS = 5
 
@@ -40,11 +46,13 @@ class Entrance:
         ):
             raise PolicyError("max_rejections must be a count from 1, or None for no cap.")
         private.check()
+        interception.install()
         self.messages_key, self.max_rejections = messages_key, max_rejections
         self.tools: dict[str, BoundTool] = {}
         self._gated: dict[str, tuple[BaseTool, BaseTool]] = {}
         self.committer.unshown.add(self)
         self._fitted: Constraints | None = None
+        self._helpers: set[str] = set()
 
     def check(self, tools: Iterable[BaseTool]) -> None:
         """Tell the developer now of whatever in the policy does not fit these tools."""
@@ -84,6 +92,21 @@ class Entrance:
             self.committer.tools = self.committer.tools | {tool.name: arguments}
         return found
 
+    def governs(self, tool: str) -> bool:
+        """Whether a tool that code runs is the agent's or the policy's, and not a mere helper."""
+        constraints = self.committer.constraints()
+        names = tuple(name for name in constraints.bindings if name != "*")
+        if tool in self.tools or matches(tool, names) or constraints.guards_of(tool):
+            return True
+        if tool not in self._helpers:
+            self._helpers.add(tool)
+            logger.warning(
+                "%r ran inside a gated call and was not judged, since neither the agent nor the "
+                "policy names it. If a model can choose it or its arguments, bind it by name.",
+                tool,
+            )
+        return False
+
     def sites(self, state: Any, config: RunnableConfig) -> Sites:
         return Sites(self.committer, state, config, self.messages_key)
 
@@ -102,17 +125,29 @@ class Entrance:
                 raise NotImplementedError(f"{tool.name} is async. Run the graph with ainvoke.")
             if opened := self._opened(config):
                 return opened.send(bound, given["args"], awaits)
+            if inner := self._inside_a_tool(tool, given, config):
+                return inner[0].run(inner[1])
             return self._from_elsewhere(bound, given, ensure_config(config), awaits)
 
         async def ainvoke(given: Any, config: Any = None, **_: Any) -> Any:
+            if not self._opened(config) and (inner := self._inside_a_tool(tool, given, config)):
+                return await inner[0].arun(inner[1])
             awaits = self.bound(tool).is_async
             return await loops.off_loop(partial(invoke, given, config, awaits=awaits))
 
-        doors = {"invoke": invoke, "ainvoke": ainvoke}
-        doors |= {
-            "run": lambda given, *_, **__: invoke(given),
-            "arun": lambda g, *_, **__: ainvoke(g),
-        }
+        def as_call(given: Any, call_id: str | None) -> Any:
+            if call_id is None:
+                return given
+            return ToolCall(name=tool.name, args=given, id=call_id, type="tool_call")
+
+        def run(given: Any, *_: Any, **options: Any) -> Any:
+            return invoke(as_call(given, options.get("tool_call_id")), copy(options.get("config")))
+
+        async def arun(given: Any, *_: Any, **options: Any) -> Any:
+            call = as_call(given, options.get("tool_call_id"))
+            return await ainvoke(call, copy(options.get("config")))
+
+        doors = {"invoke": invoke, "ainvoke": ainvoke, "run": run, "arun": arun}
         gated = private.stand_in(tool, **doors, _mnemo_ungated=(self.committer, tool))
         self._gated[tool.name] = tool, gated
         return gated
@@ -133,7 +168,21 @@ class Entrance:
 
     def _opened(self, config: RunnableConfig | None) -> "OpenCall | None":
         found: OpenCall | None = private.settings(config or {}).get(_OPEN_CALL)
-        return found if found and found.config is config and found.entrance is self else None
+        is_own = found and found.config is config and found.entrance is self
+        # A running tool may pass its config on to another.
+        return found if found and is_own and not found.is_running else None
+
+    def _inside_a_tool(
+        self, tool: BaseTool, given: Any, config: RunnableConfig | None
+    ) -> tuple[InnerCalls, ToolStart] | None:
+        """For a gated copy that is invoked by a tool of the same gate."""
+        outer = interception.current()
+        if not (isinstance(outer, InnerCalls) and outer.committer is self.committer):
+            return None
+        is_call = isinstance(given, dict) and given.get("type") == "tool_call"
+        arguments, call_id = (given["args"], given["id"]) if is_call else (given, None)
+        start = ToolStart(tool, arguments, call_id, ensure_config(config))
+        return None if outer.is_subagents(start) else (outer, start)
 
     def _from_elsewhere(
         self, bound: BoundTool, given: Any, config: RunnableConfig, awaits: bool
@@ -141,8 +190,7 @@ class Entrance:
         """Someone has taken the tool out of its node, as `create_supervisor` does."""
         is_call = isinstance(given, dict) and given.get("type") == "tool_call"
         if not is_call:
-            arguments = given if isinstance(given, dict) else {bound.signature.parameters[0]: given}
-            given = ToolCall(name=bound.tool.name, args=arguments, id=new_id())
+            given = ToolCall(name=bound.tool.name, args=bound.arguments_by_name(given), id=new_id())
         sites = self.sites(private.state_of(config) if is_call else (), config)
         opened = OpenCall(self, given, sites, config)
         index = messages.last_turn(sites.messages)
@@ -175,7 +223,9 @@ class OpenCall:
         # Given a tool and arguments, says whether other middleware has had a person approve them.
         self.was_reviewed: Callable[[str, dict[str, Any]], bool] = lambda tool, given: False
         self._given: dict[str, Any] = {}
-        self._bypassed: str | None = None
+        self.is_running = self.was_sent = self._may_pause = False
+        self._inner: InnerCalls | None = None
+        self._returned: list[Any] = []
         # The tool's last exception, which error middleware may handle, and the gate's own answer.
         self._raised: tuple[BaseException, Answer] | None = None
         config["configurable"] = {**private.settings(config), _OPEN_CALL: self}
@@ -190,44 +240,82 @@ class OpenCall:
         return site
 
     @cached_property
-    def _questions(self) -> Questions:
+    def questions(self) -> Questions:
         return Questions(self.entrance.committer.database, self.site.slot, self.config)
 
     def announce(self, verdict: Verdict) -> None:
         private.stream(self.config, lambda: messages.as_event(verdict, self.call["id"] or ""))
 
     def decisions(self) -> list[Decision]:
-        return self._questions.decisions
+        return self.questions.decisions
 
     def approval_of(self, verdict: Verdict) -> Decision | None:
         is_approved = self.was_reviewed(verdict.tool or "", self._given)
         return Decision("approve", verdict, by="HumanInTheLoopMiddleware") if is_approved else None
 
+    def inner(self, call: ToolCall, site: Site, config: RunnableConfig) -> "OpenCall":
+        """Open a call that this one's tool makes. It shares this one's questions to a person."""
+        opened = OpenCall(self.entrance, call, self._sites, copy(config))
+        opened.site = opened.config["configurable"][WITHIN] = site
+        opened.questions, opened.can_ask = self.questions, self._may_pause
+        return opened
+
     def send(self, bound: BoundTool, given: dict[str, Any], awaits: bool) -> Any:
         """What the tool node gets, in place of the tool's own output."""
-        committer, self.cancelled, self._raised = (
-            self.entrance.committer,
-            loops.cancellation(),
-            None,
-        )
-        self._given = {n: v for n, v in given.items() if n not in bound.signature.injected}
-        runner = ToolRunner(bound, self.call, self.config, awaits=awaits)
-        token = inside.set(self.site)
-        try:
-            with bypass.forbidding(partial(self._objection, bound), shadow=committer.shadow):
-                answer = run_call(committer, bound.signature, given, self.site, runner, self)
-        finally:
-            inside.reset(token)
+        answer = self.answer(bound, given, awaits)
         if answer.verdict.outcome == "escalated":
             if not self.can_ask:
                 raise MnemoError(
                     f"{bound.tool.name} needs approval, and a plain ToolNode could give it another "
                     "call's. Run it in a GateNode, or under GateMiddleware."
                 )
-            self._questions.ask(answer.verdict)
+            self.questions.ask(answer.verdict)
+        return self.output_of(answer)
+
+    def answer(
+        self, bound: BoundTool, given: dict[str, Any], awaits: bool, *, keeps_value: bool = False
+    ) -> Answer:
+        """Take the call through the gate."""
+        self.cancelled, self._raised = loops.cancellation(), None
+        self._given = {n: v for n, v in given.items() if n not in bound.signature.injected}
+        binding, site = bound.signature.binding, self.site
+        may_run_again = binding is None or binding.action is None or bool(binding.idempotent)
+        self._may_pause = may_run_again and self.can_ask
+        inner = self._inner = InnerCalls(self, may_pause=self._may_pause)
+        runner = ToolRunner(
+            bound, self.call, self.config, awaits=awaits, inner=inner, keeps_value=keeps_value
+        )
+        token, self.is_running, self.was_sent = inside.set(site), True, True
+        try:
+            with interception.intercepting(inner):
+                committer = self.entrance.committer
+                answer = run_call(committer, bound.signature, given, site, runner, self)
+        finally:
+            inside.reset(token)
+            self.is_running = False
+        if inner.error:
+            raise inner.error
+        self._returned = runner.returned
+        return replace(answer, note=f"{answer.note}\n{inner.note}".strip())
+
+    def value_of(self, answer: Answer) -> Any:
+        """What code gets that called the tool with bare arguments."""
+        if answer.verdict.outcome != "admitted":
+            raise CallRejected(answer.text or "", answer.verdict)
+        output = self.output_of(answer)
+        if returned := self._returned or outputs.returned_in(answer.kept):
+            return returned[-1]
+        if answer.result is None and not (answer.has_failed and answer.kept):
+            raise MnemoError(f"{self.call['name']} gave no value that is kept. {answer.text}")
+        # The tool has turned its own error into text.
+        return getattr(output, "content", output)
+
+    def output_of(self, answer: Answer) -> Any:
+        """The tool's output or the gate's message. It raises what the tool has raised."""
         result = answer.result or outputs.restore(answer.kept, self.call["id"], self.config)
-        if result and result.status == "paused":
-            self._questions.hand_over()
+        is_inner_question = self._inner and self._inner.pause
+        if result and result.status == "paused" and not is_inner_question:
+            self.questions.hand_over()
         # The tool node would report a ValidationError as bad arguments, to be sent again.
         if (error := result and result.output is None and result.raised) and result:
             if result.escapes:
@@ -258,8 +346,8 @@ class OpenCall:
 
     def amended(self, output: Any) -> Any:
         """Whoever turned an exception into a message did not know what it meant to the gate."""
-        if self._bypassed and not self.entrance.committer.shadow:
-            raise MnemoError(self._bypassed)
+        if self._inner and self._inner.error:
+            raise self._inner.error
         if self._raised is None or not (effect := self._raised[1].effect) or effect.settled:
             return output
         artifact = self._message(self._raised[1]).artifact
@@ -270,17 +358,29 @@ class OpenCall:
         is_custom = bool(bound and (bound.tool.metadata or {}).get("type") == "custom_tool")
         return messages.tool_message(answer, self.call, is_custom=is_custom)
 
-    def _objection(self, outer: BoundTool, tool: str, by_model: bool) -> str | None:
-        constraints = self.entrance.committer.constraints()
-        # A pattern is not meant for the helpers that a tool's own code invokes.
-        is_meant = by_model or tool in self.entrance.tools or tool in constraints.bindings
-        binding = constraints.binding(tool) if is_meant else None
-        is_write = bool(binding and binding.action)
-        is_judged = by_model and bool(constraints.guards_of(tool))
-        would_be_rejected = binding is None and tool in self.entrance.tools
-        # A write's own code may use other tools. Its admission covers whatever it does.
-        in_a_read = not (outer.signature.binding and outer.signature.binding.action)
-        if is_judged or (is_write and (by_model or in_a_read)) or (would_be_rejected and by_model):
-            self._bypassed = bypass.NESTED.format(tool=tool, outer=outer.tool.name)
-            return self._bypassed
-        return None
+
+class LaterMiddleware:
+    """The interceptor around the middleware after the gate's, which may supply or switch a tool."""
+
+    def __init__(self, call: OpenCall) -> None:
+        self._call, self._entrance = call, call.entrance
+        self._inner = InnerCalls(call, may_pause=False)
+
+    def claims(self, start: ToolStart) -> bool:
+        return self._is_the_call(start) or self._inner.claims(start)
+
+    def run(self, start: ToolStart) -> Any:
+        if not self._is_the_call(start):
+            return self._inner.run(start)
+        bound = self._entrance.bound(start.tool)
+        return self._call.send(bound, bound.arguments_by_name(start.given), awaits=False)
+
+    async def arun(self, start: ToolStart) -> Any:
+        if not self._is_the_call(start):
+            return await self._inner.arun(start)
+        bound = self._entrance.bound(start.tool)
+        given = bound.arguments_by_name(start.given)
+        return await loops.off_loop(partial(self._call.send, bound, given, bound.is_async))
+
+    def _is_the_call(self, start: ToolStart) -> bool:
+        return start.call_id is not None and not self._inner.is_subagents(start)

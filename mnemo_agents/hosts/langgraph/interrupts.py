@@ -67,6 +67,11 @@ class Questions:
             if found and (decision := _read(answer, found[0])):
                 yield decision
 
+    def is_next(self) -> bool:
+        """Whether the task can be paused, and has had no question but these."""
+        has_no_other = len(private.answers_of(self._config)) == self._number
+        return private.has_checkpointer(self._config) and has_no_other
+
     def ask(self, verdict: Verdict) -> NoReturn:
         while True:
             try:

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Awaitable, Callable, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any, NotRequired
@@ -24,8 +24,13 @@ from langgraph.types import Command
 
 from mnemo_agents.calls import recall
 from mnemo_agents.gate import Gate
-from mnemo_agents.hosts.langgraph import bypass, hosted, inputs, messages, reviewers, sites
-from mnemo_agents.hosts.langgraph.entrance import DEFAULT_MAX_REJECTIONS, Entrance, OpenCall
+from mnemo_agents.hosts.langgraph import hosted, inputs, interception, messages, reviewers, sites
+from mnemo_agents.hosts.langgraph.entrance import (
+    DEFAULT_MAX_REJECTIONS,
+    Entrance,
+    LaterMiddleware,
+    OpenCall,
+)
 from mnemo_agents.hosts.langgraph.loops import off_loop
 from mnemo_agents.hosts.langgraph.open_calls import (
     corrections,
@@ -37,6 +42,8 @@ from mnemo_agents.hosts.langgraph.open_calls import (
     others_answers,
     with_answers,
 )
+from mnemo_agents.model.errors import PolicyError
+from mnemo_agents.model.text import logger
 
 _Update = dict[str, Any] | None
 _Reply = ModelResponse[Any] | ExtendedModelResponse[Any] | AIMessage
@@ -76,27 +83,27 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
         self, request: ToolCallRequest, handler: Callable[[ToolCallRequest], Any]
     ) -> Any:
         call = self._open(request, handler)
-        if request.tool is None:
+        if self._is_unknown(request):
             return call.refuse()
         try:
-            with self._forbidding_switches():
-                gated = request.override(tool=self._entrance.gated(request.tool))
-                return call.amended(handler(gated))
+            with interception.intercepting(LaterMiddleware(call)):
+                output = call.amended(handler(self._gated(request)))
         except Exception as error:
             return _unless_handled(error, call.answer_for(error))
+        return call.refuse() if _found_no_tool(request, call, output) else output
 
     async def awrap_tool_call(
         self, request: ToolCallRequest, handler: Callable[[ToolCallRequest], Awaitable[Any]]
     ) -> Any:
         call = self._open(request, handler)
-        if request.tool is None:
+        if self._is_unknown(request):
             return await off_loop(call.refuse)
         try:
-            with self._forbidding_switches():
-                gated = request.override(tool=self._entrance.gated(request.tool))
-                return call.amended(await handler(gated))
+            with interception.intercepting(LaterMiddleware(call)):
+                output = call.amended(await handler(self._gated(request)))
         except Exception as error:
             return _unless_handled(error, call.answer_for(error))
+        return await off_loop(call.refuse) if _found_no_tool(request, call, output) else output
 
     def wrap_model_call(
         self, request: ModelRequest[Any], handler: Callable[[ModelRequest[Any]], ModelResponse[Any]]
@@ -171,11 +178,19 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
         call.was_reviewed = partial(reviewers.has_approved, handler, request)
         return call
 
-    def _forbidding_switches(self) -> AbstractContextManager[None]:
-        def objection(tool: str, by_model: bool) -> str | None:
-            return bypass.SWITCHED.format(tool=tool) if by_model else None
+    def _is_unknown(self, request: ToolCallRequest) -> bool:
+        """Whether the call names no tool, and the policy would reject one supplied later."""
+        if request.tool is not None:
+            return False
+        try:
+            return self._committer.constraints().binding(request.tool_call["name"]) is None
+        except PolicyError:  # a name that the model has made up, which two patterns match
+            return True
 
-        return bypass.forbidding(objection, shadow=self._committer.shadow)
+    def _gated(self, request: ToolCallRequest) -> ToolCallRequest:
+        return (
+            request.override(tool=self._entrance.gated(request.tool)) if request.tool else request
+        )
 
     def _is_troubled(self, request: ModelRequest[Any]) -> bool:
         # This is the first that middleware learns of an agent's tools.
@@ -221,6 +236,20 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
             {**request.state, "messages": [*history, message]}, get_config()
         )
         response.result += self._entrance.refuse_unparsed(places, len(history), get_config())
+
+
+def _found_no_tool(request: ToolCallRequest, call: OpenCall, output: Any) -> bool:
+    """Whether later middleware has neither supplied the tool that was missing, nor answered."""
+    if request.tool is not None or call.was_sent:
+        return False
+    if getattr(output, "status", None) == "error":
+        return True
+    logger.warning(
+        "Middleware after GateMiddleware has answered a call of %r itself, so the gate did not "
+        "judge it. If it changes anything, have that middleware supply a tool.",
+        request.tool_call["name"],
+    )
+    return False
 
 
 def _unless_handled(error: Exception, answer: ToolMessage) -> ToolMessage:

@@ -76,9 +76,13 @@ def amended(
     return output
 
 
-def keep(result: Result, state_writes: list[tuple[str, Any]], redactor: Redactor) -> Any:
+def keep(
+    result: Result, state_writes: list[tuple[str, Any]], returned: list[Any], redactor: Redactor
+) -> Any:
     """None if the output cannot be kept, and its text can stand in for it."""
     parts: dict[str, Any] = {"writes": state_writes} if state_writes else {}
+    if returned:
+        parts["returned"] = returned
     if isinstance(result.raised, ParentCommand):
         parts["parent"] = result.raised.args[0]
     elif result.output is not None:
@@ -88,6 +92,12 @@ def keep(result: Result, state_writes: list[tuple[str, Any]], redactor: Redactor
     kept = encode(parts, redactor) if parts else None
     changes_state = parts.keys() & {"writes", "parent"} or isinstance(result.output, Command | list)
     return encode({"lost": True}, redactor) if kept is None and changes_state else kept
+
+
+def returned_in(kept: Any) -> list[Any]:
+    """What the tool's own code gave in an earlier run. Empty if that was not kept."""
+    parts = decode(kept)
+    return parts.get("returned", []) if isinstance(parts, dict) else []
 
 
 def restore(kept: Any, call_id: str | None, config: RunnableConfig) -> Result | None:

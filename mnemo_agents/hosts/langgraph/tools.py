@@ -3,15 +3,16 @@
 import inspect
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
-from typing import Any, get_type_hints
+from typing import Any, Protocol, get_type_hints
 
 from langchain_core.messages import ToolCall
 from langchain_core.runnables import RunnableConfig
 from langchain_core.tools import BaseTool, StructuredTool, Tool, ToolException
 from langchain_core.tools import tool as as_tool
 from langchain_core.utils.pydantic import model_json_schema
-from langgraph.errors import GraphBubbleUp, ParentCommand, is_invalid_resume
+from langgraph.errors import GraphBubbleUp, GraphInterrupt, ParentCommand, is_invalid_resume
 from pydantic import ValidationError
 
 from mnemo_agents.calls.arguments import Signature
@@ -20,9 +21,10 @@ from mnemo_agents.calls.json_schema import JsonSchema
 from mnemo_agents.commit import Committer
 from mnemo_agents.effects.waiting import Cancelled
 from mnemo_agents.hosts.langgraph import loops, outputs, private
-from mnemo_agents.hosts.langgraph.bypass import ADMITTED, saw_a_model
+from mnemo_agents.hosts.langgraph.interception import ADMITTED, watching_for_models
 from mnemo_agents.model.errors import Malformed
 from mnemo_agents.model.proposal import explain
+from mnemo_agents.model.rejection import CallRejected
 from mnemo_agents.model.secrets import Redactor
 from mnemo_agents.policy.bindings import Binding
 
@@ -62,14 +64,39 @@ class BoundTool:
         self.needs_state = bool(injected) and not self.is_remote
         # What its code gets from LangChain, and so cannot get from the model.
         self.taken = _filled_in(func or coroutine or private.body_of(tool), self.has_function)
+        # An interpreter's result is whatever the model's own code makes it.
+        self.runs_code = "ls_code_input_language" in (tool.metadata or {})
+
+    def arguments_by_name(self, given: str | dict[str, Any]) -> dict[str, Any]:
+        """A tool may be given its first argument alone."""
+        if isinstance(given, dict):
+            return given
+        return dict.fromkeys(self.signature.parameters[:1], given)
+
+
+class InnerRun(Protocol):
+    """What has happened inside a tool's run. See `InnerCalls`."""
+
+    acted: list[str]
+    pause: GraphInterrupt | None
 
 
 class ToolRunner:
     def __init__(
-        self, bound: BoundTool, call: ToolCall, config: RunnableConfig, *, awaits: bool
+        self,
+        bound: BoundTool,
+        call: ToolCall,
+        config: RunnableConfig,
+        *,
+        awaits: bool,
+        inner: InnerRun | None = None,
+        keeps_value: bool = False,
     ) -> None:
         self._bound, self._call, self._config, self._awaits = bound, call, config, awaits
+        self._inner, self._keeps_value = inner, keeps_value
         self._state_writes: list[tuple[str, Any]] = []
+        # What the tool's own code gave, if it has returned.
+        self.returned: list[Any] = []
 
     def parse(self, given: Mapping[str, Any]) -> Parsed:
         bound, signature = self._bound, self._bound.signature
@@ -88,7 +115,15 @@ class ToolRunner:
         return Parsed(dict(zip(signature.parameters, args, strict=False)) | kwargs, (args, kwargs))
 
     def run(self, parsed: Parsed) -> Result:
-        returned: list[Any] = []
+        with watching_for_models() as watch:
+            result = self._run(parsed)
+        if self._inner and self._inner.pause:
+            return Result("paused", raised=self._inner.pause, escapes=True)
+        by_model = watch.saw_a_model or self._bound.runs_code
+        return replace(result, by_model=by_model, has_acted=bool(self._inner and self._inner.acted))
+
+    def _run(self, parsed: Parsed) -> Result:
+        returned = self.returned = []
         raised: list[BaseException] = []
         call: ToolCall = {**self._call, "args": dict(parsed.values), "type": "tool_call"}
         try:
@@ -106,14 +141,16 @@ class ToolRunner:
             returned[-1] = returned[-1][0]
         value, text, is_error = outputs.read(output, call["id"], returned)
         if not is_error:
-            return Result("done", value, text, output=output, by_model=saw_a_model())
+            return Result("done", value, text, output=output)
         handled = raised[-1] if raised else None
         is_remote = self._bound.is_remote or _is_mcp(type(handled))
         may_have_acted = is_remote or outputs.reports_a_command(output, call["id"])
         return Result("broke" if may_have_acted else "failed", value, text, handled, output=output)
 
     def keep(self, result: Result, redactor: Redactor) -> Any:
-        return outputs.keep(result, self._state_writes, redactor)
+        return outputs.keep(
+            result, self._state_writes, self.returned if self._keeps_value else [], redactor
+        )
 
     def _held_to(
         self, parsed: Parsed, returned: Callable[[Any], None], raised: Callable[[Any], None]
@@ -141,6 +178,9 @@ class ToolRunner:
             return Result("done", raised=error, escapes=True)
         if isinstance(error, GraphBubbleUp) or is_invalid_resume(error):
             return Result("paused", raised=error, escapes=True)
+        if isinstance(error, CallRejected):
+            # The tool has stopped half way, for a reason that the model may hear.
+            return Result("broke", text=str(error), raised=error)
         if not isinstance(error, ToolException):
             return Result("broke", raised=error, escapes=not isinstance(error, Exception))
         is_remote = self._bound.is_remote or _is_mcp(type(error))
