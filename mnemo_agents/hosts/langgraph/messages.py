@@ -17,6 +17,12 @@ _VERDICT = "mnemo.verdict"
 # The key of a call's id in each provider's content blocks.
 _ID_KEYS = {"tool_use": "id", "tool_call": "id"}
 _ID_KEYS |= {"function_call": "call_id", "custom_tool_call": "call_id"}
+_USERS_ROLES = ("user", "human", "HumanMessageChunk")
+# The keys that mark a message in the user's role as written by code: LangChain's for summaries,
+# skills and graders, then deepagents' for a subagent's report and for a file's media.
+_MACHINE_MARKS = ("lc_source", "deepagents_notification", "read_file_media_result")
+# deepagents steers Nemotron models with messages that only their name marks.
+_NUDGE_PREFIX = "nemotron_"
 
 
 def route_tools(state: Any, messages_key: str = "messages") -> Literal["tools", "__end__"]:
@@ -53,12 +59,18 @@ def is_turn(message: object) -> bool:
 
 
 def is_users(message: Any) -> bool:
-    """Not a summary, and not the recovery branch's notice, though both take the user's role."""
-    if isinstance(message, tuple | dict):
-        role = message[0] if isinstance(message, tuple) else message.get("role")
-        return role in ("user", "human")
-    is_human = getattr(message, "type", None) in ("human", "HumanMessageChunk")
-    return is_human and message.name != "mnemo" and "lc_source" not in message.additional_kwargs
+    """Whether the user wrote this. Summaries, notices and reports take the user's role too."""
+    if isinstance(message, tuple):
+        return message[0] in ("user", "human")
+    if isinstance(message, dict):
+        role, name = message.get("role", message.get("type")), message.get("name")
+        marks = {*message, *(message.get("additional_kwargs") or ())}
+    elif (role := getattr(message, "type", None)) in _USERS_ROLES:
+        name, marks = message.name, set(message.additional_kwargs)
+    else:
+        return False
+    is_named_as_code = name == "mnemo" or str(name).startswith(_NUDGE_PREFIX)
+    return role in _USERS_ROLES and not is_named_as_code and marks.isdisjoint(_MACHINE_MARKS)
 
 
 def is_summary(message: Any) -> bool:
