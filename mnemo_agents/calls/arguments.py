@@ -6,7 +6,7 @@ from typing import Any
 
 from mnemo_agents.admission.request import malformed
 from mnemo_agents.calls.host import Parsed, Runner, Site
-from mnemo_agents.model.call import Call, call_key, retry_key, written_digest
+from mnemo_agents.model.call import Call, Choices, call_key, retry_key, written_digest
 from mnemo_agents.model.codec import clip
 from mnemo_agents.model.data import NO_DATA, SECRET, Data, freeze, printable, sketch, thaw
 from mnemo_agents.model.errors import Malformed
@@ -14,6 +14,10 @@ from mnemo_agents.model.secrets import Redactor, names_only, secret_fields
 from mnemo_agents.model.verdict import Reason
 from mnemo_agents.policy.bindings import Binding
 from mnemo_agents.policy.constraints import Constraints
+from mnemo_agents.policy.fit import Aliases, Paths, declared_keys, fitted_paths
+from mnemo_agents.policy.guards import Sourced
+
+_NO_ALIASES = Aliases()
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,6 +35,11 @@ class Signature:
     secret_fields: frozenset[str]
     # The parameters whose default is a constant.
     steady: frozenset[str]
+    aliases: Aliases
+    # Whether `sourced` covers the tool, what it names there, and the keys that the schema names.
+    is_traced: bool
+    paths: Paths
+    declared_keys: frozenset[str]
 
     @classmethod
     def of(
@@ -40,9 +49,12 @@ class Signature:
         constraints: Constraints,
         binding: Binding | None,
         injected: frozenset[str] = frozenset(),
+        aliases: Aliases = _NO_ALIASES,
     ) -> "Signature":
         parameters, named = tuple(schema.get("properties", ())), set[str]()
+        paths = Paths()
         if binding is not None:
+            paths = fitted_paths(constraints, name, schema, aliases)
             constraints.check_fit(binding, {*parameters, *injected})
             named = set(constraints.arguments_named(binding)) - binding.secret
         secret = binding.secret if binding else constraints.secret_names
@@ -50,9 +62,33 @@ class Signature:
         for machine in binding.machines if binding else ():
             secret |= constraints.required(machine, (binding and binding.action) or "").secret
         fields = secret | secret_fields(schema, nested=True)
+        # What the model wrote has a secret under whichever name it was sent.
+        fields = fields.union(*map(aliases.of, fields))
         about = schema.get("properties", {}).items()
         steady = frozenset(n for n, one in about if isinstance(one, Mapping) and "default" in one)
-        return cls(name, binding, parameters, injected, injected - named, secret, fields, steady)
+        return cls(
+            name=name,
+            binding=binding,
+            parameters=parameters,
+            injected=injected,
+            unrecorded=injected - named,
+            secret=secret,
+            secret_fields=fields,
+            steady=steady,
+            aliases=aliases,
+            is_traced=any(isinstance(guard, Sourced) for guard in constraints.guards_of(name)),
+            paths=paths,
+            declared_keys=declared_keys(schema),
+        )
+
+    @property
+    def nameable(self) -> frozenset[str]:
+        """All that a policy may name in the tool: its arguments, and the paths that fit them."""
+        return self.injected.union(self.parameters, self.paths.declared, self.paths.unchecked)
+
+    def is_among(self, name: str, keys: Collection[str]) -> bool:
+        """Whether an argument is one of these keys, under its own name or an alias."""
+        return name in keys or any(key in keys for key in self.aliases.of_arguments.get(name, ()))
 
 
 class Arguments:
@@ -92,6 +128,7 @@ class Arguments:
                 self.parsed, raw = parsed, freeze(values, "arguments")
         except Malformed as problem:
             problems.append(malformed(problem))
+        is_parsed = not problems
         redactor = Redactor(signature.secret, [own, values])
         if problems and (hidden or redactor):
             # A malformed call cannot be trusted to have its secret in the right place.
@@ -107,15 +144,39 @@ class Arguments:
             redactor=redactor,
             problems=tuple(problems),
             written=written_digest(*site.written, redactor.arguments(raw)),
-            vouched=frozenset(name for name in raw if name not in own or name in by_reviewer),
+            vouched=frozenset(
+                name
+                for name in raw
+                if not signature.is_among(name, own) or signature.is_among(name, by_reviewer)
+            ),
+            choices=self._choices(own) if signature.is_traced and is_parsed else None,
         )
+
+    def _choices(self, own: Mapping[str, Any]) -> Choices:
+        """What the model may have chosen: all but what is known to come from somewhere else."""
+        signature, parsed = self.signature, self.parsed
+        chosen = _as_sent(parsed.values, own) if parsed.chosen is None else parsed.chosen
+        key_argument = signature.binding.idempotent if signature.binding else None
+        values = {}
+        for name, value in chosen.items():
+            is_the_gates = name in self._pins or name == key_argument
+            if is_the_gates and not signature.is_among(name, own):
+                continue
+            if not signature.is_among(name, self._by_reviewer):
+                values[name] = value
+        return Choices(values, signature.declared_keys, signature.paths.unchecked)
 
     def edited(self, arguments: Mapping[str, Any]) -> "Arguments":
         """The call with a person's arguments. They saw no secret, so the model's are kept."""
         injected = self.signature.injected
-        own = _unmasked({n: v for n, v in arguments.items() if n not in injected}, self._given)
+        # The person was shown each argument under its own name, whichever the model used.
+        given = dict(self._given)
+        for name, aliases in self.signature.aliases.of_arguments.items():
+            for alias in aliases.intersection(self._given):
+                given.setdefault(name, self._given[alias])
+        own = _unmasked({n: v for n, v in arguments.items() if n not in injected}, given)
         kept = {n: v for n, v in self._given.items() if n in injected}
-        changed = [*self._by_reviewer, *(n for n, v in own.items() if v != self._given.get(n))]
+        changed = [*self._by_reviewer, *(n for n, v in own.items() if v != given.get(n))]
         return Arguments(self.signature, self.site, self.runner, own | kept, by_reviewer=changed)
 
     def refused(self, reason: Reason) -> "Arguments":
@@ -146,6 +207,16 @@ def unrunnable(site: Site, why: Reason, secret: Collection[str]) -> Call:
     arguments = names_only(given) if secret else given
     key = call_key(site.slot, name, [why.code, arguments])
     return Call(turn=site.turn, key=key, tool=name, arguments=arguments, problems=(why,))
+
+
+def _as_sent(value: Any, sent: object) -> Any:
+    """A validated value without the keys that its schema's defaults have added."""
+    if isinstance(value, Mapping) and isinstance(sent, Mapping):
+        keys = {str(key): key for key in sent}
+        return {key: _as_sent(item, sent[keys[key]]) for key, item in value.items() if key in keys}
+    if isinstance(value, list) and isinstance(sent, list) and len(value) == len(sent):
+        return [_as_sent(*pair) for pair in zip(value, sent, strict=True)]
+    return value
 
 
 def _unmasked(edited: Any, original: Any) -> Any:

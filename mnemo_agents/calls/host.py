@@ -31,6 +31,8 @@ class Parsed:
 
     values: Mapping[str, Any]
     for_host: Any = None
+    # `values` without the defaults, from a host whose schemas can rename or work out a value.
+    chosen: Mapping[str, object] | None = None
 
 
 @dataclass(frozen=True, slots=True)

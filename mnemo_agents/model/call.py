@@ -76,6 +76,18 @@ class Origin:
     step: str | None = None
 
 
+@dataclass(frozen=True, slots=True)
+class Choices:
+    """The part of a call's arguments that the model may have chosen. It is never stored."""
+
+    # In the types that the tool gets, so a `SecretStr` still has its value.
+    values: Mapping[str, object] = field(repr=False)
+    # The keys that the tool's schema names. Any other key of a dict is the model's choice too.
+    declared_keys: frozenset[str] = frozenset()
+    # The dotted paths of the policy that lead where the schema allows any key.
+    unchecked: frozenset[str] = frozenset()
+
+
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Call:
     turn: Turn
@@ -87,8 +99,10 @@ class Call:
     # Objections that admission cannot see, such as arguments that fail the tool's schema.
     problems: tuple[Reason, ...] = ()
     written: str = ""
-    # The arguments that the model did not choose: defaults, injected values, a reviewer's edits.
+    # The arguments that the model did not send: defaults, injected values, a reviewer's edits.
     vouched: frozenset[str] = frozenset()
+    # What `sourced` traces. Without it, all of the arguments are.
+    choices: Choices | None = field(default=None, compare=False)
 
     @property
     def origin(self) -> Origin:

@@ -88,7 +88,7 @@ class Entrance:
         if found is None or found.tool is not tool or found.constraints is not constraints:
             binding = constraints.binding(tool.name)
             found = self.tools[tool.name] = BoundTool(tool, self.committer, binding)
-            arguments = found.signature.injected.union(found.signature.parameters)
+            arguments = found.signature.nameable
             self.committer.tools = self.committer.tools | {tool.name: arguments}
         return found
 

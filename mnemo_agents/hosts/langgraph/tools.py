@@ -11,16 +11,15 @@ from langchain_core.messages import ToolCall
 from langchain_core.runnables import RunnableConfig
 from langchain_core.tools import BaseTool, StructuredTool, Tool, ToolException
 from langchain_core.tools import tool as as_tool
-from langchain_core.utils.pydantic import model_json_schema
 from langgraph.errors import GraphBubbleUp, GraphInterrupt, ParentCommand, is_invalid_resume
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 
 from mnemo_agents.calls.arguments import Signature
 from mnemo_agents.calls.host import Parsed, Result
 from mnemo_agents.calls.json_schema import JsonSchema
 from mnemo_agents.commit import Committer
 from mnemo_agents.effects.waiting import Cancelled
-from mnemo_agents.hosts.langgraph import loops, outputs, private
+from mnemo_agents.hosts.langgraph import fields, loops, outputs, private
 from mnemo_agents.hosts.langgraph.interception import ADMITTED, watching_for_models
 from mnemo_agents.model.errors import Malformed
 from mnemo_agents.model.proposal import explain
@@ -35,11 +34,19 @@ _INTERCEPTED = ("config", "run_manager", "self")
 
 
 def described(given: Any) -> tuple[str, dict[str, Any], bool | None]:
-    """A tool's name, its JSON Schema, and its MCP server's hint that it only reads."""
+    """A tool's name, its JSON Schema, and its MCP server's hint that it only reads.
+
+    The schema has each field under its own name, which is what rules see, and not its alias.
+    """
     tool = given if isinstance(given, BaseTool) else as_tool(given)
     schema: Any = tool.tool_call_schema
     if not isinstance(schema, dict):
-        schema = {**model_json_schema(schema), "properties": tool.args}
+        write = schema.model_json_schema if issubclass(schema, BaseModel) else schema.schema
+        schema = dict(write(by_alias=False))
+        schema["properties"] = dict(schema["properties"] if tool.args_schema else tool.args)
+        # LangChain leaves out a field that has only a validation alias, and still accepts it.
+        for name in fields.aliases_of(tool.args_schema).of_arguments:
+            schema["properties"].setdefault(name, {})
     return tool.name, schema, (tool.metadata or {}).get("readOnlyHint")
 
 
@@ -51,7 +58,10 @@ class BoundTool:
         _, schema, _ = described(tool)
         self.schema = JsonSchema(schema) if isinstance(tool.tool_call_schema, dict) else None
         injected = private.injected_arguments(tool)
-        self.signature = Signature.of(tool.name, schema, self.constraints, binding, injected)
+        aliases = fields.aliases_of(tool.args_schema)
+        self.signature = Signature.of(
+            tool.name, schema, self.constraints, binding, injected, aliases
+        )
         if binding and binding.action and self.signature.secret_fields:
             known = {tool.name: self.signature.secret_fields}
             committer.typed_secrets = committer.typed_secrets | known
@@ -112,7 +122,11 @@ class ToolRunner:
         except Exception as error:
             raise Malformed(f"The arguments do not fit {signature.name}: {error}") from None
         _refuse(bound.taken.intersection(kwargs))
-        return Parsed(dict(zip(signature.parameters, args, strict=False)) | kwargs, (args, kwargs))
+        values = dict(zip(signature.parameters, args, strict=False)) | kwargs
+        if bound.schema is not None or not signature.is_traced:
+            return Parsed(values, (args, kwargs))
+        own = {name: value for name, value in values.items() if name not in signature.injected}
+        return Parsed(values, (args, kwargs), fields.chosen(bound.tool.args_schema, own, given))
 
     def run(self, parsed: Parsed) -> Result:
         with watching_for_models() as watch:

@@ -114,7 +114,7 @@ class GatedSession:
                     )
                     for name, s in self._listed(send)
                 }
-                for problem in misfits(constraints, {n: t[0].parameters for n, t in tools.items()}):
+                for problem in misfits(constraints, {n: t[0].nameable for n, t in tools.items()}):
                     raise PolicyError(problem)
                 self._tools = tools
             return tools
