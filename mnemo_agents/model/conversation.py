@@ -1,6 +1,6 @@
 """What a check sees of a call and its conversation, and what the log keeps so that it can."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
@@ -53,7 +53,7 @@ class Threads(Protocol):
     def history(self, thread: str) -> list[PastCall]: ...
     def heard(self, thread: str) -> list[str]: ...
     def latest_turn(self, thread: str) -> str | None: ...
-    def mentions(self, thread: str, hint: str) -> list[Note]: ...
+    def sources(self, thread: str) -> Iterator[Note]: ...
 
 
 class CallView:

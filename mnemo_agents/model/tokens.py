@@ -1,79 +1,202 @@
-"""Tells whether a value has stood in a text as whole tokens, from hashes of them alone."""
+"""Keeps a source as hashes, and tells from those alone whether a value was copied from it.
 
-import json
-import re
-from collections.abc import Iterator, Mapping
-from contextlib import suppress
-from decimal import Decimal
+A note is `3:HASHES:FLAGS:ECHOES`. There is a hash for each piece of the source's texts, in order,
+and for each of its keys. Each has a flag, which says whether a value may begin or end with it.
+The echoes are hashes of the terms of the arguments that the source was an answer to.
+"""
+
+from base64 import b64encode
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 from hashlib import blake2b
-from itertools import islice
 
-from mnemo_agents.model.codec import plain
+from mnemo_agents.model import spellings
+from mnemo_agents.model.cuts import (
+    BEGINS,
+    BOTH,
+    CLOSING,
+    ENDS,
+    NEITHER,
+    OPENING,
+    Cuts,
+    pieces_of,
+)
+from mnemo_agents.model.data import SECRET
+from mnemo_agents.model.phrases import Phrases
+from mnemo_agents.model.spellings import Key
+from mnemo_agents.model.tokens_format2 import Format2Search
 
-MAX_TOKENS = 200_000
+MAX_PIECES = 1_000_000
 
-# Scripts that put no space between words, in which each character is a token.
-_UNSPACED = "\u0e00-\u0e7f\u3040-\u30ff\u3400-\u9fff\uac00-\ud7af"
-_APART = r"\s,;:|=()\[\]{}<>\"`\u2013\u2014\u201c\u201d\u2026\u3000-\u303f\uff01\uff08-\uff1f"
-_THOUSANDS = re.compile(r"(?<![\w,.])[1-9]\d{0,2}(?:,\d{3})+(?![\w]|,\d)")
-_TOKEN = re.compile(rf"[{_UNSPACED}]|(?:[^{_APART}{_UNSPACED}]|(?<=\d):(?=\d))+")
-# The start of a path and a number's sign are no mere punctuation.
-_CORE = re.compile(r"(?:~?[./\\]{0,99}[/\\]\.?|-(?=\d)|^\.(?=\d))?\w(?:.*\w)?")
-_POSSESSIVE = re.compile(r"['\u2019]s$")
-_ZEROS = re.compile(r"^(-?\d+)(?:\.0+|(\.\d*[1-9])0+)$")
-
-
-def leaves(value: object) -> Iterator[object]:
-    if isinstance(value, Mapping | list | tuple):
-        for item in value.values() if isinstance(value, Mapping) else value:
-            yield from leaves(item)
-    elif value is not None and value != "":
-        yield value
+_PREFIX = "3:"
+_HASH_BYTES, _HASH_LENGTH = 6, 8
+# It stands after each text, so that no phrase runs from one into the next. No piece has it.
+_BREAK = "." * _HASH_LENGTH
+# Up to this many spellings, it is quicker to look for each in a note than to read the note.
+_FEW = 16
 
 
 def fingerprints(said: object, given: object, salt: str) -> str:
     """What to keep of frozen data that was `said` in answer to the arguments `given`."""
-    echoes = (token.casefold() for token in _tokens_in(given))
-    return f"{_hashes(_tokens_in(said), salt)}/{_hashes(echoes, salt)}"
+    hash_of = _Hashes(salt)
+    hashes: list[str] = []
+    flags: list[str] = []
+    for entry, cuts in _entries(said):
+        if (room := MAX_PIECES - len(hashes)) <= 0:
+            break
+        if cuts is None:
+            hashes.append(hash_of[entry])
+            flags.append(BOTH)
+        else:
+            pieces = pieces_of(str(entry), room)
+            hashes += [*map(hash_of.__getitem__, pieces), _BREAK]
+            flags += [cuts.flags(pieces), NEITHER]
+    echoes: set[str] = set()
+    for entry, _ in _entries(given):
+        echoes |= _given_terms(entry)
+        if accepted := spellings.as_accepted(entry):
+            hashes.append(hash_of[accepted])
+            flags.append(BOTH)
+    parts = hashes, flags, sorted(hash_of[term] for term in echoes)
+    return _PREFIX + ":".join("".join(part) for part in parts)
 
 
-def hint(value: object, salt: str) -> str:
-    """Text that is in all fingerprints that have the value."""
-    return _hashes(islice(_tokens(value), 1), salt)
+def _entries(value: object) -> Iterator[tuple[str | Key, Cuts | None]]:
+    """Each text of a source with its cuts, and each key, once."""
+    seen: set[str | Key] = {""}
+    for entry in spellings.in_source(value):
+        if entry in seen:
+            continue
+        seen.add(entry)
+        if isinstance(entry, Key):
+            yield entry, None
+            continue
+        cuts = Cuts(entry)
+        yield entry, cuts
+        for key in spellings.keys_in(entry, cuts):
+            if key not in seen:
+                seen.add(key)
+                yield key, None
 
 
-def stood_in(kept: str, value: object, salt: str) -> bool:
-    said, _, echoes = kept.partition("/")
-    tokens = list(islice(_tokens(value), MAX_TOKENS))
-    is_echo = all(_hashes(iter([token.casefold()]), salt) in echoes for token in tokens)
-    return not is_echo and _hashes(iter(tokens), salt) in said
+def _given_terms(entry: str | Key) -> set[str]:
+    """A tool may read 1,250 as one number or as two, and say either back."""
+    found = spellings.terms(entry)
+    return found | spellings.words(entry) if isinstance(entry, str) else found
 
 
-def _tokens_in(value: object) -> Iterator[str]:
-    """An empty token stands between two values, so that no phrase runs across them."""
-    if isinstance(value, str) and value.lstrip().startswith(("{", "[")):
-        with suppress(ValueError, RecursionError):
-            yield from list(_tokens_in(json.loads(value)))
+class Search:
+    """Traces many values through one note after another, and reads each note once.
+
+    Attributes:
+        wanted: The numbers, in the order given, of the values that no note has had yet.
+    """
+
+    def __init__(self, values: Sequence[object], salt: str) -> None:
+        self.wanted = set(range(len(values)))
+        self._salt, self._hash_of = salt, _Hashes(salt)
+        # What stands in a result in a secret's place is no source for anything.
+        self._spellings = [
+            [one for one in dict.fromkeys(spellings.of_value(value)) if one != SECRET]
+            for value in values
+        ]
+        # Each sequence of hashes that would show a value, with that value's number.
+        self._sought = [
+            (number, hashes)
+            for number, all_of_one in enumerate(self._spellings)
+            for spelling in all_of_one
+            for hashes in self._hashes_of(spelling)
+        ]
+        self._terms: dict[int, list[set[str]]] = {}
+
+    def read(self, kept: str) -> set[int]:
+        """Take the values that stood in this note out of `wanted`, and return their numbers."""
+        if kept.startswith(_PREFIX):
+            found = set(self._find(kept))
+        else:
+            found = set(self._format2.find(kept, self.wanted))
+        self.wanted -= found
+        return found
+
+    def _find(self, kept: str) -> Iterator[int]:
+        start = self._first_chance(kept)
+        if start is None:
             return
-    if isinstance(value, Mapping):
-        value = [part for pair in value.items() for part in pair]
-    if isinstance(value, list | tuple):
-        for item in value:
-            yield from _tokens_in(item)
-    elif value is not None:
-        yield from _tokens(value)
-        yield ""
+        _, hashes, flags, given = kept.split(":")
+        echoes, open_values = set(_split(given)), set(self.wanted)
+        for number, index in self._phrases.find(_split(hashes, start)):
+            value, sought = self._sought[number]
+            last = start + index
+            if value in open_values and _stands_alone(flags, last - len(sought) + 1, last):
+                open_values.remove(value)
+                if not (echoes and self._is_echo(value, echoes)):
+                    yield value
+                if not open_values:
+                    return
+
+    def _first_chance(self, kept: str) -> int | None:
+        """The index of a piece before which no value can begin. None if the note has none."""
+        if len(self._sought) > _FEW:
+            return 0
+        places = [
+            at
+            for value, text in self._joined
+            if value in self.wanted and (at := kept.find(text)) > 0
+        ]
+        return (min(places) - len(_PREFIX)) // _HASH_LENGTH if places else None
+
+    def _is_echo(self, value: int, echoes: set[str]) -> bool:
+        if value not in self._terms:
+            each = map(spellings.terms, self._spellings[value])
+            self._terms[value] = [{self._hash_of[term] for term in terms} for terms in each]
+        return any(terms <= echoes for terms in self._terms[value])
+
+    def _hashes_of(self, spelling: str | Key) -> Iterator[list[str]]:
+        if isinstance(spelling, Key):
+            yield [self._hash_of[spelling]]
+            return
+        yield [self._hash_of[Key("text", spelling)]]
+        pieces = pieces_of(spelling, MAX_PIECES + 1)
+        if 0 < len(pieces) <= MAX_PIECES:
+            yield [self._hash_of[piece] for piece in pieces]
+
+    @cached_property
+    def _joined(self) -> list[tuple[int, str]]:
+        return [(value, "".join(hashes)) for value, hashes in self._sought]
+
+    @cached_property
+    def _phrases(self) -> Phrases:
+        return Phrases(hashes for _, hashes in self._sought)
+
+    @cached_property
+    def _format2(self) -> Format2Search:
+        texts = [[one for one in each if isinstance(one, str)] for each in self._spellings]
+        return Format2Search(texts, self._salt)
 
 
-def _tokens(value: object) -> Iterator[str]:
-    if isinstance(value, float | Decimal) and 1e-30 < abs(float(value)) < 1e30:
-        value = f"{Decimal(str(value)):f}"
-    text = _THOUSANDS.sub(lambda found: found[0].replace(",", ""), str(plain(value)))
-    for found in _TOKEN.finditer(text):
-        core = _CORE.search(found[0])
-        yield _ZEROS.sub(r"\1\2", _POSSESSIVE.sub("", core[0])) if core else found[0]
+def _stands_alone(flags: str, first: int, last: int) -> bool:
+    """Whether a value may be the pieces from `first` to `last`."""
+    begins, ends = flags[first] in (BEGINS, BOTH), flags[last] in (ENDS, BOTH)
+    if flags[first] == OPENING:
+        begins = flags.find(CLOSING, first, last + 1) >= 0
+    if flags[last] == CLOSING:
+        ends = flags.rfind(OPENING, first, last + 1) >= 0
+    return begins and ends
 
 
-def _hashes(tokens: Iterator[str], salt: str) -> str:
-    raw = (f"{salt}\0{token}".encode(errors="replace") for token in islice(tokens, MAX_TOKENS))
-    return "".join(f" {blake2b(token, digest_size=7).hexdigest()}" for token in raw)
+def _split(hashes: str, start: int = 0) -> Iterable[str]:
+    places = range(start * _HASH_LENGTH, len(hashes), _HASH_LENGTH)
+    return (hashes[place : place + _HASH_LENGTH] for place in places)
+
+
+class _Hashes(dict[str | Key, str]):
+    """The hash of each piece or key that it is asked for, worked out once."""
+
+    def __init__(self, salt: str) -> None:
+        self._salt = salt
+
+    def __missing__(self, item: str | Key) -> str:
+        kind, text = item if isinstance(item, Key) else ("piece", item)
+        salted = f"{self._salt}\0{kind}\0{text}".encode(errors="surrogatepass")
+        self[item] = b64encode(blake2b(salted, digest_size=_HASH_BYTES).digest()).decode()
+        return self[item]

@@ -1,8 +1,9 @@
 """What is kept of each thread for the rules on calls."""
 
+from collections.abc import Iterator
 from functools import cache
 
-from sqlalchemy import bindparam, select
+from sqlalchemy import BigInteger, bindparam, select
 from sqlalchemy.dialects import postgresql, sqlite
 
 from mnemo_agents.model.codec import dumps, loads
@@ -17,11 +18,22 @@ _OF_THREAD = select(notes.c.key).where(*matching(notes, "tenant", "thread"))
 _IN_ORDER = _OF_THREAD.order_by(notes.c.position)
 _HEARD = Prepared(_IN_ORDER.where(notes.c.tool.is_(None)))
 _MEMORY = Prepared(_IN_ORDER.add_columns(notes.c.memory).where(notes.c.memory.is_not(None)))
-_MENTIONS = Prepared(
-    _IN_ORDER.add_columns(*notes.c["tool", "tokens", "by_model"]).where(
-        notes.c.tokens.like(bindparam("pattern"))
-    )
+# In a form that the primary key does not serve, which would lead through every thread's notes.
+_POSITION = notes.c.position + 0
+# The positions come from the thread's index alone, so only the page's own rows are read.
+_PAGE = (
+    select(notes.c.position)
+    .where(*matching(notes, "tenant", "thread"), bindparam("before", type_=BigInteger) > _POSITION)
+    .order_by(_POSITION.desc())
+    .limit(bindparam("size"))
 )
+_NEWEST = Prepared(
+    select(*notes.c["position", "key", "tool", "tokens", "by_model"])
+    .where(notes.c.position.in_(_PAGE.correlate(None)))
+    .order_by(notes.c.position.desc())
+)
+_FIRST_PAGE, _LARGEST_PAGE = 8, 512
+_PAST_THE_LAST = 2**63 - 1
 _ITS_NOTE = [notes.c[name] == verdicts.c[name] for name in ("tenant", "thread", "key")]
 _HISTORY = Prepared(
     select(
@@ -69,9 +81,18 @@ class Notes:
         own = (c for c in calls if c.tenant == self.tenant and not c.origin.agent)
         return next((call.origin.turn for call in own), None)
 
-    def mentions(self, thread: str, hint: str) -> list[Note]:
-        found = self.session.all(_MENTIONS, tenant=self.tenant, thread=thread, pattern=f"%{hint}%")
-        return [Note(thread, r.key, r.tool, tokens=r.tokens, by_model=r.by_model) for r in found]
+    def sources(self, thread: str) -> Iterator[Note]:
+        """The thread's notes, newest first. They are fetched only as far as they are taken."""
+        before, size = _PAST_THE_LAST, _FIRST_PAGE
+        while True:
+            page = self.session.all(
+                _NEWEST, tenant=self.tenant, thread=thread, before=before, size=size
+            )
+            for row in page:
+                yield Note(thread, row.key, row.tool, tokens=row.tokens, by_model=row.by_model)
+            if len(page) < size:
+                return
+            before, size = page[-1].position, min(size * 4, _LARGEST_PAGE)
 
 
 def add(session: Session, tenant: str, note: Note) -> None:

@@ -139,7 +139,7 @@ def test_only_the_user_and_true_results_are_sources(desk, open_gate, by, refunde
 @pytest.mark.parametrize(
     ("text", "found", "absent"),
     [
-        ("It is 4125, or #W12.", ["4125", 4125, "W12", "#W12", "#4125"], ["12", "412", "w12"]),
+        ("It is 4125, or #W12.", ["4125", 4125, "W12", "#W12"], ["12", "412", "w12", "#4125"]),
         ("$1,250.50 at 10:30, -3", [1250.5, "10:30", -3], [250.5, 1250, 30, 3]),
         ("<ada@b.org>'s id=7;8", ["ada@b.org", "7", 8.0], ["b.org", "ada"]),
         ("see ./etc/a.txt", ["./etc/a.txt"], ["/etc/a.txt", "../etc/a.txt", "a.txt"]),
@@ -150,7 +150,7 @@ def test_only_the_user_and_true_results_are_sources(desk, open_gate, by, refunde
 def test_a_value_must_stand_as_whole_tokens(text, found, absent):
     kept = tokens.fingerprints(text, None, "salt")
 
-    assert [value for value in [*found, *absent] if tokens.stood_in(kept, value, "salt")] == found
+    assert tokens.Search([*found, *absent], "salt").read(kept) == set(range(len(found)))
 
 
 @pytest.mark.parametrize(
