@@ -233,6 +233,7 @@ class OpenCall:
     def close(self) -> None:
         """The config and this call hold each other, and so the whole run, until they are parted."""
         self.config["configurable"].pop(_OPEN_CALL, None)
+        self._inner = None
 
     @cached_property
     def site(self) -> Site:
