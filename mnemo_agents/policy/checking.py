@@ -111,6 +111,11 @@ def function(value: object, what: str, parameters: Sequence[str]) -> None:
         return
 
 
+def takes_tenant(load: object) -> bool:
+    """Whether a loader asks for the tenant as well as the id."""
+    return inspect.isroutine(load) and "tenant" in inspect.signature(load).parameters
+
+
 def failures(value: Failures, where: str) -> tuple[Failure, ...]:
     tests: tuple[Failure, ...] = listed(value)
     for test in tests:

@@ -1,21 +1,17 @@
-"""A policy's declarations as admission reads them, and their fingerprint."""
+"""A policy's declarations as admission reads them."""
 
-import inspect
-from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from typing import Any
 
-from pydantic import BaseModel, PydanticUserError
-
-from mnemo_agents.model.codec import digest
 from mnemo_agents.model.conversation import USER
-from mnemo_agents.model.data import Data, freeze, sketch
+from mnemo_agents.model.data import Data
 from mnemo_agents.model.errors import PolicyError
 from mnemo_agents.policy.bindings import Binding, Undo
 from mnemo_agents.policy.checking import choices
 from mnemo_agents.policy.clauses import Clause
+from mnemo_agents.policy.code_hashes import CodeHashes
+from mnemo_agents.policy.fingerprint import describe_policy, fingerprint_of
 from mnemo_agents.policy.guards import (
     ANY,
     CONVERSATION,
@@ -31,8 +27,6 @@ from mnemo_agents.policy.rules import Invariant, Rule
 from mnemo_agents.policy.templates import Template
 
 NO_REQUIREMENTS = Requirements()
-# Described only where they are set, so that a policy without them keeps its fingerprint.
-_OPTIONAL = ("remembers", "locate", "candidates")
 
 
 @dataclass(frozen=True)
@@ -52,6 +46,8 @@ class Constraints:
     guards: tuple[Guard, ...] = ()
     # The fingerprint of a policy whose code is not at hand, for which these are a blank stand-in.
     stands_for: str | None = None
+    # Handed on from each state of a policy to the next.
+    code_hashes: CodeHashes = field(default_factory=CodeHashes, compare=False, repr=False)
 
     def required(self, machine: str, action: str) -> Requirements:
         return self.requirements.get((machine, action), NO_REQUIREMENTS)
@@ -159,69 +155,20 @@ class Constraints:
 
     @cached_property
     def description(self) -> Data:
-        """The policy as data, for the governance record. Code appears as a hash of its source."""
-        machines = {name: _describe(machine) for name, machine in self.machines.items()}
-        requirements = {".".join(key): _describe(r) for key, r in self.requirements.items()}
-        described: Data = freeze(
-            {
-                "version": self.version,
-                "machines": machines,
-                "requirements": requirements,
-                "rules": [_describe(rule) for rule in self.rules],
-                "invariants": _describe(self.invariants),
-                "undos": {".".join(key): _describe(undo) for key, undo in self.undos.items()},
-                "contracts": _describe(self.clauses),
-                "bindings": {name: _describe(b) for name, b in self.bindings.items()},
-                **({"guards": _describe(self.guards)} if self.guards else {}),
-            },
-            "policy",
+        """The policy as data, for the governance record. Code appears as a hash."""
+        return describe_policy(
+            self.code_hashes,
+            version=self.version,
+            machines=self.machines,
+            requirements=self.requirements,
+            rules=self.rules,
+            invariants=self.invariants,
+            undos=self.undos,
+            contracts=self.clauses,
+            bindings=self.bindings,
+            guards=self.guards,
         )
-        return described
 
     @cached_property
     def fingerprint(self) -> str:
-        return self.stands_for or digest([self.name, self.description])[:16]
-
-
-def _describe(value: Any) -> Any:
-    if isinstance(value, Template):
-        return value.text
-    if isinstance(
-        value, Machine | Requirements | Rule | Invariant | Binding | Undo | Clause | Guard
-    ):
-        fields = {name: getattr(value, name) for name in value.__slots__}
-        return {name: _describe(v) for name, v in fields.items() if v or name not in _OPTIONAL}
-    if isinstance(value, Mapping):
-        return {_describe(key): _describe(item) for key, item in value.items()}
-    if isinstance(value, tuple):
-        return [_describe(item) for item in value]
-    if isinstance(value, type) and issubclass(value, BaseModel):
-        try:
-            return _code_hash(value, value.model_json_schema())
-        except PydanticUserError:  # a field of a type that has no JSON schema
-            return _code_hash(value, list(value.model_fields))
-    if isinstance(value, type):
-        return value.__qualname__
-    if callable(value):
-        # A rule that is built by a function differs by the plain values that it closes over.
-        return _code_hash(value, [v for v in _closure(value) if isinstance(v, str | int | float)])
-    return value
-
-
-def _closure(function: object) -> Iterator[object]:
-    for cell in getattr(function, "__closure__", None) or ():
-        with suppress(ValueError):  # a variable that is yet to be set
-            yield cell.cell_contents
-
-
-def _code_hash(code: Any, settings: object) -> str:
-    code = inspect.unwrap(code)
-    try:
-        source = inspect.getsource(code)
-    except (OSError, TypeError):  # typed at a prompt, or not a function
-        compiled = getattr(code, "__code__", None)
-        source = getattr(code, "__qualname__", type(code).__qualname__)
-        if compiled is not None:
-            constants = [c for c in compiled.co_consts if isinstance(c, str | int | float)]
-            source += f"{compiled.co_code.hex()}{compiled.co_names}{constants}"
-    return digest([source, sketch(settings)])[:16]
+        return self.stands_for or fingerprint_of(self.name, self.description)

@@ -198,7 +198,7 @@ class Policy(CallDeclarations, RecoveryDeclarations, Displayed):
         age = None if max_age is None else checking.span(max_age, "max_age")
 
         def register(load: _Loader) -> _Loader:
-            by_tenant = inspect.isroutine(load) and "tenant" in inspect.signature(load).parameters
+            by_tenant = checking.takes_tenant(load)
             if not by_tenant or inspect.iscoroutinefunction(load):
                 checking.function(load, f"The loader of {machine!r}", ["id"])
 
