@@ -60,7 +60,10 @@ def choices(name: str, known: Collection[str]) -> str:
 
 
 def listed(value: object) -> tuple[Any, ...]:
-    if isinstance(value, list | tuple | set | frozenset):
+    if isinstance(value, set | frozenset):
+        # A set has another order in each process, which would reach the fingerprint.
+        return tuple(sorted(value, key=lambda item: str(getattr(item, "__qualname__", item))))
+    if isinstance(value, list | tuple):
         return tuple(value)
     return (value,)
 

@@ -41,7 +41,7 @@ class Policy(CallDeclarations, RecoveryDeclarations, Displayed):
     """What the gate admits. Declare a machine before anything that names it.
 
     `fails` applies to every tool, as it does in `writes`. Change `version` to mark a change
-    that the fingerprint cannot see, such as one in a helper that a rule calls.
+    that the fingerprint cannot see, such as one in a module's constant or helper function.
     """
 
     def __init__(self, name: str, *, fails: Failures = (), version: str | None = None) -> None:
@@ -57,7 +57,7 @@ class Policy(CallDeclarations, RecoveryDeclarations, Displayed):
 
     @property
     def fingerprint(self) -> str:
-        """A hash of the declarations and of the rules' source. Each verdict stores it."""
+        """A hash of the declarations, and of the rules' code and settings. Verdicts store it."""
         return self._constraints.fingerprint
 
     def machine(
