@@ -8,6 +8,7 @@ import base64
 import hashlib
 import json
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from datetime import UTC, date, datetime, time, timedelta
 from decimal import Context, Decimal
 from typing import Any
@@ -75,7 +76,10 @@ def canonical(value: object) -> Any:
     if isinstance(value, int | float | Decimal):
         number = Decimal(str(value) if isinstance(value, float) else value)
         return number.normalize(_WIDE) if number else Decimal(0)
-    return value.astimezone(UTC) if isinstance(value, datetime) and value.tzinfo else value
+    if isinstance(value, datetime) and value.tzinfo:
+        with suppress(OverflowError):  # in UTC it would be outside the years 1 to 9999
+            return value.astimezone(UTC)
+    return value
 
 
 def plain(value: object) -> Any:

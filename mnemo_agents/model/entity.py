@@ -4,13 +4,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from datetime import datetime
+from enum import Enum
 from typing import Any
 
-from mnemo_agents.model.data import Data, no_data
+from mnemo_agents.model.data import Data, freeze, no_data
 from mnemo_agents.model.display import Displayed
 from mnemo_agents.model.errors import Malformed
 from mnemo_agents.model.names import check_entity
-from mnemo_agents.model.totals import Total, added
+from mnemo_agents.model.totals import Shape, Total, added
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,22 +53,18 @@ class View(ABC):
     def find(
         self, machine: str, /, state: str | Collection[str] | None = None, **fields: object
     ) -> list[Entity]:
-        """The machine's existing entities, by name, that are in `state` and have these fields."""
-        states = _states(state)
-        matches = (
-            entity
-            for entity in self._find(machine, states)
-            if entity.exists
-            and (states is None or entity.state in states)
-            and all(entity.data.get(name) == value for name, value in fields.items())
-        )
-        return sorted(matches, key=lambda entity: entity.name)
+        """The machine's existing entities, by name, that are in `state` and have these fields.
+
+        A field is compared as the log holds it, so `0.1` equals `Decimal("0.10")`, a tuple equals
+        a list, and an enum equals its value. A value that the log cannot hold raises `Malformed`.
+        """
+        return self._matching(machine, _states(state), freeze(fields, "fields"))
 
     def count(
         self, machine: str, /, state: str | Collection[str] | None = None, **fields: object
     ) -> int:
         """How many entities `find` would give. In a rule, it costs the same however many."""
-        return self._total(machine, None, _states(state), fields).count
+        return self._total(machine, None, _states(state), freeze(fields, "fields")).count
 
     def sum(
         self,
@@ -78,10 +75,23 @@ class View(ABC):
         **fields: object,
     ) -> Any:
         """As `count`, for the exact sum of a field. An entity that lacks the field adds nothing."""
-        return self._total(machine, field, _states(state), fields).value(field)
+        return self._total(machine, field, _states(state), freeze(fields, "fields")).value(field)
+
+    def _matching(self, machine: str, states: set[str] | None, by: Data) -> list[Entity]:
+        # Running totals are kept by group, so choosing by group keeps `find` in step with them.
+        shape = Shape(None, tuple(sorted(by)))
+        group = shape.group(by)
+        matches = (
+            entity
+            for entity in self._find(machine, states)
+            if entity.exists
+            and (states is None or entity.state in states)
+            and (not by or shape.group(entity.data) == group)
+        )
+        return sorted(matches, key=lambda entity: entity.name)
 
     def _total(self, machine: str, field: str | None, states: set[str] | None, by: Data) -> Total:
-        return added(Total.of(e.data, field) for e in self.find(machine, states, **by))
+        return added(Total.of(e.data, field) for e in self._matching(machine, states, by))
 
     @abstractmethod
     def _get(self, entity: str) -> Entity: ...
@@ -92,4 +102,7 @@ class View(ABC):
 
 
 def _states(state: str | Collection[str] | None) -> set[str] | None:
-    return None if state is None else {state} if isinstance(state, str) else set(state)
+    if state is None:
+        return None
+    given = [state] if isinstance(state, str | Enum) else state
+    return {one.value if isinstance(one, Enum) else one for one in given}

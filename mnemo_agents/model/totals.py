@@ -29,6 +29,7 @@ class Shape(NamedTuple):
     by: tuple[str, ...]
 
     def group(self, data: Data) -> str:
+        """Names the entities whose fields equal these. Stored totals are kept under this name."""
         return digest([canonical(data.get(name)) for name in self.by])
 
 

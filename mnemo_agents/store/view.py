@@ -5,7 +5,7 @@ from datetime import datetime
 
 from sqlalchemy import select
 
-from mnemo_agents.model.data import Data, freeze, printable
+from mnemo_agents.model.data import Data, printable
 from mnemo_agents.model.entity import Entity, View
 from mnemo_agents.model.errors import Malformed
 from mnemo_agents.model.names import (
@@ -58,7 +58,7 @@ class StoredView(View):
         with self._database.reading() as session:
             source = Reader(session, self.tenant)
             if self._at is None and shape in source.shapes(printable(machine)):
-                kept = source.totals(machine, shape, shape.group(freeze(by, "fields")))
+                kept = source.totals(machine, shape, shape.group(by))
                 return added(kept[state] for state in kept if states is None or state in states)
         return super()._total(machine, field, states, by)
 
