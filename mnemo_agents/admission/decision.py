@@ -33,7 +33,7 @@ def shadowed(reasons: list[Reason], draft: Draft, *, everything: bool) -> list[R
 def decide(draft: Draft, reasons: Iterable[Reason], owner: str | None = None) -> Change:
     """With an `owner`, what is admitted stages its effects, and a tool call's is claimed."""
     request = draft.request
-    kept = tuple(request.redactor.fields(r, "message", "expected", "actual") for r in reasons)
+    kept = tuple(_without_secrets(reason, request) for reason in reasons)
     outcome = outcome_of(reason for reason in kept if not reason.shadow)
     admitted, payload, content = outcome == "admitted", request.payload, request.digest
     if request.redactor and any(reason.code == "malformed" for reason in kept):
@@ -85,6 +85,16 @@ def decide(draft: Draft, reasons: Iterable[Reason], owner: str | None = None) ->
         altered=frozenset(name for name in draft.changed if _is_news(name, draft)),
         quiet=request.mandate.contract if request.mandate else None,
     )
+
+
+def _without_secrets(reason: Reason, request: Request) -> Reason:
+    fields = ["message", "expected", "actual"]
+    # A rule may name any entity. One that a step names is in the log already.
+    if request.redactor and reason.code in ("rule_violated", "approval_required"):
+        steps = request.proposal.steps if request.proposal else ()
+        if all(reason.entity != step.entity for step in steps):
+            fields.append("entity")
+    return request.redactor.fields(reason, *fields)
 
 
 def _is_news(name: str, draft: Draft) -> bool:

@@ -47,7 +47,9 @@ def of_result(
     traces = succeeded and constraints.is_source(call.tool)
     if not (has_history or traces or (succeeded and binding.remembers)):
         return None
-    result, thread, memory = call.redactor.data(_frozen(value)), call.turn.thread, None
+    frozen, thread, memory = _frozen(value), call.turn.thread, None
+    # A new code under an old secret's name must still count as a source.
+    result = call.redactor.data(frozen, by_earlier_names=False) if traces else None
     try:
         if succeeded and binding.remembers:
             kept = dict(binding.remembers(call.arguments, parsed(value)) or {})
@@ -58,7 +60,7 @@ def of_result(
     tokens = (
         fingerprints(result, call.redactor.arguments(call.arguments), thread) if traces else None
     )
-    kept_result = result if has_history else None
+    kept_result = call.redactor.data(frozen) if has_history else None
     return Note(thread, call.key, call.tool, status, kept_result, memory, tokens, by_model)
 
 

@@ -164,7 +164,7 @@ def for_result(asked: Request, result: object, at: datetime) -> Request | None:
         problem = f"The result of {call.tool} gave no facts: {type(error).__name__}: {error}"
         problems = (malformed(call.redactor.text(problem)),)
         return Request(kind="observation", tenant=tenant, payload=[], problems=problems, call=call)
-    found = [o.model_copy(update={"data": call.redactor.arguments(o.data)}) for o in found]
+    found = [o.model_copy(update={"data": call.redactor.data(o.data)}) for o in found]
     return replace(for_observations(tenant, found, call), mandate=asked.mandate) if found else None
 
 

@@ -141,7 +141,7 @@ class Arguments:
             key=key,
             tool=signature.name,
             arguments=raw,
-            redactor=redactor,
+            redactor=redactor.in_call(raw, site.earlier_secrets),
             problems=tuple(problems),
             written=written_digest(*site.written, redactor.arguments(raw)),
             vouched=frozenset(

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 
 from mnemo_agents.model.call import Turn
+from mnemo_agents.model.earlier_secrets import NO_EARLIER_SECRETS, EarlierSecrets
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.secrets import Redactor
 from mnemo_agents.model.verdict import Reason, Verdict
@@ -23,6 +24,7 @@ class Site:
     defect: Reason | None = None
     # Set for an effect from the outbox, which has its key already.
     key: str | None = None
+    earlier_secrets: EarlierSecrets = NO_EARLIER_SECRETS
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,10 +1,11 @@
 """The life of one tool call, in order."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from mnemo_agents.calls import answers, approval, outcome
+from mnemo_agents.calls import answers, approval, outcome, secrets
 from mnemo_agents.calls.admission import admit, admit_latest_try
 from mnemo_agents.calls.arguments import Arguments, Signature, unrunnable
 from mnemo_agents.calls.host import Answer, Conversation, Runner, Site
@@ -23,6 +24,7 @@ def run_call(
 ) -> Answer:
     """If the answer's verdict is escalated, the host asks a person and sends the call again."""
     # 1. Arguments: validated once, so that the rules judge what the tool will get.
+    site = replace(site, earlier_secrets=secrets.recall(committer, site.turn))
     arguments = Arguments(signature, site, runner, given)
 
     # 2. Approval: what a person has said since this call was last here.
@@ -36,6 +38,8 @@ def run_call(
         approval.stands(committer, given_already, "approved")
         admission = admit(committer, arguments.call, conversation)
     verdict, claim = admission.verdict, admission.claim
+    if verdict.outcome == "admitted":
+        secrets.remember(committer, arguments.call)
 
     if verdict.outcome != "admitted":
         answer = review.response(verdict) or answers.refusal(committer, verdict)

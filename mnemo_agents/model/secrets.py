@@ -3,82 +3,113 @@
 import dataclasses
 import json
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from decimal import Decimal
+from functools import cached_property
 from typing import Any, TypeVar
 
 from pydantic import SecretBytes, SecretStr
 
-from mnemo_agents.model.data import MAX_DEPTH, SECRET, Data, FrozenDict, FrozenList, fields_of
+from mnemo_agents.model.data import (
+    MAX_DEPTH,
+    NO_DATA,
+    SECRET,
+    Data,
+    FrozenDict,
+    FrozenList,
+    fields_of,
+)
+from mnemo_agents.model.earlier_secrets import NO_EARLIER_SECRETS, EarlierSecrets
+from mnemo_agents.model.totals import EXACT, exact
 
 _T = TypeVar("_T")
 
 # A shorter secret, such as a PIN, is replaced only where it stands alone: it may well occur by
 # chance inside an id.
 _DISTINCTIVE_LENGTH = 8
+# A number of one or two digits is far more often a count than the echo of a secret.
+_MIN_NUMBER = 3
+_MIN_EARLIER_SECRET = 4
+_NUMBER = re.compile(r"[-+]?[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]{1,3})?")
+_PYTHON_VALUE = re.compile(r"'(?:[^'\\]|\\.)*'|[^,}\n]+")
 _MAX_VALUES_SEARCHED = 1_000_000
 _PLAIN, _COLLECTIONS = (str, int, float, bool), (dict, list)
 _STRUCTURE = ("key", "tenant", "proposer", "group", "replaces", "entity", "action", "tool")
 
 
 class Redactor:
-    """Blanks the fields called `names`, and their values in `source` wherever text echoes them."""
+    """Blanks the fields called `names`, and their values in `source` wherever they are repeated.
+
+    `arguments` is for what was asked. It is cautious, since keys are made from what it leaves.
+    The other methods are for what came of it: results, memory, errors and reasons.
+    """
 
     def __init__(self, names: Collection[str] = (), source: object = None) -> None:
         self._names = frozenset(names)
-        self._pattern = None
-        if not (found := set(_secrets_in(source, self._names)) if source else ()):
-            return
-        spellings = {s for text in found for s in (text, repr(text)[1:-1], json.dumps(text)[1:-1])}
-        patterns = [
-            f"(?<![0-9A-Za-z]){re.escape(text)}(?![0-9A-Za-z])"
-            if _is_short(text)
-            else re.escape(text)
-            for text in sorted(spellings - {SECRET}, key=len, reverse=True)
-            if text.strip()
-        ]
-        self._pattern = re.compile("|".join(patterns)) if patterns else None
+        found = list(_secrets_in(source, self._names)) if source else []
+        # The text of each secret, and the names under which they were given.
+        self.secrets = frozenset(text for _, text in found if text.strip() and text != SECRET)
+        self.secret_names = frozenset(name for name, _ in found if name)
+        self._earlier = NO_EARLIER_SECRETS
+        self._public: Data = NO_DATA
 
     def __bool__(self) -> bool:
-        return bool(self._names or self._pattern)
+        return self.has_own or bool(self._earlier)
+
+    @property
+    def has_own(self) -> bool:
+        """Whether the request itself may have a secret."""
+        return bool(self._names or self.secrets)
+
+    def in_call(self, arguments: Data, earlier: EarlierSecrets) -> "Redactor":
+        """A copy for a call with these arguments, which also knows its thread's earlier secrets."""
+        if not (self or earlier):
+            return self
+        other = Redactor(self._names)
+        other.secrets, other.secret_names = self.secrets, self.secret_names
+        other._earlier, other._public = earlier, self.arguments(arguments)
+        return other
 
     def hides(self, name: object) -> bool:
+        """Whether the request's field of this name is secret."""
         return isinstance(name, str) and name in self._names
 
-    def text(self, text: str) -> str:
-        return self._pattern.sub(SECRET, text) if self._pattern else text
+    def hides_in_result(self, name: object) -> bool:
+        """As `hides`, and also for the name of an earlier secret whose value is not known."""
+        return self.hides(name) or (name in self._earlier.names and name not in self._public)
 
-    def data(self, value: Any) -> Any:
-        """Frozen data, without its secrets."""
+    def text(self, text: str) -> str:
+        """The text, without its secrets."""
+        if not self:
+            return text
+        for name in self._earlier.names:
+            if name in text and self.hides_in_result(name):
+                text = _without_field(text, name)
+        for secret in sorted(self._earlier.marked_in(text), key=len, reverse=True):
+            text = text.replace(secret, SECRET)
+        return self._echoes.sub(SECRET, text) if self._echoes else text
+
+    def data(self, value: Any, *, by_earlier_names: bool = True) -> Any:
+        """Frozen data, without its secrets, be they text or numbers."""
         if not self:
             return value
-        if isinstance(value, str):
-            return self.text(value)
-        if isinstance(value, Mapping):
-            return FrozenDict(
-                {
-                    self.text(key): SECRET if key in self._names else self.data(item)
-                    for key, item in value.items()
-                }
-            )
-        if isinstance(value, list | tuple):
-            return FrozenList(self.data(item) for item in value)
-        # A long number that is a secret, such as a card's, is no coincidence either.
-        if isinstance(value, int) and not _is_short(digits := str(value)):
-            return value if self.text(digits) == digits else SECRET
-        return value
+        return _blanked(
+            value, self.hides_in_result if by_earlier_names else self.hides, self._in_result
+        )
 
     def arguments(self, data: Data) -> Data:
-        """A step's data, without its secrets. An id that happens to equal a PIN is left alone."""
-        if not self:
+        """A step's data, without its secrets. An id or an amount that equals a PIN is left."""
+        if not self.has_own:
             return data
-        return FrozenDict(
-            {
-                name: value
-                if name not in self._names and isinstance(value, str) and _is_short(value)
-                else self.data({name: value})[self.text(name)]
-                for name, value in data.items()
-            }
-        )
+        kept = {}
+        for name, value in data.items():
+            if self.hides(name):
+                kept[name] = SECRET
+            elif isinstance(value, str) and _is_short(value):
+                kept[name] = value
+            else:
+                kept[name] = _blanked(value, self.hides, self._in_arguments)
+        return FrozenDict(kept)
 
     def fields(self, value: _T, *names: str) -> _T:
         """A dataclass, without the secrets in these of its fields."""
@@ -86,6 +117,119 @@ class Redactor:
             return value
         changes = {name: self.data(getattr(value, name)) for name in names}
         return dataclasses.replace(value, **changes)  # type: ignore[type-var]
+
+    def _in_arguments(self, value: object) -> object:
+        if self._copies is None:
+            return value
+        if isinstance(value, str):
+            return self._copies.sub(SECRET, value)
+        # A long number that is a secret, such as a card's, is no coincidence either.
+        digits = _digits_of(value)
+        return SECRET if digits and not _is_short(digits) and self._copies.search(digits) else value
+
+    def _in_result(self, value: object) -> object:
+        if value is None or isinstance(value, bool):
+            return value
+        digits = _digits_of(value)
+        text = value.decode(errors="replace") if isinstance(value, bytes) else digits or str(value)
+        # The log has the call's other arguments anyway, and a rule may add up their echoes.
+        if _is_short(text) and text in self._public_texts:
+            return value
+        if isinstance(value, str):
+            return self.text(value)
+        if digits and digits in self._numbers:
+            return SECRET
+        if isinstance(value, bytes):
+            return value if self.text(text) == text else SECRET
+        # A short secret in a number or a time, as 123 is in 123.45, is there by chance.
+        is_repeated = any(secret in text for secret in self._sought if not _is_short(secret))
+        return SECRET if is_repeated or self._earlier.marked_in(text) else value
+
+    @cached_property
+    def _sought(self) -> frozenset[str]:
+        """The secrets to look for. A short word of an earlier call's is too likely to recur."""
+        return self.secrets.union(filter(_stands_out, self._earlier.values))
+
+    @cached_property
+    def _numbers(self) -> frozenset[str]:
+        """The numbers that a secret may come back as."""
+        numbers = (_as_number(secret) for secret in self._sought)
+        return frozenset(digits for digits in numbers if digits and len(digits) >= _MIN_NUMBER)
+
+    @cached_property
+    def _copies(self) -> re.Pattern[str] | None:
+        return _pattern(self.secrets)
+
+    @cached_property
+    def _echoes(self) -> re.Pattern[str] | None:
+        grouped = (f"{Decimal(digits):,f}" for digits in self._numbers)
+        return _pattern({*self._sought, *self._numbers, *grouped})
+
+    @cached_property
+    def _public_texts(self) -> frozenset[str]:
+        values = _leaves(self._public)
+        return frozenset(_digits_of(value) or str(value) for value in values)
+
+
+def _blanked(value: Any, hides: Callable[[str], bool], blank: Callable[[object], Any]) -> Any:
+    if isinstance(value, Mapping):
+        return FrozenDict(
+            {
+                blank(key): SECRET if hides(key) else _blanked(item, hides, blank)
+                for key, item in value.items()
+            }
+        )
+    if isinstance(value, list | tuple):
+        return FrozenList(_blanked(item, hides, blank) for item in value)
+    return blank(value)
+
+
+def _without_field(text: str, name: str) -> str:
+    """Blanks a field in text that spells out a dict, as a tool's answer to the model does."""
+    field = re.compile(rf"""(["']){re.escape(name)}\1\s*:\s*""")
+    kept, position = [], 0
+    while found := field.search(text, position):
+        kept += [text[position : found.end()], json.dumps(SECRET)]
+        try:
+            position = json.JSONDecoder().raw_decode(text, found.end())[1]
+        except (ValueError, RecursionError):  # Python's own spelling, or text that was cut off
+            value = _PYTHON_VALUE.match(text, found.end())
+            position = value.end() if value else found.end()
+    return "".join([*kept, text[position:]])
+
+
+def _leaves(value: object) -> Iterator[object]:
+    if isinstance(value, Mapping | list | tuple):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from _leaves(item)
+    else:
+        yield value
+
+
+def _pattern(secrets: Iterable[str]) -> re.Pattern[str] | None:
+    spellings = {s for text in secrets for s in (text, repr(text)[1:-1], json.dumps(text)[1:-1])}
+    patterns = [
+        f"(?<![0-9A-Za-z]){re.escape(text)}(?![0-9A-Za-z])" if _is_short(text) else re.escape(text)
+        for text in sorted(spellings, key=len, reverse=True)
+    ]
+    return re.compile("|".join(patterns)) if patterns else None
+
+
+def _digits_of(value: object) -> str | None:
+    """A number in the one spelling that 1234, 1234.0 and -1234.00 share. None for other values."""
+    number = exact(value)
+    return None if number is None else f"{number.copy_abs().normalize(EXACT):f}"
+
+
+def _as_number(secret: str) -> str | None:
+    """The number that a secret reads as, as 742 for "0742", or for a card's digits in groups."""
+    digits = secret if _is_short(secret) else re.sub(r"(?<=\d{4})[ -](?=\d{4})", "", secret)
+    return _digits_of(Decimal(digits)) if _NUMBER.fullmatch(digits) else None
+
+
+def _stands_out(secret: str) -> bool:
+    has_digit = any(map(str.isdigit, secret))
+    return not _is_short(secret) or (has_digit and len(secret) >= _MIN_EARLIER_SECRET)
 
 
 def has_secret(value: object) -> bool:
@@ -140,17 +284,52 @@ def secret_fields(schema: Mapping[str, Any], *, nested: bool) -> frozenset[str]:
     )
 
 
+def is_marked_secret(schema: Mapping[str, Any], path: str) -> bool:
+    """Whether a JSON Schema marks the value at a dotted path as secret, or one that holds it."""
+    found = _alternatives([schema], schema)
+    for name in path.split("."):
+        properties = (about.get("properties") for about in found)
+        found = _alternatives([p.get(name) for p in properties if isinstance(p, Mapping)], schema)
+        if any(about.get("writeOnly") is True for about in found):
+            return True
+    return False
+
+
+def _alternatives(schemas: list[object], root: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    """The schemas, with all that they refer to, may be, or are lists of."""
+    found: dict[int, Mapping[str, Any]] = {}
+    waiting = list(schemas)
+    while waiting:
+        about = waiting.pop()
+        if isinstance(about, list):
+            waiting += about
+        elif isinstance(about, Mapping) and id(about) not in found:
+            found[id(about)] = about
+            waiting += [about.get(key) for key in ("anyOf", "oneOf", "allOf", "items")]
+            if isinstance(reference := about.get("$ref"), str):
+                waiting.append(_referred_to(reference, root))
+    return list(found.values())
+
+
+def _referred_to(reference: str, root: Mapping[str, Any]) -> object:
+    target: object = root
+    for key in reference.split("/")[1:]:
+        target = target.get(key) if isinstance(target, Mapping) else None
+    return target
+
+
 def _is_short(text: str) -> bool:
     return len(text) < _DISTINCTIVE_LENGTH
 
 
-def _secrets_in(source: object, names: frozenset[str]) -> Iterator[str]:
+def _secrets_in(source: object, names: frozenset[str]) -> Iterator[tuple[str | None, str]]:
+    """Each secret's text, with the name of the field that makes it one."""
     # The source may be malformed input, so the search is bounded.
-    stack: list[tuple[object, bool, int]] = [(source, False, 0)]
+    stack: list[tuple[object, str | None, bool, int]] = [(source, None, False, 0)]
     for _ in range(_MAX_VALUES_SEARCHED):
         if not stack:
             return
-        value, secret, depth = stack.pop()
+        value, name, secret, depth = stack.pop()
         if type(value) in _PLAIN and not secret:
             continue
         value = value if type(value) in _COLLECTIONS else fields_of(value) or value
@@ -159,14 +338,17 @@ def _secrets_in(source: object, names: frozenset[str]) -> Iterator[str]:
         if depth > MAX_DEPTH or len(stack) > _MAX_VALUES_SEARCHED:
             continue
         if isinstance(value, Mapping):
-            stack += [(item, secret or key in names, depth + 1) for key, item in value.items()]
+            for key, item in value.items():
+                field = name if secret or not isinstance(key, str) else key
+                stack.append((item, field, secret or key in names, depth + 1))
         elif isinstance(value, list | tuple | set | frozenset):
-            stack += [(item, secret, depth + 1) for item in value]
+            stack += [(item, name, secret, depth + 1) for item in value]
         elif secret and value is not None and not isinstance(value, bool):
             try:
-                yield value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+                text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
             except ValueError:  # an integer too long to print, which nothing can echo either
                 continue
+            yield name, text
 
 
 NO_SECRETS = Redactor()

@@ -64,7 +64,7 @@ class _Encoder:
         if isinstance(value, Enum):
             return self._object(value, {"value": value.value}, depth)
         if isinstance(value, str):
-            return printable(self._redactor.text(value))
+            return printable(self._redactor.data(value))
         if value is None:
             return None
         if isinstance(value, float) and not math.isfinite(value):
@@ -83,7 +83,7 @@ class _Encoder:
             scalar = freeze(value, "")
         except Malformed:
             scalar = f"<{type(value).__name__}>"
-        if isinstance(scalar, bytes) and self._redactor:
+        if isinstance(scalar, bytes) and self._redactor.has_own:
             return SECRET
         return (
             self.walk(scalar, depth)
@@ -92,7 +92,7 @@ class _Encoder:
         )
 
     def _field(self, name: object, value: object, depth: int) -> Any:
-        return SECRET if self._redactor.hides(name) else self.walk(value, depth + 1)
+        return SECRET if self._redactor.hides_in_result(name) else self.walk(value, depth + 1)
 
     def _object(self, value: object, fields: Mapping[str, Any], depth: int) -> Any:
         # A secret argument may well be called `name` or `content`, as a message's own fields are.
