@@ -56,6 +56,7 @@ class Signature:
         if binding is not None:
             paths = fitted_paths(constraints, name, schema, aliases)
             constraints.check_fit(binding, {*parameters, *injected})
+            constraints.check_secrets(binding, schema)
             named = set(constraints.arguments_named(binding)) - binding.secret
         secret = binding.secret if binding else constraints.secret_names
         secret |= secret_fields(schema, nested=False)

@@ -37,7 +37,12 @@ def state(text: object) -> str:
 
 
 def secrets_of(schema: type[BaseModel]) -> frozenset[str]:
-    return secret_fields(schema.model_json_schema(schema_generator=_AnyType), nested=True)
+    return secret_fields(json_schema_of(schema), nested=True)
+
+
+def json_schema_of(schema: type[BaseModel]) -> dict[str, Any]:
+    """A model's JSON Schema, in which a type that has none stands for any value."""
+    return schema.model_json_schema(schema_generator=_AnyType)
 
 
 class _AnyType(GenerateJsonSchema):

@@ -3,12 +3,14 @@
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
+from typing import Any
 
 from mnemo_agents.model.conversation import USER
-from mnemo_agents.model.data import Data
+from mnemo_agents.model.data import NO_DATA, Data
 from mnemo_agents.model.errors import PolicyError
+from mnemo_agents.model.secrets import is_marked_secret
 from mnemo_agents.policy.bindings import Binding, Undo
-from mnemo_agents.policy.checking import choices
+from mnemo_agents.policy.checking import choices, json_schema_of
 from mnemo_agents.policy.clauses import Clause
 from mnemo_agents.policy.code_hashes import CodeHashes
 from mnemo_agents.policy.fingerprint import describe_policy, fingerprint_of
@@ -123,6 +125,35 @@ class Constraints:
                 fix = choices(name, arguments) if arguments else "It has no arguments."
                 raise PolicyError(
                     f"Tool {binding.tool!r} has no argument {name!r}, which {use} names. {fix}"
+                )
+
+    def check_secrets(self, binding: Binding, schema: Mapping[str, Any] = NO_DATA) -> None:
+        """Raise if a limit's totals, or a name, would store a secret argument of the tool.
+
+        `schema` is the tool's JSON Schema, once that is known.
+        """
+        schemas = [schema]
+        for machine in binding.machines:
+            required = self.required(machine, binding.action or "")
+            if required.schema and required.secret:
+                schemas.append(json_schema_of(required.schema))
+
+        def is_secret(path: str) -> bool:
+            is_named = not binding.secret.isdisjoint(path.split("."))
+            return is_named or any(is_marked_secret(one, path) for one in schemas)
+
+        for guard in self.guards_of(binding.tool):
+            if isinstance(guard, Limit) and guard.total and is_secret(guard.total):
+                raise PolicyError(
+                    f"Tool {binding.tool!r}: the limit {guard.name!r} would store the secret "
+                    f"argument {guard.total!r} in its totals. Limit calls= instead, total another "
+                    "argument, or do not make this one secret."
+                )
+        for template in (binding.entity, binding.once):
+            if template and (secret := next(filter(is_secret, template.paths), None)):
+                raise PolicyError(
+                    f"Tool {binding.tool!r}: {template.text!r} would store the secret argument "
+                    f"{secret!r}. Build the name from another argument."
                 )
 
     @cached_property

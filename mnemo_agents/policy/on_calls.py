@@ -95,4 +95,14 @@ class CallDeclarations:
         self._guard(Sourced(name or "sourced", patterns, shadow, arguments, sources))
 
     def _guard(self, guard: Guard) -> None:
-        self._constraints = replace(self._constraints, guards=(*self._constraints.guards, guard))
+        self._adopt(replace(self._constraints, guards=(*self._constraints.guards, guard)))
+
+    def _adopt(self, grown: Constraints) -> None:
+        """Take on a declaration, unless the policy would then store a secret.
+
+        A tool that only a pattern binds may yet get a binding of its own, so a limit on that
+        tool alone is checked when a host shows the tool.
+        """
+        for binding in grown.bindings.values():
+            grown.check_secrets(binding)
+        self._constraints = grown

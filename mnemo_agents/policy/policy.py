@@ -134,7 +134,8 @@ class Policy(CallDeclarations, RecoveryDeclarations, Displayed):
         checking.no_secret_in(required.templates, required.secret, where)
         for binding in self._constraints.bindings_of(machine, action):
             checking.no_secret_in(required.templates, binding.secret, where)
-        self._add("requirements", (machine, action), required)
+        grown = {**self._constraints.requirements, (machine, action): required}
+        self._adopt(replace(self._constraints, requirements=grown))
 
     def rule(
         self, machine: str, *actions: str, name: str | None = None, shadow: bool = False
@@ -314,6 +315,7 @@ class Policy(CallDeclarations, RecoveryDeclarations, Displayed):
             secret=frozenset(checking.listed(secret)),
         )
         checking.no_secret_in(self._constraints.templates_of(binding), binding.secret, where)
+        self._constraints.check_secrets(binding)
         self._add("bindings", binding.tool, binding)
 
 

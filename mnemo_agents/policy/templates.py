@@ -46,6 +46,11 @@ class Template:
         return {name.partition(".")[0] for name in names if not name.startswith("@")}
 
     @property
+    def paths(self) -> list[str]:
+        """Its placeholders that name data, such as `a.b`."""
+        return [name for name in _PLACEHOLDER.findall(self.text) if not name.startswith("@")]
+
+    @property
     def machine(self) -> str:
         return self.text.partition(":")[0]
 
