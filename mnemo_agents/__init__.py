@@ -10,11 +10,11 @@ if TYPE_CHECKING:
     from mnemo_agents.application import Run as Run
     from mnemo_agents.effects.runner import idempotency_key as idempotency_key
     from mnemo_agents.gate import Gate as Gate
+    from mnemo_agents.hosts.langgraph.history import answer_open_calls as answer_open_calls
     from mnemo_agents.hosts.langgraph.messages import route_tools as route_tools
     from mnemo_agents.hosts.langgraph.middleware import GateMiddleware as GateMiddleware
     from mnemo_agents.hosts.langgraph.node import GateNode as GateNode
-    from mnemo_agents.hosts.langgraph.open_calls import answer_open_calls as answer_open_calls
-    from mnemo_agents.hosts.langgraph.plan_node import PlanNode as PlanNode
+    from mnemo_agents.hosts.langgraph.plans import PlanNode as PlanNode
     from mnemo_agents.hosts.langgraph.recovery_branch import recovery_branch as recovery_branch
     from mnemo_agents.model.approval import Approval as Approval
     from mnemo_agents.model.contract import Contract as Contract
@@ -28,16 +28,16 @@ if TYPE_CHECKING:
     from mnemo_agents.model.proposal import Proposal as Proposal
     from mnemo_agents.model.proposal import Step as Step
     from mnemo_agents.model.record import Record as Record
-    from mnemo_agents.model.rejection import CallRejected as CallRejected
+    from mnemo_agents.model.verdict import CallRejected as CallRejected
     from mnemo_agents.model.verdict import Reason as Reason
     from mnemo_agents.model.verdict import Verdict as Verdict
+    from mnemo_agents.policy.contracts import Assumption as Assumption
+    from mnemo_agents.policy.contracts import Contradiction as Contradiction
+    from mnemo_agents.policy.contracts import Deadline as Deadline
+    from mnemo_agents.policy.contracts import ExternalEffect as ExternalEffect
     from mnemo_agents.policy.policy import Policy as Policy
     from mnemo_agents.policy.rules import Escalate as Escalate
     from mnemo_agents.policy.rules import Reject as Reject
-    from mnemo_agents.policy.triggers import Assumption as Assumption
-    from mnemo_agents.policy.triggers import Contradiction as Contradiction
-    from mnemo_agents.policy.triggers import Deadline as Deadline
-    from mnemo_agents.policy.triggers import ExternalEffect as ExternalEffect
     from mnemo_agents.recovery.brief import Brief as Brief
     from mnemo_agents.store.log import Log as Log
 
@@ -46,23 +46,23 @@ if TYPE_CHECKING:
 _HOMES = {
     "Application": "application",
     "Approval": "model.approval",
-    "Assumption": "policy.triggers",
+    "Assumption": "policy.contracts",
     "Brief": "recovery.brief",
-    "CallRejected": "model.rejection",
+    "CallRejected": "model.verdict",
     "CallView": "model.conversation",
     "Contract": "model.contract",
-    "Contradiction": "policy.triggers",
-    "Deadline": "policy.triggers",
+    "Contradiction": "policy.contracts",
+    "Deadline": "policy.contracts",
     "Effect": "model.effect",
     "Entity": "model.entity",
     "Escalate": "policy.rules",
-    "ExternalEffect": "policy.triggers",
+    "ExternalEffect": "policy.contracts",
     "Gate": "gate",
     "GateMiddleware": "hosts.langgraph.middleware",
     "GateNode": "hosts.langgraph.node",
     "Log": "store.log",
     "MnemoError": "model.errors",
-    "PlanNode": "hosts.langgraph.plan_node",
+    "PlanNode": "hosts.langgraph.plans",
     "Policy": "policy.policy",
     "PolicyError": "model.errors",
     "Proposal": "model.proposal",
@@ -74,7 +74,7 @@ _HOMES = {
     "StoreError": "model.errors",
     "Verdict": "model.verdict",
     "View": "model.entity",
-    "answer_open_calls": "hosts.langgraph.open_calls",
+    "answer_open_calls": "hosts.langgraph.history",
     "idempotency_key": "effects.runner",
     "recovery_branch": "hosts.langgraph.recovery_branch",
     "route_tools": "hosts.langgraph.messages",

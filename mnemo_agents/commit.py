@@ -14,7 +14,6 @@ from mnemo_agents.admission import (
     approvals,
     checks,
     decision,
-    evidence,
     governance,
     guards,
     inbox,
@@ -22,27 +21,25 @@ from mnemo_agents.admission import (
     loading,
     notes,
     obligations,
-    outcomes,
+    parsing,
     remedies,
-    request,
     steps,
 )
-from mnemo_agents.admission.conditions import contract_in
 from mnemo_agents.admission.draft import Draft
+from mnemo_agents.admission.lifecycle import contract_in
 from mnemo_agents.admission.loading import Loaded, Unloaded
-from mnemo_agents.admission.request import Request
-from mnemo_agents.admission.unsettled import reliance_on_unsettled
+from mnemo_agents.admission.parsing import Request
+from mnemo_agents.admission.steps import reliance_on_unsettled
 from mnemo_agents.model.approval import Word
 from mnemo_agents.model.call import Call, Moment
 from mnemo_agents.model.change import Change
 from mnemo_agents.model.contract import Agenda, Contract, Mandate, Move
-from mnemo_agents.model.conversation import Note
+from mnemo_agents.model.conversation import Note, Snapshot
 from mnemo_agents.model.data import Data
 from mnemo_agents.model.effect import Effect, Report
 from mnemo_agents.model.errors import Malformed, PolicyError
+from mnemo_agents.model.instruments import trace_verdicts
 from mnemo_agents.model.names import name_or_none
-from mnemo_agents.model.sighting import Snapshot
-from mnemo_agents.model.tracing import trace_verdicts
 from mnemo_agents.model.verdict import SAME_CALL, Reason, Verdict
 from mnemo_agents.policy.constraints import Constraints
 from mnemo_agents.store import agenda, reader, schema, writer
@@ -101,7 +98,7 @@ class Transaction:
             reasons += steps.judge_steps(proposal, draft)
             reasons += steps.unseen_changes(proposal, draft)
             # 5. The evidence of an open failure stays.
-            reasons += evidence.destroyed_evidence(draft)
+            reasons += obligations.destroyed_evidence(draft)
             # 6. Contracts open by admission and are not dropped. A remedy keeps to its own.
             obligations.open_contracts(draft)
             reasons += obligations.dropped_obligations(draft)
@@ -132,7 +129,7 @@ class Transaction:
 
     def remedy(self, asked: Request, mandate: Mandate, *, patient: bool = False) -> Verdict:
         """Admit a continuation's remedy, and move its contract on in the same commit."""
-        round_ = request.for_contract(mandate.tenant, mandate.contract)
+        round_ = parsing.for_contract(mandate.tenant, mandate.contract)
         contract = remedies.summoned(mandate, self._draft(round_)[0])
         verdict = self.admit(replace(asked, kind="remedy", mandate=mandate), patient=patient)
         if contract is not None:
@@ -143,7 +140,7 @@ class Transaction:
 
     def watch(self, tenant: str, name: str) -> Move | Contract:
         """The move that a watcher should propose. Without one, the contract as it stands."""
-        draft, _ = self._draft(request.for_contract(tenant, name))
+        draft, _ = self._draft(parsing.for_contract(tenant, name))
         found = lifecycle.assess(draft, self._contract(draft, name))
         loading.require(draft)
         if isinstance(found, Agenda):
@@ -152,14 +149,14 @@ class Transaction:
         return found
 
     def advance(self, tenant: str, move: Move) -> Verdict:
-        asked = request.for_contract(tenant, move.contract, state=move.state, covers=move.pending)
+        asked = parsing.for_contract(tenant, move.contract, state=move.state, covers=move.pending)
         draft, source = self._draft(asked)
         change = lifecycle.judge_move(draft, move)
         loading.require(draft)
         return self._append(source, change)
 
     def decide(self, tenant: str, name: str, word: str, **details: str | None) -> Verdict:
-        draft, source = self._draft(request.for_contract(tenant, name, decision=word, **details))
+        draft, source = self._draft(parsing.for_contract(tenant, name, decision=word, **details))
         change = lifecycle.judge_decision(draft, self._contract(draft, name), word, **details)
         return self._append(source, change)
 
@@ -181,8 +178,8 @@ class Transaction:
         return self._append(source, inbox.judge_observations(draft, began, own=own))
 
     def report(self, effect: Effect, report: Report, call: Call | None = None) -> Verdict:
-        draft, source = self._draft(request.for_outcome(effect, report, call))
-        return self._append(source, outcomes.judge_outcome(draft, effect, report))
+        draft, source = self._draft(parsing.for_outcome(effect, report, call))
+        return self._append(source, inbox.judge_outcome(draft, effect, report))
 
     def keep_output(self, effect: Effect, report: Report) -> None:
         writer.keep_output(self.session, effect.id, report)
@@ -334,7 +331,7 @@ class Committer:
         return Moment(self.database.horizon(schema.records), self.now())
 
     def parse(self, proposal: object) -> Request:
-        return request.for_proposal(proposal, self.constraints(), self.typed_secrets)
+        return parsing.for_proposal(proposal, self.constraints(), self.typed_secrets)
 
     def load(self, need: Unloaded, loaded: Loaded) -> None:
         found, began = self._fetch(need, loaded)

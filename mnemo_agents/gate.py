@@ -6,9 +6,9 @@ from dataclasses import replace
 from datetime import datetime
 from typing import Any, Literal, Self
 
-from mnemo_agents.admission import outcomes, request, unwinding
+from mnemo_agents.admission import inbox, parsing, unwinding
 from mnemo_agents.admission.loading import Unloaded
-from mnemo_agents.admission.request import Request
+from mnemo_agents.admission.parsing import Request
 from mnemo_agents.commit import Clock, Committer, Transaction, acting_for
 from mnemo_agents.model.approval import Approval, Word
 from mnemo_agents.model.data import Data
@@ -134,7 +134,7 @@ class Gate:
         """
         facts = {"entity": entity, "state": state, "data": {} if data is None else data}
         origin = {"event_id": event_id, "tenant": tenant, "observed_at": observed_at}
-        asked = request.for_observation(facts | origin, self._committer.constraints())
+        asked = parsing.for_observation(facts | origin, self._committer.constraints())
         return self._committer.write(lambda door: door.observe(asked))
 
     def approve(self, verdict_id: str, *, by: str | None = None) -> Verdict:
@@ -166,7 +166,7 @@ class Gate:
 
         `retry` says that it did not happen, and puts it back in the outbox.
         """
-        return _settle(self._committer, effect_id, outcomes.settlement(ending, result, by))
+        return _settle(self._committer, effect_id, inbox.settlement(ending, result, by))
 
     def decide(
         self,

@@ -21,7 +21,7 @@ from benchmarks.faults.world import World, append, note_commit
 from mnemo_agents import StoreError
 from mnemo_agents.calls import admission
 from mnemo_agents.effects.runner import Claim
-from mnemo_agents.model import faults
+from mnemo_agents.model import instruments
 from mnemo_agents.store import forks, leases, postgres
 from mnemo_agents.store.database import Database
 from mnemo_agents.store.reader import Reader
@@ -36,7 +36,7 @@ def work(url: str, folder: Path, tenant: str, seed: int, sabotage: Collection[st
     _switch_off(sabotage)
     try:
         world = World(url, folder)
-        faults.hooks += [note_commit, _Doom(rng, folder, url.startswith("sqlite"))]
+        instruments.hooks += [note_commit, _Doom(rng, folder, url.startswith("sqlite"))]
         while True:
             world.act(tenant, rng)
             if rng.random() < 0.06:
@@ -61,7 +61,7 @@ def _fork(world: World, folder: Path, tenant: str, rng: random.Random) -> None:
         fcntl.flock(living, fcntl.LOCK_SH)
         if (child := os.fork()) == 0:
             try:
-                faults.hooks.clear()
+                instruments.hooks.clear()
                 os.close(closed[1])
                 rng.seed(seed)
                 for number in range(6):
@@ -88,11 +88,11 @@ def _note(folder: Path, fault: str) -> None:
 class _Doom:
     def __init__(self, rng: random.Random, folder: Path, on_sqlite: bool) -> None:
         self._rng, self._folder, self._on_sqlite = rng, folder, on_sqlite
-        self._point = rng.choice(get_args(faults.Point))
+        self._point = rng.choice(get_args(instruments.Point))
         self._visits = rng.randint(1, 2 if self._point.endswith("effect") else 16)
         self._commits = 40
 
-    def __call__(self, point: faults.Point, connection: Any) -> None:
+    def __call__(self, point: instruments.Point, connection: Any) -> None:
         self._visits -= point == self._point
         self._commits -= point == "after_commit"
         if self._visits == 0 or self._commits == 0:
@@ -103,7 +103,7 @@ class _Doom:
         if point == "before_commit" and self._rng.random() < (0.015 if self._on_sqlite else 0.06):
             self._fill_quota() if self._on_sqlite else self._drop(connection)
 
-    def _stall(self, point: faults.Point) -> None:
+    def _stall(self, point: instruments.Point) -> None:
         """For longer than its lease, so that others conclude that it is dead."""
         self._note(f"stalled {point.replace('_', ' ')}")
         waking = f"sleep {_STALL_SECONDS}; kill -CONT {os.getpid()}"

@@ -20,7 +20,7 @@ from benchmarks.speed.timing import Arm, alternating, met, order_policy, proposa
 from mnemo_agents import Gate
 from mnemo_agents.admission.decision import decide
 from mnemo_agents.admission.draft import Draft
-from mnemo_agents.admission.request import Request
+from mnemo_agents.admission.parsing import Request
 from mnemo_agents.commit import Transaction
 from mnemo_agents.gate import committer_of
 from mnemo_agents.store import writer

@@ -16,7 +16,7 @@ from benchmarks.speed.calls import place_order
 from benchmarks.speed.growth import admitted, fill
 from benchmarks.speed.timing import Arm, alternating, met, order_policy, proposal
 from mnemo_agents import Assumption, Gate, recovery_branch
-from mnemo_agents.admission.request import for_call
+from mnemo_agents.admission.parsing import for_call
 from mnemo_agents.cli import main
 from mnemo_agents.commit import Transaction
 from mnemo_agents.gate import committer_of

@@ -13,7 +13,7 @@ from benchmarks.servers import Postgres, new_schema
 from benchmarks.speed.calls import place_order
 from benchmarks.speed.timing import met, order_policy, proposal
 from mnemo_agents import Gate, GateNode
-from mnemo_agents.model import faults
+from mnemo_agents.model import instruments
 from mnemo_agents.store.patience import Patience
 from mnemo_agents.store.session import Session
 
@@ -109,5 +109,5 @@ def _counting() -> Counter[str]:
         (Patience, "wait", "conflicts"),
     ):
         setattr(owner, method, counted(name, getattr(owner, method)))
-    faults.hooks.append(lambda point, _: counts.update(commits=int(point == "after_commit")))
+    instruments.hooks.append(lambda point, _: counts.update(commits=int(point == "after_commit")))
     return counts

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 from mnemo_agents.admission.decision import decide
 from mnemo_agents.admission.draft import Draft
-from mnemo_agents.admission.request import Request
+from mnemo_agents.admission.parsing import Request
 from mnemo_agents.model.approval import Escalation, Ground, Word, grounds_of
 from mnemo_agents.model.change import Change
 from mnemo_agents.model.codec import clip

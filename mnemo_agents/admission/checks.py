@@ -4,14 +4,13 @@ from collections.abc import Collection, Iterator
 from datetime import timedelta
 
 from mnemo_agents.admission.draft import Draft
-from mnemo_agents.admission.request import malformed
+from mnemo_agents.admission.parsing import malformed
 from mnemo_agents.model.codec import show
+from mnemo_agents.model.conversation import Snapshot
 from mnemo_agents.model.data import Data
 from mnemo_agents.model.entity import Entity
 from mnemo_agents.model.names import CALLS, machine_of
-from mnemo_agents.model.projection import STATE, slot
-from mnemo_agents.model.record import Record
-from mnemo_agents.model.sighting import Snapshot
+from mnemo_agents.model.record import STATE, Record, slot
 from mnemo_agents.model.verdict import Reason, Verdict
 from mnemo_agents.policy.machine import Machine
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from mnemo_agents.admission.draft import Draft
-from mnemo_agents.admission.request import Request
+from mnemo_agents.admission.parsing import Request
 from mnemo_agents.admission.staging import intents
 from mnemo_agents.model.change import Change
 from mnemo_agents.model.codec import digest

@@ -6,20 +6,25 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Any
 
-from mnemo_agents.admission.request import Request
-from mnemo_agents.model import sighting
+from mnemo_agents.admission.parsing import Request
+from mnemo_agents.model import conversation
 from mnemo_agents.model.approval import Escalation
 from mnemo_agents.model.change import Source
 from mnemo_agents.model.contract import Agenda
-from mnemo_agents.model.conversation import Charge
+from mnemo_agents.model.conversation import Charge, Sighting, Snapshot
 from mnemo_agents.model.data import Data, freeze
 from mnemo_agents.model.effect import Effect, Report
-from mnemo_agents.model.entity import Entity, View
+from mnemo_agents.model.entity import Entity, Shape, Total, View, added
 from mnemo_agents.model.names import EFFECT, GATE_PREFIX, machine_of, new_id
-from mnemo_agents.model.projection import STATE, Projection, slots_written, withdraw, write
-from mnemo_agents.model.record import Record, RecordKind
-from mnemo_agents.model.sighting import Sighting, Snapshot
-from mnemo_agents.model.totals import Shape, Total, added
+from mnemo_agents.model.record import (
+    STATE,
+    Projection,
+    Record,
+    RecordKind,
+    slots_written,
+    withdraw,
+    write,
+)
 from mnemo_agents.policy.checking import one_of
 from mnemo_agents.policy.constraints import Constraints
 
@@ -253,7 +258,9 @@ class Draft:
     def show(self, entity: str, snapshot: Snapshot) -> None:
         """Note that the answer to this call shows the model the entity."""
         if call := self.request.call:
-            self.sightings[entity] = sighting.shown(self.last_sighting(entity), call.turn, snapshot)
+            self.sightings[entity] = conversation.shown(
+                self.last_sighting(entity), call.turn, snapshot
+            )
 
     def own_changes(self) -> None:
         """Note that the calling thread made this draft's changes itself."""
@@ -262,7 +269,7 @@ class Draft:
                 if not name.startswith(GATE_PREFIX):
                     change = Snapshot.of(self.committed(name).entity), Snapshot.of(after.entity)
                     last = self.last_sighting(name)
-                    self.sightings[name] = sighting.caused(last, call.turn, *change)
+                    self.sightings[name] = conversation.caused(last, call.turn, *change)
 
     def _initial(self, entity: str) -> str:
         machine = self.constraints.machines.get(machine_of(entity))

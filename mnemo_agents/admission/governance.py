@@ -2,7 +2,7 @@
 
 from mnemo_agents.admission.decision import decide
 from mnemo_agents.admission.draft import Draft
-from mnemo_agents.admission.request import Request
+from mnemo_agents.admission.parsing import Request
 from mnemo_agents.model.change import Change
 from mnemo_agents.model.data import FrozenDict
 from mnemo_agents.model.errors import Malformed

@@ -13,7 +13,7 @@ from mnemo_agents.admission.sources import unsourced_values
 from mnemo_agents.model.codec import digest
 from mnemo_agents.model.conversation import CallView, Charge, seen_through
 from mnemo_agents.model.data import Data
-from mnemo_agents.model.totals import EXACT, exact
+from mnemo_agents.model.entity import EXACT, exact
 from mnemo_agents.model.verdict import Reason
 from mnemo_agents.policy.guards import Check, Limit
 

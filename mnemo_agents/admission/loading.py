@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 from datetime import datetime
 
 from mnemo_agents.admission.draft import MAX_LOADS, Draft
-from mnemo_agents.admission.request import Request, for_observations
+from mnemo_agents.admission.parsing import Request, for_observations
 from mnemo_agents.model.codec import clip
 from mnemo_agents.model.data import Data, printable
 from mnemo_agents.model.names import machine_of
-from mnemo_agents.model.observation import from_facts
+from mnemo_agents.model.proposal import from_facts
 from mnemo_agents.model.text import logger
 from mnemo_agents.model.verdict import Reason, Verdict
 from mnemo_agents.policy.constraints import Constraints

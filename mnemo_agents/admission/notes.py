@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from mnemo_agents.admission.request import Request
+from mnemo_agents.admission.parsing import Request
 from mnemo_agents.model.call import Turn
 from mnemo_agents.model.conversation import USER, Note, Threads
 from mnemo_agents.model.data import freeze, printable, sketch

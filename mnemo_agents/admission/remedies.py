@@ -6,14 +6,14 @@ from functools import partial
 from typing import Any
 
 from mnemo_agents.admission import lifecycle
-from mnemo_agents.admission.conditions import clause_of, contract_in
 from mnemo_agents.admission.draft import Draft, RuleView
-from mnemo_agents.admission.region import affected_region
+from mnemo_agents.admission.lifecycle import clause_of, contract_in
 from mnemo_agents.admission.rules import as_reason, objections
+from mnemo_agents.admission.unwinding import affected_region
 from mnemo_agents.model.contract import AWAKE, Contract, Mandate, within
 from mnemo_agents.model.names import CALLS, GATE_PREFIX
 from mnemo_agents.model.verdict import Reason
-from mnemo_agents.policy.clauses import Clause
+from mnemo_agents.policy.contracts import Clause
 
 _MAX_NAMED = 20
 # A field that a withdrawal has taken away has not moved.

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from mnemo_agents.admission.draft import Draft, Errand
-from mnemo_agents.admission.request import malformed
+from mnemo_agents.admission.parsing import malformed
 from mnemo_agents.admission.rules import objections
 from mnemo_agents.model.change import Intent
 from mnemo_agents.model.codec import digest

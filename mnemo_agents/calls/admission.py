@@ -4,17 +4,17 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from mnemo_agents.admission.decision import subject_of_read
-from mnemo_agents.admission.request import Request, for_call
+from mnemo_agents.admission.parsing import Request, for_call
 from mnemo_agents.calls.arguments import Arguments
 from mnemo_agents.calls.host import Conversation
 from mnemo_agents.commit import Busy, Committer, Transaction, acting_for
 from mnemo_agents.effects.runner import Claim, enclosing
 from mnemo_agents.effects.waiting import patiently
 from mnemo_agents.model.call import Call
+from mnemo_agents.model.conversation import Snapshot
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.entity import Entity
 from mnemo_agents.model.names import machine_of
-from mnemo_agents.model.sighting import Snapshot
 from mnemo_agents.model.verdict import Verdict, effect_id_of
 from mnemo_agents.store import claims, reader, threads
 from mnemo_agents.store.leases import new_owner

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from mnemo_agents.admission.request import malformed
+from mnemo_agents.admission.parsing import malformed
 from mnemo_agents.calls.host import Parsed, Runner, Site
 from mnemo_agents.model.call import Call, Choices, call_key, retry_key, written_digest
 from mnemo_agents.model.codec import clip

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import product
 
-from mnemo_agents.admission.request import call_entity
+from mnemo_agents.admission.parsing import call_entity
 from mnemo_agents.admission.steps import needs_of
 from mnemo_agents.model.data import Data, sketch
 from mnemo_agents.model.errors import Malformed, PolicyError

@@ -4,7 +4,7 @@ import re
 from contextlib import suppress
 
 from mnemo_agents.admission import loading, notes
-from mnemo_agents.admission.request import for_result
+from mnemo_agents.admission.parsing import for_result
 from mnemo_agents.calls.admission import Admission
 from mnemo_agents.calls.arguments import Arguments, Signature
 from mnemo_agents.calls.host import Result, Runner, Site

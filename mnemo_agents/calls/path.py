@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from mnemo_agents.calls import answers, approval, outcome, secrets
+from mnemo_agents.calls import approval, outcome, replies, secrets
 from mnemo_agents.calls.admission import admit, admit_latest_try
 from mnemo_agents.calls.arguments import Arguments, Signature, unrunnable
 from mnemo_agents.calls.host import Answer, Conversation, Runner, Site
@@ -42,7 +42,7 @@ def run_call(
         secrets.remember(committer, arguments.call)
 
     if verdict.outcome != "admitted":
-        answer = review.response(verdict) or answers.refusal(committer, verdict)
+        answer = review.response(verdict) or replies.refusal(committer, verdict)
     elif claim is not None:
         # 4 and 5. Run the tool, and commit its outcome.
         ended = run_effect(committer, claim, partial(outcome.attempt, arguments, claim.effect))
@@ -50,15 +50,15 @@ def run_call(
             outcome.read_back(committer, claim)
         elif ended.ending == "failed":
             conversation.failures.add(claim.effect.id)
-        answer = answers.of_write(verdict, claim.effect, ended)
+        answer = replies.of_write(verdict, claim.effect, ended)
     elif admission.effect is not None:
         # It has run before, or is in doubt, so the log answers.
-        answer = answers.of_effect(verdict, admission.effect, admission.kept)
+        answer = replies.of_effect(verdict, admission.effect, admission.kept)
     else:
         ended = outcome.read(committer, arguments, admission)
         if ended.ending == "failed" and committer.constraints().is_limited(signature.name):
             conversation.failures.add(verdict.id)
-        answer = answers.of_read(verdict, ended)
+        answer = replies.of_read(verdict, ended)
 
     # 6. Answer.
     return review.noted_in(answer)
@@ -69,4 +69,4 @@ def refuse_call(
 ) -> Answer:
     """Log and answer a call that names no tool, or cannot be parsed."""
     call = unrunnable(site, why, committer.constraints().secret_names | secret)
-    return answers.refusal(committer, admit(committer, call, caller).verdict)
+    return replies.refusal(committer, admit(committer, call, caller).verdict)

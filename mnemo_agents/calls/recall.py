@@ -5,7 +5,7 @@ import time
 from collections.abc import Collection, Mapping
 from itertools import groupby
 
-from mnemo_agents.calls import answers
+from mnemo_agents.calls import replies
 from mnemo_agents.calls.host import Answer, Site
 from mnemo_agents.commit import Committer, Transaction
 from mnemo_agents.effects.waiting import WAIT_SECONDS, ends
@@ -87,7 +87,7 @@ def answer_from_log(committer: Committer, site: Site) -> Answer | None:
         return reader.effect_by_id(door.session, known.id) or known
 
     effect = committer.write(abandon) if effect.status == "paused" else effect
-    return answers.of_effect(verdict, effect)
+    return replies.of_effect(verdict, effect)
 
 
 def lost_writes(
@@ -120,7 +120,7 @@ def lost_writes(
 
 def news_of_lost(effects: Collection[Effect]) -> str:
     """What to tell the model of them. Results are left out, since nothing has redacted them."""
-    lines = [f"- {e.tool} {show(e.arguments, 500)}: {answers.standing(e)}" for e in effects]
+    lines = [f"- {e.tool} {show(e.arguments, 500)}: {replies.standing(e)}" for e in effects]
     opening = "Automatic notice, not from the user. This history has lost calls that you made:"
     return "\n".join([opening, *lines])
 
@@ -147,7 +147,7 @@ def settled_doubts(committer: Committer, effect_ids: Collection[str]) -> dict[st
         found = [reader.effect_by_id(session, name) for name in effect_ids]
     return {
         effect.id: f"The doubt about {effect.tool} {show(effect.arguments, 500)} is settled. "
-        f"{answers.standing(effect)} {clip(effect.result or '', 2000)}".strip()
+        f"{replies.standing(effect)} {clip(effect.result or '', 2000)}".strip()
         for effect in found
         if effect and effect.settled
     }

@@ -32,7 +32,7 @@ def export(
     """Print a plan as an Argo Workflow, whose tasks submit its steps to the service."""
     import yaml
 
-    from mnemo_agents.admission.request import for_proposal
+    from mnemo_agents.admission.parsing import for_proposal
     from mnemo_agents.application import load_application
     from mnemo_agents.engines.argo import workflow
     from mnemo_agents.model.codec import digest

@@ -49,7 +49,7 @@ def effects(
 
 
 def _settle(db: str, effect_id: str, ending: str, result: str | None, *, json: bool) -> None:
-    from mnemo_agents.admission.outcomes import settlement
+    from mnemo_agents.admission.inbox import settlement
     from mnemo_agents.gate import settle_without_policy
 
     verdict = settle_without_policy(db, effect_id, settlement(ending, result, operator()))

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Literal, Protocol
 
-from mnemo_agents.admission.request import Request
+from mnemo_agents.admission.parsing import Request
 from mnemo_agents.commit import Committer, Transaction
 from mnemo_agents.effects.runner import Attempt, Claim, run_effect
 from mnemo_agents.model.call import Call, Turn

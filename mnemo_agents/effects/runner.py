@@ -11,15 +11,14 @@ from functools import partial
 from typing import Any, Literal
 
 from mnemo_agents.admission import notes
-from mnemo_agents.admission.request import Request, for_result
+from mnemo_agents.admission.parsing import Request, for_result
 from mnemo_agents.commit import Committer, Transaction
-from mnemo_agents.effects.heartbeat import kept_alive
+from mnemo_agents.effects.leases import kept_alive
 from mnemo_agents.model.call import Moment
 from mnemo_agents.model.effect import Effect, Ending, Report
 from mnemo_agents.model.errors import MnemoError, StoreError
-from mnemo_agents.model.faults import fault_point
+from mnemo_agents.model.instruments import effect_span, fault_point
 from mnemo_agents.model.text import logger
-from mnemo_agents.model.tracing import effect_span
 from mnemo_agents.store import claims, leases, reader
 
 _FIRST_BACKOFF_SECONDS = 0.1

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from typing import TypeVar
 
-from mnemo_agents.admission.request import Request
+from mnemo_agents.admission.parsing import Request
 from mnemo_agents.commit import Busy, Committer, Transaction
 from mnemo_agents.effects.runner import enclosing
 from mnemo_agents.store import reader

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
-from mnemo_agents.admission.request import Request
+from mnemo_agents.admission.parsing import Request
 from mnemo_agents.admission.steps import needs_of
 from mnemo_agents.model.codec import digest, plain
 from mnemo_agents.model.errors import Malformed

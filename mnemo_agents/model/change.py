@@ -9,12 +9,10 @@ from typing import Protocol
 from mnemo_agents.model.approval import Escalation
 from mnemo_agents.model.call import Origin
 from mnemo_agents.model.contract import Agenda
-from mnemo_agents.model.conversation import Charge, Threads
+from mnemo_agents.model.conversation import Charge, Sighting, Threads
 from mnemo_agents.model.effect import Effect, Hold, Report
-from mnemo_agents.model.projection import History, Projection
-from mnemo_agents.model.record import Record
-from mnemo_agents.model.sighting import Sighting
-from mnemo_agents.model.totals import Shape, Total
+from mnemo_agents.model.entity import Shape, Total
+from mnemo_agents.model.record import History, Projection, Record
 from mnemo_agents.model.verdict import Door, Verdict
 
 

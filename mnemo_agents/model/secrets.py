@@ -20,7 +20,7 @@ from mnemo_agents.model.data import (
     fields_of,
 )
 from mnemo_agents.model.earlier_secrets import NO_EARLIER_SECRETS, EarlierSecrets
-from mnemo_agents.model.totals import EXACT, exact
+from mnemo_agents.model.entity import EXACT, exact
 
 _T = TypeVar("_T")
 

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Literal
 from mnemo_agents.model.codec import plain, show
 from mnemo_agents.model.data import Data, no_data
 from mnemo_agents.model.display import Displayed
+from mnemo_agents.model.errors import MnemoError
 from mnemo_agents.model.record import Record
 
 Outcome = Literal["admitted", "rejected", "escalated"]
@@ -153,3 +154,20 @@ def outcome_of(reasons: Iterable[Reason]) -> Outcome:
     if not escalations:
         return "admitted"
     return "escalated" if all(escalations) else "rejected"
+
+
+class CallRejected(MnemoError):
+    """A call was not run: the gate rejected it, or it waits for a person's approval.
+
+    Its text is the feedback that a model would get.
+
+    Attributes:
+        verdict: The stored verdict, with its outcome and its reasons.
+    """
+
+    def __init__(self, message: str, verdict: Verdict) -> None:
+        super().__init__(message)
+        self.verdict = verdict
+
+    def __reduce__(self) -> tuple[type, tuple[str, Verdict]]:
+        return type(self), (str(self), self.verdict)

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from mnemo_agents.admission.region import effective_steps
+from mnemo_agents.admission.unwinding import effective_steps
 from mnemo_agents.effects.outbox import Outbox
 from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.hosts.langgraph.outbox_tools import OutboxTools

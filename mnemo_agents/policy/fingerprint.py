@@ -11,8 +11,8 @@ from mnemo_agents.model.codec import digest
 from mnemo_agents.model.data import Data, freeze
 from mnemo_agents.policy.bindings import Binding, Undo
 from mnemo_agents.policy.checking import takes_tenant
-from mnemo_agents.policy.clauses import Clause
 from mnemo_agents.policy.code_hashes import CodeHashes
+from mnemo_agents.policy.contracts import Clause
 from mnemo_agents.policy.guards import Check, Guard, Limit, Sourced
 from mnemo_agents.policy.machine import Loader, Machine, Requirements
 from mnemo_agents.policy.rules import Invariant, Rule

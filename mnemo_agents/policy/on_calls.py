@@ -6,8 +6,8 @@ from datetime import timedelta
 from decimal import Decimal
 from typing import TypeVar, get_args
 
+from mnemo_agents.model.entity import exact
 from mnemo_agents.model.errors import PolicyError
-from mnemo_agents.model.totals import exact
 from mnemo_agents.policy import checking
 from mnemo_agents.policy.constraints import Constraints
 from mnemo_agents.policy.guards import Check, CheckFunction, Guard, Limit, Per, Sourced, uses_of

@@ -7,13 +7,19 @@ from typing import Any
 
 from mnemo_agents.model.data import Data
 from mnemo_agents.model.errors import PolicyError
-from mnemo_agents.policy import checking, clauses
+from mnemo_agents.policy import checking, contracts
 from mnemo_agents.policy.bindings import Binding, Failure, Failures, Reconciler, Undo
-from mnemo_agents.policy.clauses import Affected, Clause
 from mnemo_agents.policy.constraints import Constraints
+from mnemo_agents.policy.contracts import (
+    Affected,
+    Clause,
+    Condition,
+    Deadline,
+    ExternalEffect,
+    Trigger,
+)
 from mnemo_agents.policy.naming import Names
 from mnemo_agents.policy.templates import RECORD, Template
-from mnemo_agents.policy.triggers import Condition, Deadline, ExternalEffect, Trigger
 
 
 class RecoveryDeclarations:
@@ -78,7 +84,7 @@ class RecoveryDeclarations:
             displacement=displacement or {},
             rollback=names.text(rollback) if isinstance(rollback, str) else bool(rollback),
         )
-        clause = clauses.checked(clauses.with_trigger(clause, trigger, names))
+        clause = contracts.checked(contracts.with_trigger(clause, trigger, names))
         if clause.reference in self._constraints.clauses:
             raise PolicyError(f"{where} is declared twice. Give the new one a higher version.")
         for binding in self._constraints.bindings_of(*clause.on):

@@ -7,12 +7,12 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from mnemo_agents.admission import lifecycle, request, unwinding
+from mnemo_agents.admission import lifecycle, parsing, unwinding
 from mnemo_agents.admission.draft import Draft
-from mnemo_agents.admission.region import affected_region
-from mnemo_agents.admission.request import Request
+from mnemo_agents.admission.parsing import Request
+from mnemo_agents.admission.unwinding import affected_region
 from mnemo_agents.commit import Transaction, acting_for
-from mnemo_agents.effects.heartbeat import kept_alive
+from mnemo_agents.effects.leases import kept_alive
 from mnemo_agents.effects.waiting import patiently
 from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.model.contract import AWAKE, Contract, Mandate, Move
@@ -20,7 +20,7 @@ from mnemo_agents.model.data import fields_of
 from mnemo_agents.model.errors import Malformed
 from mnemo_agents.model.text import logger
 from mnemo_agents.model.verdict import Verdict
-from mnemo_agents.policy.clauses import Clause
+from mnemo_agents.policy.contracts import Clause
 from mnemo_agents.recovery.brief import Brief
 from mnemo_agents.store import agenda
 from mnemo_agents.store.leases import new_owner
@@ -80,7 +80,7 @@ class Stages:
         log, clause, tenant = self._gate.log, self.clause(contract), contract.tenant
         region = None
         if clause.affected is not None:
-            asked = request.for_contract(tenant, contract.name)
+            asked = parsing.for_contract(tenant, contract.name)
             with self._database.reading() as session:
                 constraints, now = self._committer.constraints(), self._committer.now()
                 draft = Draft(asked, Reader(session, tenant), constraints, now)
@@ -116,7 +116,7 @@ class Stages:
         own = {"key": mandate.ticket, "tenant": mandate.tenant, "proposer": mandate.contract}
         proposal = {**given, **own, "group": contract.group if contract else None}
         asked = self._committer.parse(proposal)
-        problems = (request.malformed(problem),) if problem else asked.problems
+        problems = (parsing.malformed(problem),) if problem else asked.problems
         return replace(asked, dispatch=True, problems=problems)
 
     def admit_remedy(self, mandate: Mandate, candidate: object, problem: str | None) -> Verdict:
@@ -163,7 +163,7 @@ class Stages:
             return "Nothing has changed since its restore point."
         mandate = Mandate(contract.tenant, contract.name, contract.ticket, "rollback")
         verdict = door.admit(
-            replace(request.for_proposal(proposal, door.constraints), mandate=mandate)
+            replace(parsing.for_proposal(proposal, door.constraints), mandate=mandate)
         )
         if verdict.outcome == "admitted":
             return f"It was rolled back to its restore point by {verdict.id}."

@@ -18,13 +18,12 @@ from prometheus_client import (
 )
 from starlette.requests import ClientDisconnect
 
-from mnemo_agents.admission.request import for_observation
+from mnemo_agents.admission.parsing import for_observation
 from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.model.codec import plain
 from mnemo_agents.model.errors import Malformed, StoreError, Undecidable
 from mnemo_agents.model.names import name_or_none
-from mnemo_agents.model.observation import Observation
-from mnemo_agents.model.proposal import Proposal
+from mnemo_agents.model.proposal import Observation, Proposal
 from mnemo_agents.model.text import logger
 from mnemo_agents.model.verdict import Outcome, Verdict
 from mnemo_agents.service import people

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from sqlalchemy import bindparam, insert, select, update
 
 from mnemo_agents.model.conversation import Charge
-from mnemo_agents.model.totals import EXACT
+from mnemo_agents.model.entity import EXACT
 from mnemo_agents.store.schema import charges, clock_marks
 from mnemo_agents.store.session import Session
 from mnemo_agents.store.statements import Prepared, matching, upsert

@@ -11,7 +11,7 @@ from sqlalchemy import Engine, StaticPool, Table, func, select
 from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 
 from mnemo_agents.model.errors import MnemoError, StoreError
-from mnemo_agents.model.faults import fault_point
+from mnemo_agents.model.instruments import fault_point
 from mnemo_agents.store import engines, migrations, postgres, sqlite
 from mnemo_agents.store.engines import Location, describe, engine_for, sqlite_file
 from mnemo_agents.store.forks import process

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from mnemo_agents.model.errors import StoreError
-from mnemo_agents.model.faults import fault_point
+from mnemo_agents.model.instruments import fault_point
 from mnemo_agents.store import sqlite
 from mnemo_agents.store.session import Session
 

@@ -24,14 +24,12 @@ from mnemo_agents.model.approval import Escalation
 from mnemo_agents.model.call import Origin
 from mnemo_agents.model.codec import loads
 from mnemo_agents.model.contract import Contract, contract_entity
+from mnemo_agents.model.conversation import Sighting
 from mnemo_agents.model.effect import Effect, Hold
-from mnemo_agents.model.entity import Entity
+from mnemo_agents.model.entity import Entity, Shape, Total
 from mnemo_agents.model.errors import StoreError
 from mnemo_agents.model.names import enclosing_scopes
-from mnemo_agents.model.projection import Projection
-from mnemo_agents.model.record import Record
-from mnemo_agents.model.sighting import Sighting
-from mnemo_agents.model.totals import Shape, Total
+from mnemo_agents.model.record import Projection, Record
 from mnemo_agents.model.verdict import Door, Verdict
 from mnemo_agents.store import agenda, approvals, charges, rows, schema, totals
 from mnemo_agents.store.notes import Notes

@@ -6,8 +6,7 @@ from typing import Any
 from sqlalchemy import Row, Select, select, tuple_
 
 from mnemo_agents.model.entity import Entity
-from mnemo_agents.model.projection import Projection, withdraw, write
-from mnemo_agents.model.record import Record
+from mnemo_agents.model.record import Projection, Record, withdraw, write
 from mnemo_agents.store import rows
 from mnemo_agents.store.reader import Reader
 from mnemo_agents.store.schema import records

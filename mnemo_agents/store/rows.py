@@ -11,12 +11,11 @@ from sqlalchemy import Row, Table
 
 from mnemo_agents.model.call import Origin
 from mnemo_agents.model.codec import dumps, loads
+from mnemo_agents.model.conversation import Sighting, Snapshot
 from mnemo_agents.model.data import fields_of
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.entity import Entity
-from mnemo_agents.model.projection import Projection
-from mnemo_agents.model.record import Record
-from mnemo_agents.model.sighting import Sighting, Snapshot
+from mnemo_agents.model.record import Projection, Record
 from mnemo_agents.model.verdict import Reason, Verdict
 from mnemo_agents.store import schema
 from mnemo_agents.store.leases import is_abandoned

@@ -7,8 +7,7 @@ from decimal import Decimal
 
 from sqlalchemy import insert, select
 
-from mnemo_agents.model.entity import Entity
-from mnemo_agents.model.totals import Shape, Total
+from mnemo_agents.model.entity import Entity, Shape, Total
 from mnemo_agents.store.schema import shapes, totals
 from mnemo_agents.store.session import Session
 from mnemo_agents.store.statements import Prepared, matching, upsert

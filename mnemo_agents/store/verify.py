@@ -11,10 +11,10 @@ from typing import Any
 
 from sqlalchemy import Row, Table, exists, func, inspect, select, text
 
+from mnemo_agents.model.entity import EXACT
 from mnemo_agents.model.errors import Malformed, StoreError
 from mnemo_agents.model.names import CONTRACT
 from mnemo_agents.model.record import Record
-from mnemo_agents.model.totals import EXACT
 from mnemo_agents.store import rows, schema, totals
 from mnemo_agents.store.reader import Reader
 from mnemo_agents.store.rebuild import Replay, scan

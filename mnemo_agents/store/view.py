@@ -6,13 +6,12 @@ from datetime import datetime
 from sqlalchemy import select
 
 from mnemo_agents.model.data import Data, printable
-from mnemo_agents.model.entity import Entity, View
+from mnemo_agents.model.entity import Entity, Shape, Total, View, added
 from mnemo_agents.model.errors import Malformed
 from mnemo_agents.model.names import (
     machine_of,
     name_or_none,
 )
-from mnemo_agents.model.totals import Shape, Total, added
 from mnemo_agents.store import rebuild
 from mnemo_agents.store.database import Database
 from mnemo_agents.store.reader import Reader

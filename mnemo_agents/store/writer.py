@@ -6,12 +6,11 @@ from sqlalchemy import bindparam, delete, insert, select, update
 
 from mnemo_agents.model.change import Change, Intent
 from mnemo_agents.model.codec import dumps
-from mnemo_agents.model.conversation import Note
+from mnemo_agents.model.conversation import Note, Sighting
 from mnemo_agents.model.effect import Effect, Report
 from mnemo_agents.model.entity import Entity
 from mnemo_agents.model.names import GATE_PREFIX
 from mnemo_agents.model.record import Record
-from mnemo_agents.model.sighting import Sighting
 from mnemo_agents.model.verdict import Verdict
 from mnemo_agents.store import agenda, approvals, charges, notes, rows, schema, totals
 from mnemo_agents.store.leases import lease_end, next_try

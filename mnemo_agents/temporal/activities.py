@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 from temporalio import activity
 from temporalio.exceptions import ApplicationError
 
+from mnemo_agents.concurrency import off_loop
 from mnemo_agents.engines.activities import HEARTBEAT_SECONDS, Activities
 from mnemo_agents.gate import Gate
-from mnemo_agents.hosts.langgraph.loops import off_loop
 
 _T = TypeVar("_T")
 

@@ -15,7 +15,7 @@ from mnemo_agents import Gate, Log, StoreError, recovery_branch
 from mnemo_agents.calls.admission import admit
 from mnemo_agents.effects.runner import Attempt, run_effect
 from mnemo_agents.gate import committer_of
-from mnemo_agents.model import faults
+from mnemo_agents.model import instruments
 from mnemo_agents.model.call import Call, Turn
 from mnemo_agents.model.names import new_id
 from mnemo_agents.store import leases
@@ -118,7 +118,7 @@ def test_an_outcome_that_could_not_be_stored_is_stored_later(shop, open_gate, st
 
     gate, refused = open_gate(shop.policy()), []
     monkeypatch.setattr(leases, "LEASE_SECONDS", 0.4)
-    monkeypatch.setattr(faults, "hooks", [refuse_once])
+    monkeypatch.setattr(instruments, "hooks", [refuse_once])
     run_calls(gate, shop.tools, call("place_order", order_id="1", amount=1))
     log = stored()
     until(lambda: list(log.effects("done")))

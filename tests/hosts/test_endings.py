@@ -1,7 +1,7 @@
 import pytest
 from langchain_core.messages import AIMessage, AIMessageChunk
 
-from mnemo_agents.hosts.langgraph.endings import defect_of
+from mnemo_agents.hosts.langgraph.replies import defect_of
 
 OPENAI = {"model_provider": "openai"}
 

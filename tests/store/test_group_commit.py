@@ -7,7 +7,7 @@ import pytest
 
 from mnemo_agents import Gate, Log, StoreError
 from mnemo_agents.gate import committer_of
-from mnemo_agents.model import faults
+from mnemo_agents.model import instruments
 from mnemo_agents.store import groups
 from tests.support.shop import place, shop_policy
 from tests.support.waiting import until
@@ -36,7 +36,7 @@ def together(tmp_path, monkeypatch):
 
 def test_one_commit_serves_all_and_each_is_answered_only_after_it(together, tmp_path, monkeypatch):
     points = []
-    monkeypatch.setattr(faults, "hooks", [lambda point, _: points.append(point)])
+    monkeypatch.setattr(instruments, "hooks", [lambda point, _: points.append(point)])
 
     def submit(order):
         def job(gate):
@@ -60,7 +60,7 @@ def test_if_the_commit_fails_nobody_is_told_otherwise(together, tmp_path, monkey
         if point == "before_commit":
             connection.execute("ROLLBACK")
 
-    monkeypatch.setattr(faults, "hooks", [give_up])
+    monkeypatch.setattr(instruments, "hooks", [give_up])
     ended = together(*(lambda gate, n=n: gate.submit(place(n)) for n in "123"))
 
     assert [type(future.exception()) for future in ended] == [StoreError] * 3

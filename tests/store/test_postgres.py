@@ -12,7 +12,7 @@ from langgraph.checkpoint.postgres import PostgresSaver
 
 from mnemo_agents import Gate, StoreError, recovery_branch
 from mnemo_agents.gate import committer_of
-from mnemo_agents.model import faults
+from mnemo_agents.model import instruments
 from mnemo_agents.store import engines, reader
 from mnemo_agents.testing import call, run_calls
 from tests.support.agents import Host, decide, placing
@@ -33,7 +33,7 @@ def before_next_commit(monkeypatch):
             if point == "before_commit" and pending:
                 pending.pop()(connection)
 
-        monkeypatch.setattr(faults, "hooks", [hook])
+        monkeypatch.setattr(instruments, "hooks", [hook])
 
     return install
 

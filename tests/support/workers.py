@@ -105,12 +105,14 @@ def serve_temporal(number, barrier, address, url, dies):
     from temporalio.client import Client
     from temporalio.worker import Worker
 
-    from mnemo_agents.model import faults
+    from mnemo_agents.model import instruments
     from mnemo_agents.temporal import gate_activities
 
     async def main():
         activities = gate_activities(Gate(shop_policy(), url))
-        faults.hooks.append(lambda point, _: point == dies and os.kill(os.getpid(), signal.SIGKILL))
+        instruments.hooks.append(
+            lambda point, _: point == dies and os.kill(os.getpid(), signal.SIGKILL)
+        )
         await Worker(
             await Client.connect(address), task_queue="activities", activities=activities
         ).run()

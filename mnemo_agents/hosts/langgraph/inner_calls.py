@@ -13,9 +13,10 @@ from typing import Any
 from langchain_core.messages import ToolCall
 from langgraph.errors import GraphInterrupt
 
+from mnemo_agents import concurrency
 from mnemo_agents.calls import recall
 from mnemo_agents.calls.host import Answer, Site
-from mnemo_agents.hosts.langgraph import loops, private
+from mnemo_agents.hosts.langgraph import private
 from mnemo_agents.hosts.langgraph.interception import ToolStart
 from mnemo_agents.hosts.langgraph.tools import BoundTool
 from mnemo_agents.model.codec import digest
@@ -78,7 +79,7 @@ class InnerCalls:
         # Its place is taken on the loop, where like calls start in the same order every time.
         bound, given, site = self._placed(start)
         send = partial(self._send, start, bound, given, site, awaits=bound.is_async)
-        return await loops.off_loop(send)
+        return await concurrency.off_loop(send)
 
     def _placed(self, start: ToolStart) -> tuple[BoundTool, dict[str, Any], Site]:
         bound, outer = self._entrance.bound(start.tool), self._outer.site

@@ -6,7 +6,7 @@ from typing import Any, Literal
 from langchain_core.messages import AIMessage, ToolCall, ToolMessage, convert_to_messages
 
 from mnemo_agents.calls.host import Answer
-from mnemo_agents.hosts.langgraph import hosted
+from mnemo_agents.hosts.langgraph import replies
 from mnemo_agents.model.codec import digest
 from mnemo_agents.model.errors import MnemoError
 from mnemo_agents.model.replies import has_call_as_text
@@ -39,7 +39,7 @@ def notice_unseen_calls(message: Any) -> None:
     """Warn of the calls in a model's message that will never reach the gate."""
     if not is_turn(message):
         return
-    hosted.warn_of_used(message)
+    replies.warn_of_used(message)
     if not calls_of(message) and has_call_as_text(message.text):
         logger.warning(
             "The model wrote a tool call as text, so nothing ran. Its server may need a chat "

@@ -23,16 +23,17 @@ from langgraph.prebuilt.tool_node import ToolCallRequest, ToolInvocationError
 from langgraph.types import Command
 
 from mnemo_agents.calls import recall
+from mnemo_agents.concurrency import off_loop
 from mnemo_agents.gate import Gate
-from mnemo_agents.hosts.langgraph import hosted, inputs, interception, messages, reviewers, sites
-from mnemo_agents.hosts.langgraph.entrance import (
-    DEFAULT_MAX_REJECTIONS,
-    Entrance,
-    LaterMiddleware,
-    OpenCall,
+from mnemo_agents.hosts.langgraph import (
+    history,
+    interception,
+    messages,
+    positions,
+    replies,
+    reviewers,
 )
-from mnemo_agents.hosts.langgraph.loops import off_loop
-from mnemo_agents.hosts.langgraph.open_calls import (
+from mnemo_agents.hosts.langgraph.history import (
     corrections,
     doubts_in,
     doubts_of_notice,
@@ -41,6 +42,12 @@ from mnemo_agents.hosts.langgraph.open_calls import (
     may_have_lost_writes,
     others_answers,
     with_answers,
+)
+from mnemo_agents.hosts.langgraph.tool_gate import (
+    DEFAULT_MAX_REJECTIONS,
+    Entrance,
+    LaterMiddleware,
+    OpenCall,
 )
 from mnemo_agents.model.errors import PolicyError
 from mnemo_agents.model.text import logger
@@ -114,7 +121,7 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
         response = handler(asked)
         if _repaired_has_unparsed_calls(request, response):
             self._refuse_unparsed(request, response)
-        return _along_with(response, mended | inputs.on_reading(request.state))
+        return _along_with(response, mended | history.on_reading(request.state))
 
     async def awrap_model_call(
         self,
@@ -128,21 +135,21 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
         response = await handler(asked)
         if _repaired_has_unparsed_calls(request, response):
             await off_loop(partial(self._refuse_unparsed, request, response))
-        return _along_with(response, mended | inputs.on_reading(request.state))
+        return _along_with(response, mended | history.on_reading(request.state))
 
     def before_agent(self, state: _State, runtime: Any) -> _Update:
         """Note whose run this is, and answer what the last run left open."""
         update: dict[str, Any] = {}
-        before, named = state.get("mnemo_named", {}), sites.named(get_config())
+        before, named = state.get("mnemo_named", {}), positions.named(get_config())
         # A summary will drop the first message, by which a thread with no id is known.
-        if not named.pop("thread", None) and (first := sites.first_id(state["messages"])):
+        if not named.pop("thread", None) and (first := positions.first_id(state["messages"])):
             named["thread"] = first
         if (named := before | named) != before:
-            update[sites.NAMED] = named
+            update[positions.NAMED] = named
         places = self._entrance.sites(state, get_config())
         # A subagent's input is its task, and no word of the user's.
         if self._committer.constraints().hears_the_user and not places.is_subagent:
-            update |= inputs.on_arrival(state)
+            update |= history.on_arrival(state)
         if _was_abandoned(state):
             true = {m.id: m for m in corrections(self._committer, places, abandoned=True)}
             answered = (true.get(m.id, m) for m in with_answers(self._committer, places))
@@ -195,7 +202,7 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
     def _is_troubled(self, request: ModelRequest[Any]) -> bool:
         # This is the first that middleware learns of an agent's tools.
         self._entrance.check(tool for tool in request.tools if isinstance(tool, BaseTool))
-        hosted.warn_of_declared(request.tools, self._hosted_tools)
+        replies.warn_of_declared(request.tools, self._hosted_tools)
         history, asked = request.state["messages"], request.messages
         # What is before the last turn was looked at when that turn was asked for.
         start = 0 if request.state.get("mnemo_has_gaps") else messages.last_turn(asked) or 0

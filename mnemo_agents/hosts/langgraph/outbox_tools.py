@@ -13,7 +13,7 @@ from mnemo_agents.calls.outcome import run_staged
 from mnemo_agents.commit import Committer
 from mnemo_agents.effects.runner import Attempt
 from mnemo_agents.hosts.langgraph import private
-from mnemo_agents.hosts.langgraph.entrance import ungated
+from mnemo_agents.hosts.langgraph.tool_gate import ungated
 from mnemo_agents.hosts.langgraph.tools import BoundTool, ToolRunner
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.policy.bindings import Binding

@@ -14,17 +14,18 @@ from langchain_core.tools import tool as as_tool
 from langgraph.errors import GraphBubbleUp, GraphInterrupt, ParentCommand, is_invalid_resume
 from pydantic import BaseModel, ValidationError
 
+from mnemo_agents import concurrency
 from mnemo_agents.calls.arguments import Signature
 from mnemo_agents.calls.host import Parsed, Result
 from mnemo_agents.calls.json_schema import JsonSchema
 from mnemo_agents.commit import Committer
 from mnemo_agents.effects.waiting import Cancelled
-from mnemo_agents.hosts.langgraph import fields, loops, outputs, private
+from mnemo_agents.hosts.langgraph import fields, outputs, private
 from mnemo_agents.hosts.langgraph.interception import ADMITTED, watching_for_models
 from mnemo_agents.model.errors import Malformed
 from mnemo_agents.model.proposal import explain
-from mnemo_agents.model.rejection import CallRejected
 from mnemo_agents.model.secrets import Redactor
+from mnemo_agents.model.verdict import CallRejected
 from mnemo_agents.policy.bindings import Binding
 
 # These packages raise a ToolException for an MCP `isError`, which says only that something broke.
@@ -141,12 +142,12 @@ class ToolRunner:
         raised: list[BaseException] = []
         call: ToolCall = {**self._call, "args": dict(parsed.values), "type": "tool_call"}
         try:
-            if loops.cancellation().is_set():
+            if concurrency.cancellation().is_set():
                 raise Cancelled
             tool = self._held_to(parsed, returned.append, raised.append)
             self._state_writes = private.record_state_writes(self._config)
             if self._awaits:
-                output = loops.wait_for(tool.ainvoke(call, self._config))
+                output = concurrency.wait_for(tool.ainvoke(call, self._config))
             else:
                 output = tool.invoke(call, self._config)
         except BaseException as error:

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from mnemo_agents.admission.request import malformed, unknown_tool
+from mnemo_agents.admission.parsing import malformed, unknown_tool
 from mnemo_agents.calls import recall
 from mnemo_agents.calls.arguments import Signature
 from mnemo_agents.calls.host import Answer, Decision, Parsed, Result, Site

@@ -11,7 +11,7 @@ import sqlalchemy as sa
 from alembic import op
 
 from mnemo_agents.model.codec import digest
-from mnemo_agents.model.totals import EXACT
+from mnemo_agents.model.entity import EXACT
 from mnemo_agents.store.migrations.versions.v1_first_format import _table
 from mnemo_agents.store.migrations.versions.v2_conversations import request_key
 

@@ -1,12 +1,12 @@
-"""Answers, from the log, the calls that a pause or a cancellation left open."""
+"""Keeps an agent's history true to the log, through pauses, rollbacks and summaries."""
 
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from typing import Any
 
 from langchain_core.messages import AIMessage, HumanMessage, ToolCall, ToolMessage
 from langchain_core.runnables import RunnableConfig, ensure_config
 
-from mnemo_agents.calls import answers, recall
+from mnemo_agents.calls import recall, replies
 from mnemo_agents.commit import Committer
 from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.hosts.langgraph import outputs
@@ -17,10 +17,11 @@ from mnemo_agents.hosts.langgraph.messages import (
     is_users,
     last_turn,
     repair_ids,
+    spoken,
     tool_message,
     verdict_in,
 )
-from mnemo_agents.hosts.langgraph.sites import Sites
+from mnemo_agents.hosts.langgraph.positions import Sites
 from mnemo_agents.model.codec import digest
 from mnemo_agents.model.effect import UNSETTLED
 
@@ -167,7 +168,7 @@ def corrections(committer: Committer, sites: Sites, *, abandoned: bool) -> Itera
         call = message.tool_calls[position]
         true = tool_message(known, call, is_custom=_is_custom(call, message))
         if not abandoned:
-            note = answers.standing(known.effect)
+            note = replies.standing(known.effect)
             true = outputs.amended(answer.model_copy(), call["id"], note, artifact=true.artifact)
         yield true.model_copy(update={"id": answer.id})
 
@@ -192,3 +193,48 @@ def _is_custom(call: ToolCall, message: AIMessage) -> bool:
     blocks = [*message.content, *message.additional_kwargs.get("tool_outputs", ())]
     items = (block.get("value", block) for block in blocks if isinstance(block, dict))
     return any((i.get("type"), i.get("call_id")) == ("custom_tool_call", call["id"]) for i in items)
+
+
+# What the user has sent is kept in an agent's private state, so that it outlasts a summary.
+# Middleware may redact a message after it arrives, and the copy must not undo that. So a run's new
+# messages are first held where no checkpoint sees them, and copied when the model reads them.
+# Keys of the state. Each holds texts by their keys, oldest first. Only the first is checkpointed.
+KEPT = "mnemo_inputs"
+# With the messages that a summary took before the model read them, which are never kept.
+OF_THIS_RUN = "mnemo_run_inputs"
+# Until the model is asked: the id, the key and the text of each new message.
+ARRIVED = "mnemo_arrived"
+
+
+def in_state(state: Mapping[str, Any]) -> Mapping[str, str]:
+    """All that the user is known to have sent."""
+    return state.get(OF_THIS_RUN) or state.get(KEPT) or {}
+
+
+def on_arrival(state: Mapping[str, Any]) -> dict[str, Any]:
+    """The update that notes the user's new messages, at the start of a run."""
+    known, history = state.get(KEPT) or {}, state["messages"]
+    users = (message for message in reversed(history) if is_users(message))
+    arrived = []
+    for key, text in spoken(history, len(history)):
+        if key in known or (text is None and known):
+            break
+        if text is not None:
+            arrived.append((next(users).id, key, text))
+    return {ARRIVED: arrived[::-1]} if arrived else {}
+
+
+def on_reading(state: Mapping[str, Any]) -> dict[str, Any]:
+    """The update that copies the new messages, once other middleware has had its way with them."""
+    arrived: Sequence[tuple[str, str, str]] = state.get(ARRIVED) or ()
+    if not arrived:
+        return {}
+    kept = dict(state.get(KEPT) or {})
+    everything = dict(kept)
+    present = {message.id: message for message in state["messages"] if is_users(message)}
+    for message_id, key, text in arrived:
+        if message_id in present:
+            ((key, now),) = spoken([present[message_id]], 1)
+            text = kept[key] = now or ""
+        everything[key] = text
+    return {KEPT: kept, OF_THIS_RUN: everything, ARRIVED: []}

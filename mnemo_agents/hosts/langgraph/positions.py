@@ -13,8 +13,7 @@ from langchain_core.runnables import RunnableConfig
 from mnemo_agents.calls import recall
 from mnemo_agents.calls.host import Site
 from mnemo_agents.commit import Committer
-from mnemo_agents.hosts.langgraph import inputs, private
-from mnemo_agents.hosts.langgraph.endings import defect_of
+from mnemo_agents.hosts.langgraph import history, private
 from mnemo_agents.hosts.langgraph.messages import (
     calls_of,
     is_prompted,
@@ -24,6 +23,7 @@ from mnemo_agents.hosts.langgraph.messages import (
     position_of,
     spoken,
 )
+from mnemo_agents.hosts.langgraph.replies import defect_of
 from mnemo_agents.model.call import Turn
 from mnemo_agents.model.codec import digest
 from mnemo_agents.model.data import sketch
@@ -57,7 +57,7 @@ class Sites:
         self._committer, self._config = committer, config
         self.messages = messages_in(state, key)
         kept = state if isinstance(state, Mapping) else {}
-        self._begun, self._inputs = kept.get(NAMED) or {}, inputs.in_state(kept)
+        self._begun, self._inputs = kept.get(NAMED) or {}, history.in_state(kept)
         self._within: Site | None = private.settings(config).get(WITHIN) or inside.get()
 
     @property

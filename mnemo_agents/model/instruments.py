@@ -1,12 +1,22 @@
-"""OpenTelemetry spans, for a program that has loaded it. They hold names, and never data."""
+"""Hooks for whoever watches the gate: fault points for the harness, and OpenTelemetry spans."""
 
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Literal
 
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.verdict import Verdict
+
+Point = Literal["before_commit", "after_commit", "before_effect", "after_effect"]
+
+# Each is called with the point, and at a commit with the driver's connection.
+hooks: list[Callable[[Point, Any], None]] = []
+
+
+def fault_point(point: Point, connection: Any = None) -> None:
+    for hook in hooks:
+        hook(point, connection)
 
 
 def _tracer() -> Any:

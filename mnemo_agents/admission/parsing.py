@@ -21,8 +21,7 @@ from mnemo_agents.model.data import (
 from mnemo_agents.model.effect import Effect, Report
 from mnemo_agents.model.errors import Malformed, Unstorable
 from mnemo_agents.model.names import CALLS, DEFAULT_TENANT, machine_of, name_or_none
-from mnemo_agents.model.observation import Observation, from_facts
-from mnemo_agents.model.proposal import Proposal, Step, parse
+from mnemo_agents.model.proposal import Observation, Proposal, Step, from_facts, parse
 from mnemo_agents.model.secrets import NO_SECRETS, Redactor
 from mnemo_agents.model.verdict import Door, Reason
 from mnemo_agents.policy.bindings import Binding

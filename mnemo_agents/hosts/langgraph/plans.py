@@ -1,33 +1,113 @@
-"""`PlanNode`: a planner's whole plan as one proposal."""
+"""`PlanNode`, which proposes a planner's whole plan at once, and how a model is asked for one."""
 
+import json
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 from langchain_core.language_models import BaseChatModel
-from langchain_core.messages import AIMessage, BaseMessage, HumanMessage, convert_to_messages
+from langchain_core.messages import (
+    AIMessage,
+    BaseMessage,
+    HumanMessage,
+    SystemMessage,
+    convert_to_messages,
+)
 from langchain_core.runnables import RunnableConfig, RunnableLambda
 
-from mnemo_agents.admission import request
+from mnemo_agents.admission import parsing
 from mnemo_agents.calls import approval
 from mnemo_agents.calls.host import Site
 from mnemo_agents.commit import acting_for
+from mnemo_agents.concurrency import awaited, off_loop
 from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.hosts.langgraph import private
 from mnemo_agents.hosts.langgraph.interrupts import Questions
-from mnemo_agents.hosts.langgraph.loops import awaited, off_loop
 from mnemo_agents.hosts.langgraph.messages import as_event, messages_in, spoken
-from mnemo_agents.hosts.langgraph.planners import Planned, ask_model
-from mnemo_agents.hosts.langgraph.sites import Sites
+from mnemo_agents.hosts.langgraph.positions import Sites
+from mnemo_agents.hosts.langgraph.replies import defect_of
 from mnemo_agents.model.codec import show
 from mnemo_agents.model.data import fields_of
 from mnemo_agents.model.entity import View
-from mnemo_agents.model.errors import PolicyError
+from mnemo_agents.model.errors import Malformed, PolicyError
+from mnemo_agents.model.replies import json_in
 from mnemo_agents.model.verdict import Verdict, told
+from mnemo_agents.policy.constraints import Constraints
 from mnemo_agents.recovery.brief import explained
 from mnemo_agents.store import reader
 from mnemo_agents.store.reader import Reader
+
+_STEP = {
+    "type": "object",
+    "properties": {
+        "entity": {"type": "string", "description": "machine:id"},
+        "action": {"type": "string"},
+        "data": {"type": "object", "additionalProperties": True},
+        "depends_on": {
+            "type": "array",
+            "items": {"type": "integer"},
+            "description": "Earlier steps of this plan, counted from 0.",
+        },
+        "compensates": {"type": "string", "description": "A record's id, in place of the rest."},
+    },
+}
+_PLAN = {
+    "name": "plan",
+    "description": "Propose steps. They are admitted together, or not at all.",
+    "parameters": {
+        "type": "object",
+        "properties": {"steps": {"type": "array", "items": _STEP}},
+        "required": ["steps"],
+    },
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Planned:
+    """A planner's answer. `problem` says why it is no plan, if it is none."""
+
+    plan: Any
+    problem: str | None = None
+
+
+def ask_model(
+    model: BaseChatModel,
+    messages: Sequence[BaseMessage],
+    constraints: Constraints,
+    config: RunnableConfig,
+) -> Planned:
+    # Providers want their system text in one place, at the start.
+    given = [message.text for message in messages if isinstance(message, SystemMessage)]
+    system = SystemMessage("\n\n".join([*given, _vocabulary(constraints)]))
+    rest = [message for message in messages if not isinstance(message, SystemMessage)]
+    return _read(model.bind_tools([_PLAN]).invoke([system, *rest], config))
+
+
+def _read(reply: AIMessage) -> Planned:
+    plans = [call["args"] for call in reply.tool_calls if call["name"] == _PLAN["name"]]
+    if defect := defect_of(reply):
+        return Planned(None, f"The reply ended early ({defect.actual}). Send a shorter one.")
+    if len(plans) > 1 or reply.invalid_tool_calls:
+        return Planned(None, "Send the whole plan in one call, as one valid JSON object.")
+    try:
+        return Planned(plans[0] if plans else json_in(reply.text, "steps"))
+    except Malformed as problem:
+        return Planned(None, str(problem))
+
+
+def _vocabulary(constraints: Constraints) -> str:
+    lines = [
+        "Answer by calling `plan`. An entity is named machine:id. By machine, the actions are:"
+    ]
+    for machine in constraints.machines.values():
+        for action, edges in machine.actions.items():
+            moves = ", ".join(f"{old} to {new}" for old, new in edges.items())
+            schema = constraints.required(machine.name, action).schema
+            data = f" Its data: {json.dumps(schema.model_json_schema())}" if schema else ""
+            lines.append(f"- {machine.name}.{action}: {moves}.{data}")
+    return "\n".join(lines)
+
 
 Planner = BaseChatModel | Callable[[list[BaseMessage], View], Any]
 
@@ -133,7 +213,7 @@ class PlanNode(RunnableLambda[Any, dict[str, Any]]):
         proposal = {name: given[name] for name in ("steps", "assumes", "evidence") if name in given}
         proposal |= {"key": site.slot, "tenant": site.turn.tenant, "replaces": group}
         asked = self._committer.parse(proposal)
-        problems = (request.malformed(planned.problem),) if planned.problem else asked.problems
+        problems = (parsing.malformed(planned.problem),) if planned.problem else asked.problems
         asked = replace(
             asked, problems=problems, dispatch=True, mandate=acting_for.get(), turn=site.turn
         )

@@ -13,22 +13,22 @@ from langchain_core.tools import BaseTool
 from langgraph.errors import GraphRecursionError
 from pydantic import ValidationError
 
-from mnemo_agents.admission.request import malformed, unknown_tool
-from mnemo_agents.calls import answers, recall
+from mnemo_agents import concurrency
+from mnemo_agents.admission.parsing import malformed, unknown_tool
+from mnemo_agents.calls import recall, replies
 from mnemo_agents.calls.host import Answer, Decision, Site
 from mnemo_agents.calls.path import refuse_call, run_call
 from mnemo_agents.gate import Gate, committer_of
-from mnemo_agents.hosts.langgraph import interception, loops, messages, outputs, private
+from mnemo_agents.hosts.langgraph import interception, messages, outputs, private
 from mnemo_agents.hosts.langgraph.inner_calls import InnerCalls
 from mnemo_agents.hosts.langgraph.interception import ToolStart
 from mnemo_agents.hosts.langgraph.interrupts import Questions
-from mnemo_agents.hosts.langgraph.sites import WITHIN, Sites, inside
+from mnemo_agents.hosts.langgraph.positions import WITHIN, Sites, inside
 from mnemo_agents.hosts.langgraph.tools import BoundTool, ToolRunner
 from mnemo_agents.model.errors import MnemoError, PolicyError
 from mnemo_agents.model.names import new_id
-from mnemo_agents.model.rejection import CallRejected
 from mnemo_agents.model.text import logger
-from mnemo_agents.model.verdict import Reason, Verdict
+from mnemo_agents.model.verdict import CallRejected, Reason, Verdict
 from mnemo_agents.policy.constraints import Constraints
 from mnemo_agents.policy.fit import misfits
 from mnemo_agents.policy.guards import is_pattern, matches
@@ -133,7 +133,7 @@ class Entrance:
             if not self._opened(config) and (inner := self._inside_a_tool(tool, given, config)):
                 return await inner[0].arun(inner[1])
             awaits = self.bound(tool).is_async
-            return await loops.off_loop(partial(invoke, given, config, awaits=awaits))
+            return await concurrency.off_loop(partial(invoke, given, config, awaits=awaits))
 
         def as_call(given: Any, call_id: str | None) -> Any:
             if call_id is None:
@@ -277,7 +277,7 @@ class OpenCall:
         self, bound: BoundTool, given: dict[str, Any], awaits: bool, *, keeps_value: bool = False
     ) -> Answer:
         """Take the call through the gate."""
-        self.cancelled, self._raised = loops.cancellation(), None
+        self.cancelled, self._raised = concurrency.cancellation(), None
         self._given = {n: v for n, v in given.items() if n not in bound.signature.injected}
         binding, site = bound.signature.binding, self.site
         may_run_again = binding is None or binding.action is None or bool(binding.idempotent)
@@ -335,7 +335,7 @@ class OpenCall:
         signatures = [bound.signature for bound in self.entrance.tools.values()]
         why = why or unknown_tool(str(self.call["name"]), [s.name for s in signatures if s.binding])
         secret = frozenset(name for signature in signatures for name in signature.secret_fields)
-        self.cancelled = loops.cancellation()
+        self.cancelled = concurrency.cancellation()
         committer = self.entrance.committer
         return self._message(refuse_call(committer, site or self.site, why, secret, self))
 
@@ -352,7 +352,7 @@ class OpenCall:
         if self._raised is None or not (effect := self._raised[1].effect) or effect.settled:
             return output
         artifact = self._message(self._raised[1]).artifact
-        return outputs.amended(output, self.call["id"], answers.standing(effect), artifact=artifact)
+        return outputs.amended(output, self.call["id"], replies.standing(effect), artifact=artifact)
 
     def _message(self, answer: Answer) -> ToolMessage:
         bound = self.entrance.tools.get(str(self.call["name"]))
@@ -381,7 +381,7 @@ class LaterMiddleware:
             return await self._inner.arun(start)
         bound = self._entrance.bound(start.tool)
         given = bound.arguments_by_name(start.given)
-        return await loops.off_loop(partial(self._call.send, bound, given, bound.is_async))
+        return await concurrency.off_loop(partial(self._call.send, bound, given, bound.is_async))
 
     def _is_the_call(self, start: ToolStart) -> bool:
         return start.call_id is not None and not self._inner.is_subagents(start)
