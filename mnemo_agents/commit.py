@@ -75,25 +75,25 @@ class Transaction:
         # The effects that it has staged and claimed at once, by their owner.
         self.claims: dict[str, Effect] = {}
 
-    def admit(self, asked: Request, owner: str = "", *, patient: bool = False) -> Verdict:
+    def admit(self, request: Request, owner: str = "", *, patient: bool = False) -> Verdict:
         """The paper's admission. Its step 1, parsing, has made `asked`."""
-        reasons: list[Reason] = [*asked.problems]
-        draft, source = self._draft(asked)
+        reasons: list[Reason] = [*request.problems]
+        draft, source = self._draft(request)
         source.peeked, self.session.peeked = self.session.peeked, None
-        if asked.turn and not asked.turn.agent and self.constraints.hears_the_user:
-            writer.keep(source, notes.of_user(asked.turn, source, self.constraints))
+        if request.turn and not request.turn.agent and self.constraints.hears_the_user:
+            writer.keep(source, notes.of_user(request.turn, source, self.constraints))
 
         # 2. The same key returns the first admission. A call's key covers its content.
-        readable = asked.proposal or asked.call
-        if readable and asked.key and (first := source.admission(asked.kind, asked.key)):
-            if asked.call or first[1] == asked.digest:
+        readable = request.proposal or request.call
+        if readable and request.key and (first := source.admission(request.kind, request.key)):
+            if request.call or first[1] == request.digest:
                 return first[0]
-            reasons.append(checks.reused_key(asked.key, first[0]))
+            reasons.append(checks.reused_key(request.key, first[0]))
             draft.unsound = True
 
-        if asked.same_as:
-            draft.saw[SAME_CALL] = {"effect": asked.same_as}
-        elif proposal := asked.proposal:
+        if request.same_as:
+            draft.saw[SAME_CALL] = {"effect": request.same_as}
+        elif proposal := request.proposal:
             # 3 and 4. Read effective state, and apply the constraints to each step in turn.
             reasons += steps.judge_steps(proposal, draft)
             reasons += steps.unseen_changes(proposal, draft)
@@ -102,13 +102,13 @@ class Transaction:
             # 6. Contracts open by admission and are not dropped. A remedy keeps to its own.
             obligations.open_contracts(draft)
             reasons += obligations.dropped_obligations(draft)
-            if asked.mandate:
-                reasons += remedies.beyond_mandate(asked.mandate, draft)
+            if request.mandate:
+                reasons += remedies.beyond_mandate(request.mandate, draft)
             # 7. Nothing that is written, or relied on, may belong to an unsettled effect.
             reasons += checks.held_scopes(draft.scopes, draft)
             reasons += [*reliance_on_unsettled(proposal, draft, reasons)]
-        elif not reasons and (call := asked.call):
-            if subject := decision.subject_of_read(asked):
+        elif not reasons and (call := request.call):
+            if subject := decision.subject_of_read(request):
                 draft.read(subject)
             reasons += guards.judge_call(call.tool, call.arguments, call.key, draft)
 
@@ -117,7 +117,7 @@ class Transaction:
         if patient and running and not self._shadow:
             raise Busy(running)
         if readable:
-            draft.escalations = tuple(source.escalations(asked.kind, asked.key))
+            draft.escalations = tuple(source.escalations(request.kind, request.key))
         if not any(reason.code == "approval_denied" for reason in reasons):
             reasons += approvals.refusals(draft)
         reasons = approvals.unapproved(reasons, draft)
@@ -127,11 +127,11 @@ class Transaction:
         # 8. Append the records and stage the effects, or else store the rejection.
         return self._append(source, decision.decide(draft, reasons, owner))
 
-    def remedy(self, asked: Request, mandate: Mandate, *, patient: bool = False) -> Verdict:
+    def remedy(self, request: Request, mandate: Mandate, *, patient: bool = False) -> Verdict:
         """Admit a continuation's remedy, and move its contract on in the same commit."""
         round_ = parsing.for_contract(mandate.tenant, mandate.contract)
         contract = remedies.summoned(mandate, self._draft(round_)[0])
-        verdict = self.admit(replace(asked, kind="remedy", mandate=mandate), patient=patient)
+        verdict = self.admit(replace(request, kind="remedy", mandate=mandate), patient=patient)
         if contract is not None:
             draft, source = self._draft(round_)
             self._append(source, lifecycle.judge_round(draft, contract, verdict))
@@ -149,8 +149,8 @@ class Transaction:
         return found
 
     def advance(self, tenant: str, move: Move) -> Verdict:
-        asked = parsing.for_contract(tenant, move.contract, state=move.state, covers=move.pending)
-        draft, source = self._draft(asked)
+        request = parsing.for_contract(tenant, move.contract, state=move.state, covers=move.pending)
+        draft, source = self._draft(request)
         change = lifecycle.judge_move(draft, move)
         loading.require(draft)
         return self._append(source, change)
@@ -166,12 +166,14 @@ class Transaction:
         )
         return self._append(source, governance.judge_restore_point(draft))
 
-    def observe(self, asked: Request, began: Moment | None = None, *, own: bool = False) -> Verdict:
-        draft, source = self._draft(asked)
-        for observation in asked.observations:
+    def observe(
+        self, request: Request, began: Moment | None = None, *, own: bool = False
+    ) -> Verdict:
+        draft, source = self._draft(request)
+        for observation in request.observations:
             event = observation.event_id
             if event and (first := source.event(event, observation.entity)):
-                if first[1] == asked.digest:
+                if first[1] == request.digest:
                     return first[0]
                 reason = checks.reused_key(event, first[0])
                 return self._append(source, decision.decide(draft, [reason]))
@@ -190,18 +192,18 @@ class Transaction:
     def recount(self, read_key: str, *, counts: bool) -> None:
         writer.recount(self.session, read_key, counts=counts)
 
-    def show(self, asked: Request, entity: str, snapshot: Snapshot) -> None:
+    def show(self, request: Request, entity: str, snapshot: Snapshot) -> None:
         """Note what a read has shown its thread. That is no fact about the world, so not logged."""
-        draft, source = self._draft(asked)
+        draft, source = self._draft(request)
         draft.show(entity, snapshot)
-        if asked.call:
-            writer.remember(source, asked.call.turn.thread, draft.sightings)
+        if request.call:
+            writer.remember(source, request.call.turn.thread, draft.sightings)
 
-    def echo(self, asked: Request, entity: str, facts: Data) -> None:
+    def echo(self, request: Request, entity: str, facts: Data) -> None:
         """Note what a thread's own write has made of an entity, as its loader tells it."""
-        draft, source = self._draft(asked)
-        if asked.call and (last := draft.last_sighting(entity)):
-            writer.remember(source, asked.call.turn.thread, {entity: last.echoed(facts)})
+        draft, source = self._draft(request)
+        if request.call and (last := draft.last_sighting(entity)):
+            writer.remember(source, request.call.turn.thread, {entity: last.echoed(facts)})
 
     def answer(
         self, verdict_id: str, word: Word, by: str | None, message: str | None = None
@@ -214,12 +216,12 @@ class Transaction:
         escalated, content = found
         known = Reader(self.session, escalated.tenant).escalations(escalated.kind, escalated.key)
         escalation = approvals.escalation_of(escalated, content, known)
-        asked = approvals.request_for(escalated, escalation, word, by, message)
-        draft, source = self._draft(asked)
-        if first := source.admission(asked.kind, asked.key or ""):
+        request = approvals.request_for(escalated, escalation, word, by, message)
+        draft, source = self._draft(request)
+        if first := source.admission(request.kind, request.key or ""):
             return approvals.same_as(first[0], escalated, word)
         verdict = self._append(source, approvals.judge(draft, escalated, escalation, word))
-        writer.close_escalation(self.session, escalated, asked.key or "")
+        writer.close_escalation(self.session, escalated, request.key or "")
         if escalated.kind == "remedy" and word == "approved":
             waiting = source.contract(escalated.proposal["proposer"])
             last = reader.verdict_by_id(self.session, waiting.verdict or "") if waiting else None
@@ -243,10 +245,10 @@ class Transaction:
             return contract
         raise Malformed(f"There is no contract {name!r:.80}. `mnemo contracts` lists them.")
 
-    def _draft(self, asked: Request) -> tuple[Draft, Reader]:
-        source = Reader(self.session, asked.tenant)
-        loaded = self.loaded.get(asked.tenant, ())
-        return Draft(asked, source, self.constraints, self.now, loaded), source
+    def _draft(self, request: Request) -> tuple[Draft, Reader]:
+        source = Reader(self.session, request.tenant)
+        loaded = self.loaded.get(request.tenant, ())
+        return Draft(request, source, self.constraints, self.now, loaded), source
 
 
 class Committer:
@@ -267,7 +269,7 @@ class Committer:
         self.typed_secrets: dict[str, frozenset[str]] = {}
         # The arguments of each tool that a host has shown, and the hosts that are yet to show any.
         self.tools: dict[str, frozenset[str]] = {}
-        self.unshown: WeakSet[object] = WeakSet()
+        self.hosts_awaiting_tools: WeakSet[object] = WeakSet()
         # For a pilot's scratch store: shadow that lets even an unsound withdrawal through.
         self.ungated = False
         self._clock = clock or (lambda: datetime.now(UTC))
@@ -312,10 +314,12 @@ class Committer:
         results: list[_T] = []
 
         def abandoned(session: Session) -> None:
-            door = Transaction(session, self, loaded)
+            transaction = Transaction(session, self, loaded)
             for found, began in fetched:
-                loading.note_refusals(found, [door.observe(one, began) for one in found], loaded)
-            results.append(work(door))
+                loading.note_refusals(
+                    found, [transaction.observe(one, began) for one in found], loaded
+                )
+            results.append(work(transaction))
             raise _Rehearsed
 
         while not results:
@@ -336,7 +340,9 @@ class Committer:
     def load(self, need: Unloaded, loaded: Loaded) -> None:
         found, began = self._fetch(need, loaded)
         if found:
-            verdicts = self.write(lambda door: [door.observe(asked, began) for asked in found])
+            verdicts = self.write(
+                lambda transaction: [transaction.observe(request, began) for request in found]
+            )
             loading.note_refusals(found, verdicts, loaded)
 
     def _fetch(self, need: Unloaded, loaded: Loaded) -> tuple[list[Request], Moment]:
@@ -344,11 +350,11 @@ class Committer:
         return loading.fetch(need, self.constraints(), began.time, loaded), began
 
 
-def _peek(asked: Request, session: Session) -> None:
-    if (proposal := asked.proposal) and len(proposal.steps) == 1 and not asked.mandate:
+def _peek(request: Request, session: Session) -> None:
+    if (proposal := request.proposal) and len(proposal.steps) == 1 and not request.mandate:
         step = proposal.steps[0]
         if not (step.compensates or step.supersedes or proposal.replaces):
-            reader.peek(session, asked.tenant, asked.kind, proposal.key, step.entity)
+            reader.peek(session, request.tenant, request.kind, proposal.key, step.entity)
 
 
 class _Rehearsed(Exception):

@@ -74,8 +74,8 @@ class Gate:
 
         With `dispatch`, each step that is bound to a tool is staged in the outbox, for a worker.
         """
-        asked = self._request(proposal, dispatch)
-        return self._committer.write(lambda door: door.admit(asked), asked)
+        request = self._request(proposal, dispatch)
+        return self._committer.write(lambda transaction: transaction.admit(request), request)
 
     async def asubmit(self, proposal: Proposed, *, dispatch: bool = False) -> Verdict:
         return await asyncio.to_thread(self.submit, proposal, dispatch=dispatch)
@@ -85,11 +85,11 @@ class Gate:
 
         The verdict's `id` is empty, unless the key has been admitted already.
         """
-        asked = self._request(proposal, dispatch)
+        request = self._request(proposal, dispatch)
 
-        def work(door: Transaction) -> Verdict:
-            verdict = door.admit(asked)
-            return replace(verdict, id="") if verdict in door.verdicts else verdict
+        def work(transaction: Transaction) -> Verdict:
+            verdict = transaction.admit(request)
+            return replace(verdict, id="") if verdict in transaction.verdicts else verdict
 
         return self._committer.rehearse(work)
 
@@ -102,12 +102,12 @@ class Gate:
         queue = [self._request(proposal, dispatch) for proposal in proposals]
         verdicts: list[Verdict] = []
 
-        def admit_next(door: Transaction) -> list[Verdict]:
+        def admit_next(transaction: Transaction) -> list[Verdict]:
             done: list[Verdict] = []
             try:
-                for asked in queue[len(verdicts) :]:
-                    done.append(door.admit(asked))
-                    if door.loaded:  # for that proposal, and within its limit
+                for request in queue[len(verdicts) :]:
+                    done.append(transaction.admit(request))
+                    if transaction.loaded:  # for that proposal, and within its limit
                         break
             except Unloaded:
                 if not done:
@@ -134,21 +134,25 @@ class Gate:
         """
         facts = {"entity": entity, "state": state, "data": {} if data is None else data}
         origin = {"event_id": event_id, "tenant": tenant, "observed_at": observed_at}
-        asked = parsing.for_observation(facts | origin, self._committer.constraints())
-        return self._committer.write(lambda door: door.observe(asked))
+        request = parsing.for_observation(facts | origin, self._committer.constraints())
+        return self._committer.write(lambda transaction: transaction.observe(request))
 
     def approve(self, verdict_id: str, *, by: str | None = None) -> Verdict:
         """Record a person's approval of an escalated proposal, which can then be sent again.
 
         A contract's remedy is sent again by the recovery loop.
         """
-        return self._committer.write(lambda door: door.answer(verdict_id, "approved", by))
+        return self._committer.write(
+            lambda transaction: transaction.answer(verdict_id, "approved", by)
+        )
 
     def reject(
         self, verdict_id: str, *, by: str | None = None, message: str | None = None
     ) -> Verdict:
         """Record a person's refusal, with a `message` for the model. The first decision stands."""
-        return self._committer.write(lambda door: door.answer(verdict_id, "rejected", by, message))
+        return self._committer.write(
+            lambda transaction: transaction.answer(verdict_id, "rejected", by, message)
+        )
 
     def approvals(self, *, tenant: str | None = None) -> list[Approval]:
         """What waits for a person, oldest first."""
@@ -181,7 +185,7 @@ class Gate:
 
     def mark(self, name: str, *, tenant: str = DEFAULT_TENANT) -> Verdict:
         """Make the present state a restore point. A name that is used again moves to here."""
-        return self._committer.write(lambda door: door.mark(_tenant(tenant), name))
+        return self._committer.write(lambda transaction: transaction.mark(_tenant(tenant), name))
 
     def rollback(
         self, name: str, *, tenant: str = DEFAULT_TENANT, scope: str | Sequence[str] | None = None
@@ -209,14 +213,16 @@ class Gate:
         return StoredView(committer.database, tenant, at, initial, committer.now())
 
     def _request(self, proposal: object, dispatch: bool) -> Request:
-        asked = self._committer.parse(proposal)
+        request = self._committer.parse(proposal)
         mandate = acting_for.get()
-        return replace(asked, dispatch=dispatch, mandate=mandate) if dispatch or mandate else asked
+        return (
+            replace(request, dispatch=dispatch, mandate=mandate) if dispatch or mandate else request
+        )
 
     def _undo(self, tenant: str, propose: Callable[[Reader], Proposed | None]) -> Verdict | None:
-        def work(door: Transaction) -> Verdict | None:
-            proposal = propose(Reader(door.session, _tenant(tenant)))
-            return door.admit(self._request(proposal, False)) if proposal else None
+        def work(transaction: Transaction) -> Verdict | None:
+            proposal = propose(Reader(transaction.session, _tenant(tenant)))
+            return transaction.admit(self._request(proposal, False)) if proposal else None
 
         return self._committer.write(work)
 
@@ -237,7 +243,9 @@ def answer_without_policy(
 ) -> Verdict:
     with Log(db) as log:
         committer = _blank(log, log.verdict(verdict_id))
-        return committer.write(lambda door: door.answer(verdict_id, word, by, message))
+        return committer.write(
+            lambda transaction: transaction.answer(verdict_id, word, by, message)
+        )
 
 
 def decide_without_policy(
@@ -247,7 +255,9 @@ def decide_without_policy(
         contract = log.contract(name, tenant=tenant)
         committer = _blank(log, log.record(contract.settled_by) if contract else None)
         if word == "approve" and contract:
-            return committer.write(lambda door: door.answer(contract.verdict or "", "approved", by))
+            return committer.write(
+                lambda transaction: transaction.answer(contract.verdict or "", "approved", by)
+            )
         return _decide(committer, name, "retry" if word == "approve" else word, tenant, by)
 
 
@@ -260,7 +270,9 @@ def _blank(log: Log, about: Record | Verdict | None) -> Committer:
 def _decide(committer: Committer, name: str, word: str, tenant: str, by: str | None) -> Verdict:
     if word not in ("retry", "release"):
         raise Malformed(f"A decision is 'retry' or 'release', not {word!r:.60}.")
-    return committer.write(lambda door: door.decide(_tenant(tenant), name, word, by=by))
+    return committer.write(
+        lambda transaction: transaction.decide(_tenant(tenant), name, word, by=by)
+    )
 
 
 def _tenant(name: str) -> str:
@@ -270,10 +282,10 @@ def _tenant(name: str) -> str:
 
 
 def _settle(committer: Committer, effect_id: str, report: Report) -> Verdict:
-    def work(door: Transaction) -> Verdict:
-        effect = reader.effect_by_id(door.session, name_or_none(effect_id) or "")
+    def work(transaction: Transaction) -> Verdict:
+        effect = reader.effect_by_id(transaction.session, name_or_none(effect_id) or "")
         if effect is None:
             raise Malformed(f"There is no effect {effect_id!r:.60}. `mnemo effects` lists them.")
-        return door.report(effect, report)
+        return transaction.report(effect, report)
 
     return committer.write(work)

@@ -92,11 +92,11 @@ def run_calls(
     if not all(isinstance(message, AIMessage | str) for message in calls):
         raise MnemoError("Pass each call by itself, as in run_calls(gate, tools, call(...), ...).")
     # A test may pass only some of the policy's tools.
-    committer_of(gate).unshown.add(run_calls)
+    committer_of(gate).hosts_awaiting_tools.add(run_calls)
     try:
         node = GateNode(gate, tools, max_rejections=None)
     finally:
-        committer_of(gate).unshown.discard(run_calls)
+        committer_of(gate).hosts_awaiting_tools.discard(run_calls)
     builder = StateGraph(MessagesState).add_node("tools", node).add_edge(START, "tools")
     graph: Any = builder.compile(checkpointer=InMemorySaver())
     thread, unsent = new_id(), list[BaseMessage]()

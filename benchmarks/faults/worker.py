@@ -155,9 +155,11 @@ def _switch_off(sabotage: Collection[str]) -> None:
     if "claim" in sabotage:
         admit = admission._admit
 
-        def admit_and_run(asked: Any, owner: str, door: Any, patient: bool) -> admission.Admission:
-            found = admit(asked, owner, door, patient)
-            claim = found.effect and Claim(asked, found.effect, owner)
+        def admit_and_run(
+            request: Any, owner: str, transaction: Any, patient: bool
+        ) -> admission.Admission:
+            found = admit(request, owner, transaction, patient)
+            claim = found.effect and Claim(request, found.effect, owner)
             return replace(found, claim=claim) if claim else found
 
         admission._admit = admit_and_run

@@ -148,11 +148,11 @@ def _sweep(options: Options) -> Table:
     return table
 
 
-def _trust(batch: list[dict[str, Any]], door: Transaction) -> None:
+def _trust(batch: list[dict[str, Any]], transaction: Transaction) -> None:
     for given in batch:
         asked = Request(kind="proposal", tenant="default", key=given["key"], payload=given)
-        source, (step,) = Reader(door.session, asked.tenant), given["steps"]
-        draft = Draft(asked, source, door.constraints, door.now)
+        source, (step,) = Reader(transaction.session, asked.tenant), given["steps"]
+        draft = Draft(asked, source, transaction.constraints, transaction.now)
         fields = {"action": step["action"], "state_after": "pending", "data": step["data"]}
         draft.append(draft.record_id(), "transition", step["entity"], **fields)
         writer.append(source, decide(draft, []))

@@ -59,10 +59,10 @@ def run(options: Options) -> Iterator[Table]:
 def _calls(gate: Gate, numbers: range) -> None:
     """Admits reads, each in a thread of its own, in one commit."""
 
-    def work(door: Transaction) -> None:
+    def work(transaction: Transaction) -> None:
         for n in numbers:
             made = Call(turn=Turn("default", f"t{n}", "m"), key=f"c{n}", tool="search")
-            admitted(door.admit(for_call(made, door.constraints)))
+            admitted(transaction.admit(for_call(made, transaction.constraints)))
 
     committer_of(gate).write(work)
 

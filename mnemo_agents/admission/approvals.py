@@ -17,12 +17,12 @@ from mnemo_agents.model.verdict import Reason, Verdict
 def refusals(draft: Draft) -> Iterator[Reason]:
     """A refusal or a lapse holds even if the request would need no approval now."""
     request = draft.request
-    for asked in draft.escalations:
-        if request.call or asked.digest == request.digest:
-            decision = draft.committed(asked.entity).entity
+    for escalation in draft.escalations:
+        if request.call or escalation.digest == request.digest:
+            decision = draft.committed(escalation.entity).entity
             if decision.exists and decision.state != "approved":
                 yield denial(decision.data.get("message"))
-            elif not decision.exists and asked.until <= draft.now.timestamp():
+            elif not decision.exists and escalation.until <= draft.now.timestamp():
                 text = "Nobody approved this in time. Tell the user."
                 yield Reason("approval_expired", "approval", text)
 

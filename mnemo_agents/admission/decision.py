@@ -14,10 +14,10 @@ from mnemo_agents.model.secrets import without_values
 from mnemo_agents.model.verdict import Reason, Verdict, bars_the_call, outcome_of
 
 
-def subject_of_read(asked: Request) -> str | None:
+def subject_of_read(request: Request) -> str | None:
     """The entity that a call of a read tool shows the model."""
-    call, binding = asked.call, asked.binding
-    if call is None or binding is None or binding.action or asked.problems:
+    call, binding = request.call, request.binding
+    if call is None or binding is None or binding.action or request.problems:
         return None
     return binding.entity_of(call.arguments, call.key)
 

@@ -302,8 +302,10 @@ class RuleView(View):
     def _total(self, machine: str, field: str | None, states: set[str] | None, by: Data) -> Total:
         self._search(machine, states or ())
         total = self._draft.total(machine, field, states, by)
-        asked = " ".join([*sorted(states or ()), *(f"{name}={by[name]}" for name in by), machine])
-        self.seen[f"{field or 'count'} of {asked}"] = total.amount if field else total.count
+        question = " ".join(
+            [*sorted(states or ()), *(f"{name}={by[name]}" for name in by), machine]
+        )
+        self.seen[f"{field or 'count'} of {question}"] = total.amount if field else total.count
         return total
 
     def _search(self, machine: str, states: Iterable[str]) -> None:

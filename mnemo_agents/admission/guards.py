@@ -21,7 +21,7 @@ _MAX_NAMED = 20
 
 
 def judge_call(tool: str, args: Data, charge_id: str, draft: Draft) -> Iterator[Reason]:
-    for guard in draft.constraints.guards_of(tool):
+    for guard in draft.constraints.call_rules_of(tool):
         call = CallView(tool, args, draft.request.tenant, draft.request.turn, draft.source)
         seen = draft.saw.setdefault(guard.name, {})
         if isinstance(guard, Check):

@@ -21,7 +21,7 @@ from mnemo_agents.model.entity import Entity, View
 from mnemo_agents.model.names import EFFECT
 from mnemo_agents.model.record import STATE, slot
 from mnemo_agents.model.verdict import Reason, Verdict
-from mnemo_agents.policy.contracts import Clause, Condition
+from mnemo_agents.policy.contracts import Condition, ContractSpec
 
 UNOBSERVED = "unobserved"
 
@@ -44,7 +44,7 @@ def contract_in(draft: Draft, name: str) -> Contract | None:
     return Contract.of(entity, draft.request.tenant) if entity.exists else None
 
 
-def clause_of(contract: Contract, draft: Draft) -> Clause | None:
+def spec_of(contract: Contract, draft: Draft) -> ContractSpec | None:
     own = contract.policy == draft.constraints.name
     return draft.constraints.clauses.get(contract.clause) if own else None
 
@@ -59,7 +59,7 @@ def false_facts(facts: Data, draft: Draft) -> str:
     return " ".join(reason.message for reasons in found for reason in reasons)
 
 
-def examine(contract: Contract, clause: Clause, draft: Draft) -> Finding:
+def examine(contract: Contract, clause: ContractSpec, draft: Draft) -> Finding:
     finding = _PROFILES[contract.profile](contract, clause, draft)
     if finding.failure and clause.guard:
         guard, view = clause.guard, RuleView(draft)
@@ -69,13 +69,13 @@ def examine(contract: Contract, clause: Clause, draft: Draft) -> Finding:
     return finding
 
 
-def is_resolved(contract: Contract, clause: Clause, finding: Finding, draft: Draft) -> bool:
+def is_resolved(contract: Contract, clause: ContractSpec, finding: Finding, draft: Draft) -> bool:
     if clause.resolved is None:
         return finding.failure is None
     return not complaint(clause.resolved, "resolved", contract, ObservedView(draft), draft)
 
 
-def _assumption(contract: Contract, clause: Clause, draft: Draft) -> Finding:
+def _assumption(contract: Contract, clause: ContractSpec, draft: Draft) -> Finding:
     if clause.holds is not None:
         return Finding(
             complaint(clause.holds, clause.name, contract, RuleView(draft), draft) or None
@@ -95,7 +95,7 @@ def _assumption(contract: Contract, clause: Clause, draft: Draft) -> Finding:
     return Finding(failure or None, timer=min(timers, default=None))
 
 
-def _deadline(contract: Contract, clause: Clause, draft: Draft) -> Finding:
+def _deadline(contract: Contract, clause: ContractSpec, draft: Draft) -> Finding:
     unmet = false_facts(contract.facts, draft)
     if contract.due is None or draft.now < contract.due:
         return Finding(fulfilled=not unmet, timer=contract.due)
@@ -118,7 +118,7 @@ def _came_true(facts: Data, draft: Draft) -> datetime:
     return max(times, default=draft.now)
 
 
-def _effect(contract: Contract, clause: Clause, draft: Draft) -> Finding:
+def _effect(contract: Contract, clause: ContractSpec, draft: Draft) -> Finding:
     owed = [e for e in map(draft.source.effect, contract.carriers) if e and e.status != "done"]
     if not owed:
         return Finding(fulfilled=True)
@@ -131,7 +131,7 @@ def _effect(contract: Contract, clause: Clause, draft: Draft) -> Finding:
     return Finding(timer=contract.due)
 
 
-def _contradiction(contract: Contract, clause: Clause, draft: Draft) -> Finding:
+def _contradiction(contract: Contract, clause: ContractSpec, draft: Draft) -> Finding:
     sources = [entity for entity in map(draft.read, contract.facts) if entity.exists]
     for field in clause.fields:
         stated = ((source.name, {**source.data, "state": source.state}) for source in sources)
@@ -219,7 +219,7 @@ def absorb(draft: Draft, name: str, records: tuple[str, ...]) -> None:
 def assess(draft: Draft, contract: Contract) -> Move | Agenda:
     """The move that the contract is due, or else when to look at it again."""
     pending = tuple(draft.source.pending(contract.name))
-    clause = clause_of(contract, draft)
+    clause = spec_of(contract, draft)
 
     def move(state: State, action: str, cause: str | None = None) -> Move:
         return Move(contract.name, state, action, cause, pending)

@@ -20,8 +20,8 @@ Loaded = dict[str, dict[str, str | None]]
 class Unloaded(Exception):
     """The checks read entities that a loader must fetch first."""
 
-    def __init__(self, asked: Request, entities: set[str]) -> None:
-        self.asked = asked
+    def __init__(self, request: Request, entities: set[str]) -> None:
+        self.request = request
         self.entities = sorted(entities)
 
 
@@ -46,7 +46,7 @@ def failures(draft: Draft, loaded: Loaded) -> Iterator[Reason]:
 
 
 def fetch(need: Unloaded, constraints: Constraints, now: datetime, loaded: Loaded) -> list[Request]:
-    tenant, redactor = need.asked.tenant, need.asked.redactor
+    tenant, redactor = need.request.tenant, need.request.redactor
     tried = loaded.setdefault(tenant, {})
     found = []
     for name in need.entities:
@@ -63,17 +63,19 @@ def fetch(need: Unloaded, constraints: Constraints, now: datetime, loaded: Loade
     return found
 
 
-def read_back(asked: Request, entity: str, constraints: Constraints, now: datetime) -> Data | None:
+def read_back(
+    request: Request, entity: str, constraints: Constraints, now: datetime
+) -> Data | None:
     """What the loader says of an entity just after a write, if it may ever load it again."""
     machine = constraints.machines.get(machine_of(entity))
     if not (machine and machine.loader and machine.name in constraints.reloaded):
         return None
-    for found in fetch(Unloaded(asked, {entity}), constraints, now, {}):
+    for found in fetch(Unloaded(request, {entity}), constraints, now, {}):
         return {**found.observations[0].data, "state": found.observations[0].state}
     return None
 
 
 def note_refusals(found: Sequence[Request], verdicts: Sequence[Verdict], loaded: Loaded) -> None:
-    for asked, verdict in zip(found, verdicts, strict=True):
+    for request, verdict in zip(found, verdicts, strict=True):
         if verdict.reasons:
-            loaded[asked.tenant][asked.observations[0].entity] = verdict.reasons[0].message
+            loaded[request.tenant][request.observations[0].entity] = verdict.reasons[0].message

@@ -38,9 +38,9 @@ def of_user(turn: Turn, log: Threads, constraints: Constraints) -> list[Note]:
 
 
 def of_result(
-    asked: Request, status: str, value: object, constraints: Constraints, *, by_model: bool
+    request: Request, status: str, value: object, constraints: Constraints, *, by_model: bool
 ) -> Note | None:
-    call, binding = asked.call, asked.binding
+    call, binding = request.call, request.binding
     if call is None or binding is None:
         return None
     succeeded, has_history = status == "done", "history" in constraints.uses

@@ -11,7 +11,7 @@ from typing import Any
 
 from mnemo_agents.admission import lifecycle
 from mnemo_agents.admission.draft import Draft, Opening
-from mnemo_agents.admission.lifecycle import clause_of, contract_in, examine, is_resolved
+from mnemo_agents.admission.lifecycle import contract_in, examine, is_resolved, spec_of
 from mnemo_agents.model.contract import Contract, Move, contract_entity, within
 from mnemo_agents.model.conversation import Snapshot
 from mnemo_agents.model.errors import Malformed
@@ -20,7 +20,7 @@ from mnemo_agents.model.proposal import Step
 from mnemo_agents.model.record import Record, slot
 from mnemo_agents.model.verdict import Reason
 from mnemo_agents.policy.bindings import Binding
-from mnemo_agents.policy.contracts import Clause
+from mnemo_agents.policy.contracts import ContractSpec
 from mnemo_agents.policy.templates import ID, RECORD, Template
 
 # A contract that very many steps renew remembers the latest of them.
@@ -37,7 +37,7 @@ def openings(step: Step, record_id: str, binding: Binding | None, draft: Draft) 
     return found
 
 
-def _opening(clause: Clause, step: Step, record_id: str, draft: Draft) -> Opening:
+def _opening(clause: ContractSpec, step: Step, record_id: str, draft: Draft) -> Opening:
     data = draft.request.redactor.arguments(step.data)
     values = {**data, ID: step.entity.partition(":")[2], RECORD: record_id}
     name = f"{clause.name}/{clause.id.fill(values)}"
@@ -73,7 +73,7 @@ def _opening(clause: Clause, step: Step, record_id: str, draft: Draft) -> Openin
     return Opening(name, record_id, terms)
 
 
-def _due(clause: Clause, values: dict[str, Any], now: datetime) -> datetime | None:
+def _due(clause: ContractSpec, values: dict[str, Any], now: datetime) -> datetime | None:
     if not isinstance(clause.at, str):
         return clause.at or (now + clause.after if clause.after else None)
     try:
@@ -223,7 +223,7 @@ def _overwritten(record: Record, draft: Draft) -> list[str]:
 
 
 def _is_failing(contract: Contract, before: Draft) -> bool:
-    if (clause := clause_of(contract, before)) is None:
+    if (clause := spec_of(contract, before)) is None:
         return True
     finding = examine(contract, clause, before)
     has_failed = contract.cause is not None or finding.failure is not None

@@ -23,14 +23,14 @@ from mnemo_agents.model.errors import Malformed, Unstorable
 from mnemo_agents.model.names import CALLS, DEFAULT_TENANT, machine_of, name_or_none
 from mnemo_agents.model.proposal import Observation, Proposal, Step, from_facts, parse
 from mnemo_agents.model.secrets import NO_SECRETS, Redactor
-from mnemo_agents.model.verdict import Door, Reason
+from mnemo_agents.model.verdict import Reason, VerdictKind
 from mnemo_agents.policy.bindings import Binding
 from mnemo_agents.policy.constraints import Constraints
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Request:
-    kind: Door
+    kind: VerdictKind
     tenant: str
     # What is stored with the verdict. It holds no secret.
     payload: Any
@@ -141,8 +141,8 @@ def for_observations(
     )
 
 
-def for_contract(tenant: str, name: str, **asked: object) -> Request:
-    return Request(kind="contract", tenant=tenant, payload=sketch({"contract": name, **asked}))
+def for_contract(tenant: str, name: str, **request: object) -> Request:
+    return Request(kind="contract", tenant=tenant, payload=sketch({"contract": name, **request}))
 
 
 def for_outcome(effect: Effect, report: Report, call: Call | None) -> Request:
@@ -151,9 +151,9 @@ def for_outcome(effect: Effect, report: Report, call: Call | None) -> Request:
     return Request(kind="outcome", tenant=effect.tenant, payload=payload, call=call)
 
 
-def for_result(asked: Request, result: object, at: datetime) -> Request | None:
+def for_result(request: Request, result: object, at: datetime) -> Request | None:
     """What a tool's result says of the world, if its binding declares that it says anything."""
-    call, binding, tenant = asked.call, asked.binding, asked.tenant
+    call, binding, tenant = request.call, request.binding, request.tenant
     if call is None or binding is None:
         return None
     try:
@@ -164,7 +164,9 @@ def for_result(asked: Request, result: object, at: datetime) -> Request | None:
         problems = (malformed(call.redactor.text(problem)),)
         return Request(kind="observation", tenant=tenant, payload=[], problems=problems, call=call)
     found = [o.model_copy(update={"data": call.redactor.data(o.data)}) for o in found]
-    return replace(for_observations(tenant, found, call), mandate=asked.mandate) if found else None
+    return (
+        replace(for_observations(tenant, found, call), mandate=request.mandate) if found else None
+    )
 
 
 def unknown_tool(tool: str, tools: Iterable[str]) -> Reason:
@@ -210,7 +212,7 @@ def _stored(proposal: Proposal, redactor: Redactor) -> Data:
     )
 
 
-def _unreadable(kind: Door, raw: object, problem: Malformed, redactor: Redactor) -> Request:
+def _unreadable(kind: VerdictKind, raw: object, problem: Malformed, redactor: Redactor) -> Request:
     given = raw if isinstance(raw, Mapping) else fields_of(raw) or {}
     payload = sketch(raw) if isinstance(problem, Unstorable) else freeze(raw, kind)
     return Request(

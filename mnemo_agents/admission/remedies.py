@@ -7,13 +7,13 @@ from typing import Any
 
 from mnemo_agents.admission import lifecycle
 from mnemo_agents.admission.draft import Draft, RuleView
-from mnemo_agents.admission.lifecycle import clause_of, contract_in
+from mnemo_agents.admission.lifecycle import contract_in, spec_of
 from mnemo_agents.admission.rules import as_reason, objections
 from mnemo_agents.admission.unwinding import affected_region
 from mnemo_agents.model.contract import AWAKE, Contract, Mandate, within
 from mnemo_agents.model.names import CALLS, GATE_PREFIX
 from mnemo_agents.model.verdict import Reason
-from mnemo_agents.policy.contracts import Clause
+from mnemo_agents.policy.contracts import ContractSpec
 
 _MAX_NAMED = 20
 # A field that a withdrawal has taken away has not moved.
@@ -32,7 +32,7 @@ def summoned(mandate: Mandate, draft: Draft) -> Contract | None:
 def beyond_mandate(mandate: Mandate, draft: Draft) -> Iterator[Reason]:
     before = draft.blank()
     contract = summoned(mandate, before)
-    clause = clause_of(contract, before) if contract else None
+    clause = spec_of(contract, before) if contract else None
     if contract is None or clause is None:
         message = f"Contract {mandate.contract} is not waiting for this round's remedy."
         yield Reason("contract_not_ready", "lifecycle", message)
@@ -87,7 +87,7 @@ def _out_of_scope(names: list[str], bound: str, rule: str, draft: Draft) -> Iter
         yield Reason("out_of_scope", rule, message, entity=name, step=draft.last_step.get(name))
 
 
-def _too_far(clause: Clause, touched: list[str], draft: Draft) -> Iterator[Reason]:
+def _too_far(clause: ContractSpec, touched: list[str], draft: Draft) -> Iterator[Reason]:
     for field, limit in clause.displacement.items():
         pairs = [
             (

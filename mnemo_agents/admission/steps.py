@@ -146,7 +146,7 @@ def _transition(step: Step, index: int, cited: tuple[str, ...], draft: Draft) ->
     else:
         yield from (unmet := list(_unmet_needs(needs, draft)))
         yield from violated_rules(step, draft, lacks_input=any(r.code in _ABSENCES for r in unmet))
-        if binding and draft.constraints.guards:
+        if binding and draft.constraints.call_rules:
             yield from guards.judge_call(binding.tool, step.data, record_id, draft)
 
     named = [target for target in step.depends_on if isinstance(target, str)]

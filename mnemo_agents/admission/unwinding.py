@@ -17,11 +17,11 @@ from mnemo_agents.model.errors import Malformed
 from mnemo_agents.model.names import check_entity
 from mnemo_agents.model.record import STATE, Record
 from mnemo_agents.model.verdict import Reason
-from mnemo_agents.policy.contracts import Clause
+from mnemo_agents.policy.contracts import ContractSpec
 
 
 def affected_region(
-    contract: Contract, clause: Clause, draft: Draft
+    contract: Contract, clause: ContractSpec, draft: Draft
 ) -> tuple[list[str], list[Reason]]:
     """The entities that the failure hits, and all that depend on them, nearest first."""
     seeds: list[str] = []

@@ -9,7 +9,7 @@ from mnemo_agents.calls.arguments import Arguments
 from mnemo_agents.calls.host import Conversation
 from mnemo_agents.commit import Busy, Committer, Transaction, acting_for
 from mnemo_agents.effects.runner import Claim, enclosing
-from mnemo_agents.effects.waiting import patiently
+from mnemo_agents.effects.waiting import commit_when_unblocked
 from mnemo_agents.model.call import Call
 from mnemo_agents.model.conversation import Snapshot
 from mnemo_agents.model.effect import Effect
@@ -23,7 +23,7 @@ from mnemo_agents.store.reader import Reader
 
 @dataclass(frozen=True, slots=True)
 class Admission:
-    asked: Request
+    request: Request
     verdict: Verdict
     # Set when this run is the one that must run the tool.
     claim: Claim | None = None
@@ -36,23 +36,26 @@ class Admission:
 
 def admit(committer: Committer, call: Call, conversation: Conversation) -> Admission:
     """It first waits for the running tools that the verdict rests on."""
-    asked = for_call(call, committer.constraints(), acting_for.get())
+    request = for_call(call, committer.constraints(), acting_for.get())
     if call.turn.is_inner:
-        asked = replace(asked, inside=frozenset(effect.id for effect in enclosing.get()))
+        request = replace(request, inside=frozenset(effect.id for effect in enclosing.get()))
     owner, waited_for = new_owner(), set[str]()
 
-    def work(door: Transaction, patient: bool) -> Admission:
-        source = Reader(door.session, asked.tenant)
+    def work(transaction: Transaction, patient: bool) -> Admission:
+        source = Reader(transaction.session, request.tenant)
         twins = [name for name in waited_for if _has_just_made(call, name, source)]
         try:
             return _admit(
-                replace(asked, same_as=twins[0]) if twins else asked, owner, door, patient
+                replace(request, same_as=twins[0]) if twins else request,
+                owner,
+                transaction,
+                patient,
             )
         except Busy as busy:
             waited_for.update(effect.id for effect in busy.effects)
             raise
 
-    admission = patiently(committer, work, conversation.cancelled, asked)
+    admission = commit_when_unblocked(committer, work, conversation.cancelled, request)
     conversation.announce(admission.verdict)
     return admission
 
@@ -98,30 +101,32 @@ def _has_just_made(call: Call, effect_id: str, source: Reader) -> bool:
     return arguments == effect.arguments or (is_written_alike and differing <= call.vouched)
 
 
-def _admit(asked: Request, owner: str, door: Transaction, patient: bool) -> Admission:
-    verdict = door.admit(asked, owner, patient=patient)
-    binding, source = asked.binding, Reader(door.session, asked.tenant)
+def _admit(request: Request, owner: str, transaction: Transaction, patient: bool) -> Admission:
+    verdict = transaction.admit(request, owner, patient=patient)
+    binding, source = request.binding, Reader(transaction.session, request.tenant)
     if verdict.outcome != "admitted" or binding is None:
-        return Admission(asked, verdict)
-    if subject := subject_of_read(asked):
+        return Admission(request, verdict)
+    if subject := subject_of_read(request):
         found = source.projection(subject)
-        initial = door.constraints.machines[machine_of(subject)].initial
+        initial = transaction.constraints.machines[machine_of(subject)].initial
         seen = Snapshot.of(found.entity if found else Entity(subject, initial))
-        return Admission(asked, verdict, subject=(subject, seen))
+        return Admission(request, verdict, subject=(subject, seen))
 
     def claimed(effect: Effect) -> Admission:
-        return Admission(asked, verdict, Claim(asked, effect, owner, effect.attempts > 1))
+        return Admission(request, verdict, Claim(request, effect, owner, effect.attempts > 1))
 
-    if staged := door.claims.get(owner):
+    if staged := transaction.claims.get(owner):
         return claimed(staged)
     effect_id = effect_id_of(verdict)
     if (effect := source.effect(effect_id) if effect_id else None) is None:
-        return Admission(asked, verdict)
+        return Admission(request, verdict)
     if effect.status == "running" and source.effect_owner(effect.id) == owner:
         # This run took it over, in a commit whose answer was lost.
         return claimed(effect)
     if effect.status == "running" and patient:
         raise Busy([effect])
     if effect.status == "paused" or (effect.status == "in_doubt" and binding.idempotent):
-        return claimed(claims.take(door.session, effect, owner))
-    return Admission(asked, verdict, None, effect, reader.effect_output(door.session, effect.id))
+        return claimed(claims.take(transaction.session, effect, owner))
+    return Admission(
+        request, verdict, None, effect, reader.effect_output(transaction.session, effect.id)
+    )

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from mnemo_agents.admission.approvals import denial
 from mnemo_agents.calls.arguments import Arguments
-from mnemo_agents.calls.host import Answer, Decision
+from mnemo_agents.calls.host import Decision, Reply
 from mnemo_agents.commit import Committer
 from mnemo_agents.model.approval import Ground, Word, grounds_of
 from mnemo_agents.model.call import first_key
@@ -38,12 +38,12 @@ class Review:
             shown[same[0]] -= 1
         return Decision("approve", verdict, by=self.edit.by)
 
-    def response(self, verdict: Verdict) -> Answer | None:
+    def response(self, verdict: Verdict) -> Reply | None:
         """A person's own words in place of the tool's."""
         responded = self.denial and self.denial.type == "respond"
-        return Answer(verdict, self.denial.message, False) if self.denial and responded else None
+        return Reply(verdict, self.denial.message, False) if self.denial and responded else None
 
-    def noted_in(self, answer: Answer) -> Answer:
+    def noted_in(self, answer: Reply) -> Reply:
         if self.edit is None:
             return answer
         call = self.arguments.call
@@ -73,7 +73,7 @@ def stands(committer: Committer, decision: Decision, word: Word) -> bool:
     """Log a decision. False if another came first, or it is too late. Admission goes by the log."""
     try:
         said = decision.verdict.id, word, decision.by, decision.message
-        committer.write(lambda door: door.answer(*said))
+        committer.write(lambda transaction: transaction.answer(*said))
     except Undecidable:
         return False
     return True

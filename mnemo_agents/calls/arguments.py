@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from mnemo_agents.admission.parsing import malformed
-from mnemo_agents.calls.host import Parsed, Runner, Site
+from mnemo_agents.calls.host import CallPosition, Parsed, Runner
 from mnemo_agents.model.call import Call, Choices, call_key, retry_key, written_digest
 from mnemo_agents.model.codec import clip
 from mnemo_agents.model.data import NO_DATA, SECRET, Data, freeze, printable, sketch, thaw
@@ -77,7 +77,7 @@ class Signature:
             secret_fields=fields,
             steady=steady,
             aliases=aliases,
-            is_traced=any(isinstance(guard, Sourced) for guard in constraints.guards_of(name)),
+            is_traced=any(isinstance(guard, Sourced) for guard in constraints.call_rules_of(name)),
             paths=paths,
             declared_keys=declared_keys(schema),
         )
@@ -98,7 +98,7 @@ class Arguments:
     def __init__(
         self,
         signature: Signature,
-        site: Site,
+        site: CallPosition,
         runner: Runner,
         given: Mapping[str, Any],
         pins: Data = NO_DATA,
@@ -202,7 +202,7 @@ class Arguments:
         )
 
 
-def unrunnable(site: Site, why: Reason, secret: Collection[str]) -> Call:
+def unrunnable(site: CallPosition, why: Reason, secret: Collection[str]) -> Call:
     """A call that has no schema to say where its secrets are."""
     name, given = printable(clip(site.written[0], 200)), sketch(site.written[1])
     arguments = names_only(given) if secret else given

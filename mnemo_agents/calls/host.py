@@ -13,7 +13,7 @@ from mnemo_agents.model.verdict import Reason, Verdict
 
 
 @dataclass(frozen=True, slots=True)
-class Site:
+class CallPosition:
     """One call's place in a conversation."""
 
     turn: Turn
@@ -69,7 +69,7 @@ class Decision:
 
 
 @dataclass(frozen=True, slots=True)
-class Answer:
+class Reply:
     verdict: Verdict
     # The gate's words. Without them, the tool's output is the answer.
     text: str | None = None

@@ -50,7 +50,7 @@ def _footprint(tool: str, arguments: Data, key: str, constraints: Constraints) -
             return _Footprint()
         # A call that is judged by what the thread remembers waits for those that add to it.
         writes = (_MEMORY,) * bool(binding.remembers)
-        reads = (_MEMORY,) * bool(constraints.guards_of(tool))
+        reads = (_MEMORY,) * bool(constraints.call_rules_of(tool))
         entity = binding.entity_of(arguments, key)
         if binding.action is None:
             return _Footprint(writes, (*reads, entity) if entity else reads)

@@ -7,7 +7,7 @@ from mnemo_agents.admission import loading, notes
 from mnemo_agents.admission.parsing import for_result
 from mnemo_agents.calls.admission import Admission
 from mnemo_agents.calls.arguments import Arguments, Signature
-from mnemo_agents.calls.host import Result, Runner, Site
+from mnemo_agents.calls.host import CallPosition, Result, Runner
 from mnemo_agents.commit import Committer, Transaction
 from mnemo_agents.effects.runner import Attempt, Claim
 from mnemo_agents.effects.waiting import Cancelled
@@ -37,7 +37,7 @@ def attempt(arguments: Arguments, effect: Effect) -> Attempt:
 
 def run_staged(signature: Signature, runner: Runner, effect: Effect) -> Attempt:
     """Run an effect from the outbox, which has no conversation."""
-    site = Site(Turn(effect.tenant, "outbox", effect.id), "", key=effect.idempotency_key)
+    site = CallPosition(Turn(effect.tenant, "outbox", effect.id), "", key=effect.idempotency_key)
     given = thaw(effect.arguments)
     if effect.undoes:
         given = {name: value for name, value in given.items() if name in signature.parameters}
@@ -84,28 +84,28 @@ def _write(arguments: Arguments) -> Attempt:
 
 def read(committer: Committer, arguments: Arguments, admission: Admission) -> Attempt:
     """Run a read, admit what its result says, and note what it has shown the model."""
-    asked = admission.asked
-    began = committer.moment() if asked.binding and asked.binding.observes else None
+    request = admission.request
+    began = committer.moment() if request.binding and request.binding.observes else None
     result = arguments.runner.run(arguments.parsed)
     if result.status == "paused" or result.escapes:
         return Attempt("paused", response=result, raised=result.raised)
-    ending, _ = _ending(asked.binding, result)
-    constraints, shows = committer.constraints(), ending == "done" and not asked.problems
-    facts = for_result(asked, result.value, began.time) if shows and began else None
+    ending, _ = _ending(request.binding, result)
+    constraints, shows = committer.constraints(), ending == "done" and not request.problems
+    facts = for_result(request, result.value, began.time) if shows and began else None
     subject = admission.subject if shows else None
     status = "done" if ending == "done" else "failed"
-    note = notes.of_result(asked, status, result.value, constraints, by_model=result.by_model)
+    note = notes.of_result(request, status, result.value, constraints, by_model=result.by_model)
     # It may have failed in an earlier run, so a success is counted anew, too.
     is_limited = constraints.is_limited(arguments.call.tool)
 
-    def work(door: Transaction) -> None:
+    def work(transaction: Transaction) -> None:
         if subject:
-            door.show(asked, *subject)
+            transaction.show(request, *subject)
         if note:
-            door.keep(asked.tenant, note)
+            transaction.keep(request.tenant, note)
         if is_limited:
-            door.recount(arguments.call.key, counts=ending != "failed")
-        if facts and (refusals := door.observe(facts, began).reasons):
+            transaction.recount(arguments.call.key, counts=ending != "failed")
+        if facts and (refusals := transaction.observe(facts, began).reasons):
             logger.warning("%s", refusals[0].message)
 
     if facts or subject or note or is_limited:
@@ -115,10 +115,10 @@ def read(committer: Committer, arguments: Arguments, admission: Admission) -> At
 
 def read_back(committer: Committer, claim: Claim) -> None:
     """A loader will find what the write did, which must not look like someone else's change."""
-    asked, entity = claim.asked, claim.effect.entity
-    if facts := loading.read_back(asked, entity, committer.constraints(), committer.now()):
+    request, entity = claim.request, claim.effect.entity
+    if facts := loading.read_back(request, entity, committer.constraints(), committer.now()):
         with suppress(StoreError):  # at worst, the next write is stale once
-            committer.write(lambda door: door.echo(asked, entity, facts))
+            committer.write(lambda transaction: transaction.echo(request, entity, facts))
 
 
 def _ending(binding: Binding | None, result: Result) -> tuple[Ending, str | None]:

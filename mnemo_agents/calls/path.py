@@ -8,7 +8,7 @@ from typing import Any
 from mnemo_agents.calls import approval, outcome, replies, secrets
 from mnemo_agents.calls.admission import admit, admit_latest_try
 from mnemo_agents.calls.arguments import Arguments, Signature, unrunnable
-from mnemo_agents.calls.host import Answer, Conversation, Runner, Site
+from mnemo_agents.calls.host import CallPosition, Conversation, Reply, Runner
 from mnemo_agents.commit import Committer
 from mnemo_agents.effects.runner import run_effect
 from mnemo_agents.model.verdict import Reason
@@ -18,10 +18,10 @@ def run_call(
     committer: Committer,
     signature: Signature,
     given: Mapping[str, Any],
-    site: Site,
+    site: CallPosition,
     runner: Runner,
     conversation: Conversation,
-) -> Answer:
+) -> Reply:
     """If the answer's verdict is escalated, the host asks a person and sends the call again."""
     # 1. Arguments: validated once, so that the rules judge what the tool will get.
     site = replace(site, earlier_secrets=secrets.recall(committer, site.turn))
@@ -65,8 +65,12 @@ def run_call(
 
 
 def refuse_call(
-    committer: Committer, site: Site, why: Reason, secret: frozenset[str], caller: Conversation
-) -> Answer:
+    committer: Committer,
+    site: CallPosition,
+    why: Reason,
+    secret: frozenset[str],
+    caller: Conversation,
+) -> Reply:
     """Log and answer a call that names no tool, or cannot be parsed."""
     call = unrunnable(site, why, committer.constraints().secret_names | secret)
     return replies.refusal(committer, admit(committer, call, caller).verdict)

@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 from itertools import groupby
 
 from mnemo_agents.calls import replies
-from mnemo_agents.calls.host import Answer, Site
+from mnemo_agents.calls.host import CallPosition, Reply
 from mnemo_agents.commit import Committer, Transaction
 from mnemo_agents.effects.waiting import WAIT_SECONDS, ends
 from mnemo_agents.model.call import Turn, written_digest
@@ -57,7 +57,7 @@ def reason_to_stop(committer: Committer, turn: Turn, cap: int | None) -> str | N
     return f"I have stopped, because {cap} attempts in a row were rejected. {why}"
 
 
-def answer_from_log(committer: Committer, site: Site) -> Answer | None:
+def answer_from_log(committer: Committer, site: CallPosition) -> Reply | None:
     """For a call that its conversation has moved on from. None if it was never admitted."""
     with committer.database.reading() as session:
         source = Reader(session, site.turn.tenant)
@@ -78,13 +78,15 @@ def answer_from_log(committer: Committer, site: Site) -> Answer | None:
     if verdict is None:
         return None
     if effect is None:
-        return Answer(verdict, interrupted(verdict.tool or "", "Its result was not kept."))
+        return Reply(verdict, interrupted(verdict.tool or "", "Its result was not kept."))
 
-    def abandon(door: Transaction, known: Effect = effect) -> Effect:
-        now = reader.effect_by_id(door.session, known.id) or known
+    def abandon(transaction: Transaction, known: Effect = effect) -> Effect:
+        now = reader.effect_by_id(transaction.session, known.id) or known
         if now.status == "paused":
-            door.report(now, Report(ending="in_doubt", result=_NEVER_RESUMED, error=_NEVER_RESUMED))
-        return reader.effect_by_id(door.session, known.id) or known
+            transaction.report(
+                now, Report(ending="in_doubt", result=_NEVER_RESUMED, error=_NEVER_RESUMED)
+            )
+        return reader.effect_by_id(transaction.session, known.id) or known
 
     effect = committer.write(abandon) if effect.status == "paused" else effect
     return replies.of_effect(verdict, effect)
@@ -125,7 +127,7 @@ def news_of_lost(effects: Collection[Effect]) -> str:
     return "\n".join([opening, *lines])
 
 
-def slot_that_waited(committer: Committer, site: Site, taken: Collection[str]) -> str:
+def slot_that_waited(committer: Committer, site: CallPosition, taken: Collection[str]) -> str:
     """The slot for an inner call: that of the same call if it was escalated, or else its own.
 
     A call that could not pause its graph is sent anew once it is approved, and must find that

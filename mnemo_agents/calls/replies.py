@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from mnemo_agents.calls.host import Answer, Result
+from mnemo_agents.calls.host import Reply, Result
 from mnemo_agents.commit import Committer
 from mnemo_agents.effects.runner import Attempt
 from mnemo_agents.model.codec import clip
@@ -30,9 +30,9 @@ _STANDINGS = {
 }
 
 
-def refusal(committer: Committer, verdict: Verdict) -> Answer:
+def refusal(committer: Committer, verdict: Verdict) -> Reply:
     if verdict.outcome == "escalated":
-        return Answer(verdict, f"{verdict.tool} was not run. It waits for a person's approval.")
+        return Reply(verdict, f"{verdict.tool} was not run. It waits for a person's approval.")
     reasons = told(verdict)[:_MAX_REASONS]
     lines = [f"Rejected: {verdict.tool} was not run, and nothing changed."]
     lines += {r.message: f"- {explained(r)}" for r in reasons}.values()
@@ -48,31 +48,31 @@ def refusal(committer: Committer, verdict: Verdict) -> Answer:
             is_known = entity in stated or source.sighting(verdict.thread or "", entity)
             if is_known or source.projection(entity) is None:
                 lines += _state_of(entity, source, committer.constraints())
-    return Answer(verdict, "\n".join(lines))
+    return Reply(verdict, "\n".join(lines))
 
 
-def of_read(verdict: Verdict, ended: Attempt) -> Answer:
+def of_read(verdict: Verdict, ended: Attempt) -> Reply:
     """A read leaves nothing in doubt, so an error that nobody has named is left to the host."""
     result: Result = ended.response
     is_named = result.raised and (ended.ending == "failed" or result.text is not None)
     text = _failure(verdict, result) if is_named else None
-    return Answer(verdict, text, ended.ending != "done", result=result)
+    return Reply(verdict, text, ended.ending != "done", result=result)
 
 
-def of_write(verdict: Verdict, effect: Effect, ended: Attempt) -> Answer:
+def of_write(verdict: Verdict, effect: Effect, ended: Attempt) -> Reply:
     if ended.ending != "in_doubt":
         return replace(of_read(verdict, ended), has_failed=ended.ending == "failed")
     effect = replace(effect, status="in_doubt", result=ended.result)
     return replace(of_effect(verdict, effect), result=ended.response)
 
 
-def of_effect(verdict: Verdict, effect: Effect, kept: Any = None) -> Answer:
+def of_effect(verdict: Verdict, effect: Effect, kept: Any = None) -> Reply:
     """How an admitted call stands, as far as the log knows."""
     text = standing(effect)
     if effect.result:
         text = effect.result if effect.settled else f"{text}\nCause: {effect.result}"
     kept, has_failed = kept if effect.settled else None, effect.status == "failed"
-    return Answer(verdict, text, effect.status != "done", effect, kept=kept, has_failed=has_failed)
+    return Reply(verdict, text, effect.status != "done", effect, kept=kept, has_failed=has_failed)
 
 
 def standing(effect: Effect) -> str:

@@ -102,7 +102,7 @@ class Outbox:
     ) -> bool:
         owner = new_owner()
         turn = Turn(effect.tenant, effect.thread or "outbox", effect.id)
-        asked = Request(
+        request = Request(
             kind="call",
             tenant=effect.tenant,
             payload=None,
@@ -113,17 +113,17 @@ class Outbox:
             mandate=Mandate(effect.tenant, effect.contract, "") if effect.contract else None,
         )
 
-        def take(door: Transaction) -> Claim | None:
-            source = Reader(door.session, effect.tenant)
+        def take(transaction: Transaction) -> Claim | None:
+            source = Reader(transaction.session, effect.tenant)
             if source.effect_owner(effect.id) == owner:
                 # It was claimed by a commit whose answer was lost.
                 taken = source.effect(effect.id) or effect
-            elif claims.is_due(door.session, effect, checks):
-                taken = claims.take(door.session, effect, owner)
+            elif claims.is_due(transaction.session, effect, checks):
+                taken = claims.take(transaction.session, effect, owner)
             else:
                 return None
             return Claim(
-                asked, taken, owner, effect.status == "in_doubt", taken.attempts <= retries
+                request, taken, owner, effect.status == "in_doubt", taken.attempts <= retries
             )
 
         if (claim := self._committer.write(take)) is None:
@@ -134,22 +134,24 @@ class Outbox:
         return True
 
     def _report(self, effect: Effect, report: Report) -> None:
-        def work(door: Transaction) -> None:
-            now = reader.effect_by_id(door.session, effect.id)
+        def work(transaction: Transaction) -> None:
+            now = reader.effect_by_id(transaction.session, effect.id)
             if now and now.status == "in_doubt" and now.attempts == effect.attempts:
-                door.report(now, report)
+                transaction.report(now, report)
 
         self._committer.write(work)
 
 
-def _take_up(effect: Effect, checks: int, can_check: bool, door: Transaction) -> bool:
+def _take_up(effect: Effect, checks: int, can_check: bool, transaction: Transaction) -> bool:
     """Log a doubt that a dead process could not, and claim this check of it, if there is one."""
-    if not claims.is_due(door.session, effect, checks):
+    if not claims.is_due(transaction.session, effect, checks):
         return False
-    is_news = claims.is_marked_running(door.session, effect.id)
+    is_news = claims.is_marked_running(transaction.session, effect.id)
     if is_news:
-        door.report(effect, Report(ending="in_doubt", error=effect.error))
-    claims.postpone(door.session, effect.id, checks if can_check else min(checks, MAX_CHECKS - 2))
+        transaction.report(effect, Report(ending="in_doubt", error=effect.error))
+    claims.postpone(
+        transaction.session, effect.id, checks if can_check else min(checks, MAX_CHECKS - 2)
+    )
     return can_check or is_news
 
 

@@ -40,7 +40,7 @@ def idempotency_key() -> str:
 class Claim:
     """The right, and the duty, to run an effect's tool."""
 
-    asked: Request
+    request: Request
     effect: Effect
     owner: str
     # Whether an earlier attempt may have taken effect, and whether an undo may be staged again.
@@ -71,7 +71,7 @@ class Attempt:
 def run_effect(committer: Committer, claim: Claim, attempt: Callable[[], Attempt]) -> Attempt:
     run = _Run(committer, claim, attempt)
     context = contextvars.copy_context()
-    timeout = claim.asked.binding.timeout if claim.asked.binding else None
+    timeout = claim.request.binding.timeout if claim.request.binding else None
     if timeout is None:
         return context.run(run.to_its_end)
 
@@ -108,7 +108,7 @@ class _Run:
 
     def to_its_end(self) -> Attempt:
         enclosing.set((*enclosing.get(), self._effect))
-        binding = self._claim.asked.binding
+        binding = self._claim.request.binding
         renew = partial(claims.renew, effect_id=self._effect.id, owner=self._owner)
         doubted = self._claim.doubted
         with (
@@ -184,30 +184,33 @@ class _Run:
             lingers=not final,
         )
         succeeded = report.ending == "done" and ended.raised is None
-        facts = for_result(claim.asked, ended.value, self._committer.now()) if succeeded else None
+        facts = for_result(claim.request, ended.value, self._committer.now()) if succeeded else None
         note, constraints = None, self._committer.constraints()
         if succeeded and self._effect.thread:
             note = notes.of_result(
-                claim.asked, "done", ended.value, constraints, by_model=ended.by_model
+                claim.request, "done", ended.value, constraints, by_model=ended.by_model
             )
-        is_idempotent = claim.asked.binding and claim.asked.binding.idempotent
+        is_idempotent = claim.request.binding and claim.request.binding.idempotent
 
-        def work(door: Transaction) -> None:
-            effect, owner = reader.owned_effect(door.session, effect_id) or (self._effect, None)
+        def work(transaction: Transaction) -> None:
+            effect, owner = reader.owned_effect(transaction.session, effect_id) or (
+                self._effect,
+                None,
+            )
             is_repeat = report.ending == "done" and not (owner == self._owner or is_idempotent)
             told = replace(report, is_repeat=True) if is_repeat else report
             if effect.settled and report.ending not in ("done", "failed"):
                 return
             if effect.settled and effect.status == report.ending and not is_repeat:
-                door.keep_output(effect, report)
-            elif refusals := door.report(effect, told, claim.asked.call).reasons:
+                transaction.keep_output(effect, report)
+            elif refusals := transaction.report(effect, told, claim.request.call).reasons:
                 logger.error("%s", refusals[0].message)
                 return
             elif effect.settled or is_repeat:
                 logger.error(_LATE, effect_id, report.ending, effect.status)
             if note:
-                door.keep(effect.tenant, note)
-            if facts and (refusals := door.observe(facts, self._began, own=True).reasons):
+                transaction.keep(effect.tenant, note)
+            if facts and (refusals := transaction.observe(facts, self._began, own=True).reasons):
                 logger.warning("%s", refusals[0].message)
 
         self._committer.write(work)

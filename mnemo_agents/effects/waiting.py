@@ -22,25 +22,27 @@ class Cancelled(Exception):
     """The run was cancelled before the tool began."""
 
 
-def patiently(
+def commit_when_unblocked(
     committer: Committer,
     work: Callable[[Transaction, bool], _T],
     cancelled: threading.Event,
-    asked: Request | None = None,
+    request: Request | None = None,
 ) -> _T:
     """Commit `work(door, patient)`, and wait out the running effects that it meets."""
     began, patient = time.monotonic(), True
 
-    def attempt(door: Transaction) -> _T:
-        return work(door, patient)
+    def attempt(transaction: Transaction) -> _T:
+        return work(transaction, patient)
 
     while True:
         try:
-            return committer.write(attempt, asked)
+            return committer.write(attempt, request)
         except Busy as busy:
             first = busy.effects[0]
             most = (
-                OWN_WAIT_SECONDS if asked and first.idempotency_key == asked.key else WAIT_SECONDS
+                OWN_WAIT_SECONDS
+                if request and first.idempotency_key == request.key
+                else WAIT_SECONDS
             )
             # An effect whose tool this code runs inside cannot end while it is waited for.
             inside = {effect.id for effect in busy.effects} & {e.id for e in enclosing.get()}

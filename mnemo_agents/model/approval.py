@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple, Self
 from mnemo_agents.model.call import first_key
 from mnemo_agents.model.codec import digest
 from mnemo_agents.model.names import APPROVAL
-from mnemo_agents.model.verdict import Door, Reason, Verdict
+from mnemo_agents.model.verdict import Reason, Verdict, VerdictKind
 
 # An edit refuses the call as it stood, and approves another.
 Word = Literal["approved", "rejected", "edited"]
@@ -21,7 +21,7 @@ class Approval:
 
     id: str
     tenant: str
-    kind: Door
+    kind: VerdictKind
     tool: str | None
     # A call's arguments, or else the proposal.
     arguments: Any
@@ -33,10 +33,10 @@ class Approval:
 
     @classmethod
     def of(cls, v: Verdict) -> Self:
-        asked = v.proposal["arguments"] if v.tool else v.proposal
+        arguments = v.proposal["arguments"] if v.tool else v.proposal
         grounds = tuple(reason.message for reason in v.reasons if not reason.shadow)
         return cls(
-            v.id, v.tenant, v.kind, v.tool, asked, v.thread, v.caller, grounds, v.time, end(v)
+            v.id, v.tenant, v.kind, v.tool, arguments, v.thread, v.caller, grounds, v.time, end(v)
         )
 
 
@@ -80,7 +80,7 @@ def end(verdict: Verdict) -> datetime | None:
     return min((r.expires for r in verdict.reasons if r.expires and not r.shadow), default=None)
 
 
-def asked_key(kind: str, key: str | None) -> str:
+def escalation_key(kind: str, key: str | None) -> str:
     """The retry of a call that definitely failed needs no second approval."""
     return first_key(key or "") if kind == "call" else key or ""
 
@@ -88,5 +88,5 @@ def asked_key(kind: str, key: str | None) -> str:
 def decision_entity(escalated: Verdict, content: str) -> str:
     """Name the entity that will hold a person's decision on this content, on these grounds."""
     grounds = sorted(grounds_of(escalated.reasons).elements())
-    key = asked_key(escalated.kind, escalated.key)
+    key = escalation_key(escalated.kind, escalated.key)
     return f"{APPROVAL}:{digest([escalated.kind, key, content, grounds])}"

@@ -244,18 +244,18 @@ def names_only(data: Data) -> Data:
     return FrozenDict({name: SECRET for name in data if _is_name(name)})
 
 
-def without_values(asked: Any, keep: Collection[str] = _STRUCTURE) -> Any:
+def without_values(submitted: Any, keep: Collection[str] = _STRUCTURE) -> Any:
     """A proposal or a call, with its shape and its names but none of its data."""
-    if isinstance(asked, list):
-        return FrozenList(without_values(item, keep) for item in asked)
-    if not isinstance(asked, Mapping):
+    if isinstance(submitted, list):
+        return FrozenList(without_values(item, keep) for item in submitted)
+    if not isinstance(submitted, Mapping):
         return SECRET
     return FrozenDict(
         {
             name: value
             if name in keep and isinstance(value, str)
             else without_values(value, keep if name == "steps" else ())
-            for name, value in asked.items()
+            for name, value in submitted.items()
             if _is_name(name)
         }
     )

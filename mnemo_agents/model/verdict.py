@@ -12,7 +12,7 @@ from mnemo_agents.model.errors import MnemoError
 from mnemo_agents.model.record import Record
 
 Outcome = Literal["admitted", "rejected", "escalated"]
-Door = Literal[
+VerdictKind = Literal[
     "proposal",
     "call",
     "observation",
@@ -84,7 +84,7 @@ class Verdict(Displayed):
     outcome: Outcome
     reasons: tuple[Reason, ...]
     records: tuple[Record, ...]
-    kind: Door
+    kind: VerdictKind
     tenant: str
     key: str | None
     # What was asked, without its secrets.

@@ -12,7 +12,7 @@ from mnemo_agents.model.secrets import is_marked_secret
 from mnemo_agents.policy.bindings import Binding, Undo
 from mnemo_agents.policy.checking import choices, json_schema_of
 from mnemo_agents.policy.code_hashes import CodeHashes
-from mnemo_agents.policy.contracts import Clause
+from mnemo_agents.policy.contracts import ContractSpec
 from mnemo_agents.policy.fingerprint import describe_policy, fingerprint_of
 from mnemo_agents.policy.guards import (
     ANY,
@@ -44,8 +44,8 @@ class Constraints:
     invariants: tuple[Invariant, ...] = ()
     undos: Mapping[tuple[str, str], Undo] = field(default_factory=dict)
     # By versioned name.
-    clauses: Mapping[str, Clause] = field(default_factory=dict)
-    guards: tuple[Guard, ...] = ()
+    clauses: Mapping[str, ContractSpec] = field(default_factory=dict)
+    call_rules: tuple[Guard, ...] = ()
     # The fingerprint of a policy whose code is not at hand, for which these are a blank stand-in.
     stands_for: str | None = None
     # Handed on from each state of a policy to the next.
@@ -73,21 +73,21 @@ class Constraints:
         return found[0] if found else None
 
     @cached_property
-    def guards_of(self) -> Callable[[str], list[Guard]]:
-        return lru_cache(4096)(lambda tool: [g for g in self.guards if matches(tool, g.tools)])
+    def call_rules_of(self) -> Callable[[str], list[Guard]]:
+        return lru_cache(4096)(lambda tool: [g for g in self.call_rules if matches(tool, g.tools)])
 
     @cached_property
     def uses(self) -> frozenset[str]:
         """The parts of a conversation that some check may look at."""
-        parts = {part for g in self.guards if isinstance(g, Check) for part in g.uses}
+        parts = {part for g in self.call_rules if isinstance(g, Check) for part in g.uses}
         return frozenset(CONVERSATION if ANY in parts else parts)
 
     def is_source(self, name: str) -> bool:
         """Whether a value may be traced to this tool's results, or to the user."""
-        return any(matches(name, g.by or ("*",)) for g in self.guards if isinstance(g, Sourced))
+        return any(matches(name, g.by or ("*",)) for g in self.call_rules if isinstance(g, Sourced))
 
     def is_limited(self, tool: str) -> bool:
-        return any(isinstance(guard, Limit) for guard in self.guards_of(tool))
+        return any(isinstance(guard, Limit) for guard in self.call_rules_of(tool))
 
     @cached_property
     def hears_the_user(self) -> bool:
@@ -111,7 +111,7 @@ class Constraints:
         uses |= dict.fromkeys(binding.secret, "secret")
         if isinstance(binding.idempotent, str):
             uses[binding.idempotent] = "idempotent"
-        for guard in self.guards_of(binding.tool):
+        for guard in self.call_rules_of(binding.tool):
             if isinstance(guard, Limit) and guard.total:
                 uses[guard.total.partition(".")[0]] = "a limit"
             elif isinstance(guard, Sourced) and binding.tool in guard.tools:
@@ -142,7 +142,7 @@ class Constraints:
             is_named = not binding.secret.isdisjoint(path.split("."))
             return is_named or any(is_marked_secret(one, path) for one in schemas)
 
-        for guard in self.guards_of(binding.tool):
+        for guard in self.call_rules_of(binding.tool):
             if isinstance(guard, Limit) and guard.total and is_secret(guard.total):
                 raise PolicyError(
                     f"Tool {binding.tool!r}: the limit {guard.name!r} would store the secret "
@@ -157,10 +157,10 @@ class Constraints:
                 )
 
     @cached_property
-    def opened_by(self) -> Mapping[tuple[str, str], list[Clause]]:
+    def opened_by(self) -> Mapping[tuple[str, str], list[ContractSpec]]:
         """The clauses that each action opens. An older version serves only its open contracts."""
         latest = {c.name: c for c in sorted(self.clauses.values(), key=lambda c: c.version)}
-        found: dict[tuple[str, str], list[Clause]] = {}
+        found: dict[tuple[str, str], list[ContractSpec]] = {}
         for clause in latest.values():
             found.setdefault(clause.on, []).append(clause)
         return found
@@ -197,7 +197,7 @@ class Constraints:
             undos=self.undos,
             contracts=self.clauses,
             bindings=self.bindings,
-            guards=self.guards,
+            guards=self.call_rules,
         )
 
     @cached_property

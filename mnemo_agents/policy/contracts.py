@@ -67,7 +67,7 @@ Affected = Callable[[Contract, View], Iterable[str]]
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class Clause:
+class ContractSpec:
     name: str
     version: int
     description: str
@@ -119,7 +119,7 @@ class Names(Protocol):
     def facts(self, given: Any) -> dict[Template, Data]: ...
 
 
-def with_trigger(clause: Clause, trigger: Trigger, names: Names) -> Clause:
+def with_trigger(clause: ContractSpec, trigger: Trigger, names: Names) -> ContractSpec:
     where = f"Contract {clause.name!r}"
     match trigger:
         case Assumption(holds) if callable(holds):
@@ -151,7 +151,7 @@ def with_trigger(clause: Clause, trigger: Trigger, names: Names) -> Clause:
     )
 
 
-def checked(clause: Clause) -> Clause:
+def checked(clause: ContractSpec) -> ContractSpec:
     where = f"Contract {clause.name!r}"
     if not clause.scope:
         raise PolicyError(f"{where} needs a scope: what its remedy may touch.")

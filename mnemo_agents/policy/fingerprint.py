@@ -12,7 +12,7 @@ from mnemo_agents.model.data import Data, freeze
 from mnemo_agents.policy.bindings import Binding, Undo
 from mnemo_agents.policy.checking import takes_tenant
 from mnemo_agents.policy.code_hashes import CodeHashes
-from mnemo_agents.policy.contracts import Clause
+from mnemo_agents.policy.contracts import ContractSpec
 from mnemo_agents.policy.guards import Check, Guard, Limit, Sourced
 from mnemo_agents.policy.machine import Loader, Machine, Requirements
 from mnemo_agents.policy.rules import Invariant, Rule
@@ -33,7 +33,7 @@ def describe_policy(
     rules: Iterable[Rule],
     invariants: Iterable[Invariant],
     undos: Mapping[tuple[str, str], Undo],
-    contracts: Mapping[str, Clause],
+    contracts: Mapping[str, ContractSpec],
     bindings: Mapping[str, Binding],
     guards: Iterable[Guard],
 ) -> Data:
@@ -119,7 +119,7 @@ def describe_undo(undo: Undo, code: CodeHashes) -> Data:
     }
 
 
-def describe_contract(clause: Clause, code: CodeHashes) -> Data:
+def describe_contract(clause: ContractSpec, code: CodeHashes) -> Data:
     rollback = clause.rollback
     return {
         "name": clause.name,

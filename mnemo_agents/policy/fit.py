@@ -50,8 +50,8 @@ def misfits(constraints: Constraints, tools: Mapping[str, Collection[str]]) -> I
     its exact name may be another node's.
     """
     known = {*tools, *(name for name in constraints.bindings if not is_pattern(name))}
-    named = [*constraints.bindings, *(name for g in constraints.guards for name in g.tools)]
-    sourced = [guard for guard in constraints.guards if isinstance(guard, Sourced)]
+    named = [*constraints.bindings, *(name for g in constraints.call_rules for name in g.tools)]
+    sourced = [guard for guard in constraints.call_rules if isinstance(guard, Sourced)]
     named += (name for guard in sourced for name in guard.by if name != USER)
     for name in dict.fromkeys(named):
         if name != "*" and not any(matches(tool, (name,)) for tool in known):
@@ -80,7 +80,7 @@ def fitted_paths(constraints: Constraints, tool: str, schema: Schema, aliases: A
             path, so there it raises only where the tool has that key under another spelling.
     """
     declared, unchecked = set(), set()
-    for guard in constraints.guards_of(tool):
+    for guard in constraints.call_rules_of(tool):
         if isinstance(guard, Limit) and guard.total:
             end = _follow(schema, guard.total)
             if end.missing and end.is_nested and not end.is_open:

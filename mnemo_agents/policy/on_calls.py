@@ -69,7 +69,7 @@ class CallDeclarations:
 
     def _count_name(self, name: str) -> str:
         """Limits that share a name are numbered, so that each has a count of its own."""
-        limits = [guard for guard in self._constraints.guards if isinstance(guard, Limit)]
+        limits = [guard for guard in self._constraints.call_rules if isinstance(guard, Limit)]
         namesakes = [limit for limit in limits if limit.name == name]
         return f"{self._constraints.name}/{name}/{len(namesakes)}"
 
@@ -95,7 +95,7 @@ class CallDeclarations:
         self._guard(Sourced(name or "sourced", patterns, shadow, arguments, sources))
 
     def _guard(self, guard: Guard) -> None:
-        self._adopt(replace(self._constraints, guards=(*self._constraints.guards, guard)))
+        self._adopt(replace(self._constraints, call_rules=(*self._constraints.call_rules, guard)))
 
     def _adopt(self, grown: Constraints) -> None:
         """Take on a declaration, unless the policy would then store a secret.

@@ -12,8 +12,8 @@ from mnemo_agents.policy.bindings import Binding, Failure, Failures, Reconciler,
 from mnemo_agents.policy.constraints import Constraints
 from mnemo_agents.policy.contracts import (
     Affected,
-    Clause,
     Condition,
+    ContractSpec,
     Deadline,
     ExternalEffect,
     Trigger,
@@ -58,7 +58,7 @@ class RecoveryDeclarations:
         """
         where = f"Contract {checking.word(name, 'A contract name')!r}"
         names = Names(self._constraints, where)
-        clause = Clause(
+        clause = ContractSpec(
             name=name,
             version=version,
             description=description,

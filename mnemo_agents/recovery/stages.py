@@ -13,14 +13,14 @@ from mnemo_agents.admission.parsing import Request
 from mnemo_agents.admission.unwinding import affected_region
 from mnemo_agents.commit import Transaction, acting_for
 from mnemo_agents.effects.leases import kept_alive
-from mnemo_agents.effects.waiting import patiently
+from mnemo_agents.effects.waiting import commit_when_unblocked
 from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.model.contract import AWAKE, Contract, Mandate, Move
 from mnemo_agents.model.data import fields_of
 from mnemo_agents.model.errors import Malformed
 from mnemo_agents.model.text import logger
 from mnemo_agents.model.verdict import Verdict
-from mnemo_agents.policy.contracts import Clause
+from mnemo_agents.policy.contracts import ContractSpec
 from mnemo_agents.recovery.brief import Brief
 from mnemo_agents.store import agenda
 from mnemo_agents.store.leases import new_owner
@@ -46,15 +46,15 @@ class Stages:
         return None if wake_at is None else max(0.0, wake_at - self._committer.now().timestamp())
 
     def watch(self, tenant: str, name: str) -> Move | Contract:
-        return self._committer.write(lambda door: door.watch(tenant, name))
+        return self._committer.write(lambda transaction: transaction.watch(tenant, name))
 
     def admit_move(self, tenant: str, move: Move) -> Verdict:
-        verdict = self._committer.write(lambda door: door.advance(tenant, move))
+        verdict = self._committer.write(lambda transaction: transaction.advance(tenant, move))
         if verdict.outcome == "admitted" and move.state == "escalated":
             _tell_operator(move.contract, move.cause)
         return verdict
 
-    def clause(self, contract: Contract) -> Clause:
+    def clause(self, contract: Contract) -> ContractSpec:
         return self._committer.constraints().clauses[contract.clause]
 
     @contextmanager
@@ -80,10 +80,10 @@ class Stages:
         log, clause, tenant = self._gate.log, self.clause(contract), contract.tenant
         region = None
         if clause.affected is not None:
-            asked = parsing.for_contract(tenant, contract.name)
+            request = parsing.for_contract(tenant, contract.name)
             with self._database.reading() as session:
                 constraints, now = self._committer.constraints(), self._committer.now()
-                draft = Draft(asked, Reader(session, tenant), constraints, now)
+                draft = Draft(request, Reader(session, tenant), constraints, now)
                 region = tuple(affected_region(contract, clause, draft)[0])
 
         def unwind(entities: Any) -> list[dict[str, Any]]:
@@ -115,17 +115,17 @@ class Stages:
         contract = self._gate.log.contract(mandate.contract, tenant=mandate.tenant)
         own = {"key": mandate.ticket, "tenant": mandate.tenant, "proposer": mandate.contract}
         proposal = {**given, **own, "group": contract.group if contract else None}
-        asked = self._committer.parse(proposal)
-        problems = (parsing.malformed(problem),) if problem else asked.problems
-        return replace(asked, dispatch=True, problems=problems)
+        request = self._committer.parse(proposal)
+        problems = (parsing.malformed(problem),) if problem else request.problems
+        return replace(request, dispatch=True, problems=problems)
 
     def admit_remedy(self, mandate: Mandate, candidate: object, problem: str | None) -> Verdict:
-        asked = self.request(mandate, candidate, problem)
+        request = self.request(mandate, candidate, problem)
 
-        def work(door: Transaction, patient: bool) -> Verdict:
-            return door.remedy(asked, replace(mandate, purpose="remedy"), patient=patient)
+        def work(transaction: Transaction, patient: bool) -> Verdict:
+            return transaction.remedy(request, replace(mandate, purpose="remedy"), patient=patient)
 
-        verdict = patiently(self._committer, work, threading.Event())
+        verdict = commit_when_unblocked(self._committer, work, threading.Event())
         if verdict.outcome == "escalated":
             _tell_operator(mandate.contract, f"Its remedy {verdict.id} needs approval.")
         return verdict
@@ -133,23 +133,27 @@ class Stages:
     def escalate(self, mandate: Mandate, why: str) -> Verdict | None:
         """Hand the contract to a person, after a rollback if it declares one."""
 
-        def work(door: Transaction) -> Verdict | None:
-            source = Reader(door.session, mandate.tenant)
+        def work(transaction: Transaction) -> Verdict | None:
+            source = Reader(transaction.session, mandate.tenant)
             contract = source.contract(mandate.contract)
             if contract is None or contract.state not in AWAKE or contract.ticket != mandate.ticket:
                 return None
             # A failure that came in meanwhile has rounds of its own.
             if lifecycle.uncovered(source.pending(contract.name), contract.pending):
                 return None
-            told = self._roll_back(door, source, contract) if self.clause(contract).rollback else ""
+            told = (
+                self._roll_back(transaction, source, contract)
+                if self.clause(contract).rollback
+                else ""
+            )
             cause = f"{contract.cause} {why} {told}".strip()
-            return door.decide(contract.tenant, contract.name, "escalate", cause=cause)
+            return transaction.decide(contract.tenant, contract.name, "escalate", cause=cause)
 
         if verdict := self._committer.write(work):
             _tell_operator(mandate.contract, verdict.proposal["cause"])
         return verdict
 
-    def _roll_back(self, door: Transaction, source: Reader, contract: Contract) -> str:
+    def _roll_back(self, transaction: Transaction, source: Reader, contract: Contract) -> str:
         try:
             if contract.restore_point is not None:
                 position = unwinding.position_of(contract.restore_point, source)
@@ -162,15 +166,15 @@ class Stages:
         if proposal is None:
             return "Nothing has changed since its restore point."
         mandate = Mandate(contract.tenant, contract.name, contract.ticket, "rollback")
-        verdict = door.admit(
-            replace(parsing.for_proposal(proposal, door.constraints), mandate=mandate)
+        verdict = transaction.admit(
+            replace(parsing.for_proposal(proposal, transaction.constraints), mandate=mandate)
         )
         if verdict.outcome == "admitted":
             return f"It was rolled back to its restore point by {verdict.id}."
         return f"Its rollback {verdict.id} was {verdict.outcome}: {verdict.reasons[0].message}"
 
 
-def _limits(clause: Clause) -> str:
+def _limits(clause: ContractSpec) -> str:
     limits = [f"Edit at most {clause.radius} entities."] if clause.radius else []
     limits += (
         f"Move {name} by at most {most:g} in all." for name, most in clause.displacement.items()

@@ -44,7 +44,7 @@ class Player:
         tools = list(self._stand_ins(application, called))
         if not application.tools:
             # A name in the policy may fit a tool that these recordings never call.
-            committer_of(gate).unshown.add(self)
+            committer_of(gate).hosts_awaiting_tools.add(self)
         node = GateNode(gate, tools, max_rejections=None, handle_tool_errors=False)
         builder = StateGraph(MessagesState).add_node("tools", node).add_edge(START, "tools")
         self._graph = builder.compile()
@@ -93,7 +93,9 @@ class Player:
             if (binding := constraints.binding(name)) is None:
                 continue
             # Without the tool there is no schema, and the arguments are judged as recorded.
-            sourced = (guard for guard in constraints.guards_of(name) if isinstance(guard, Sourced))
+            sourced = (
+                guard for guard in constraints.call_rules_of(name) if isinstance(guard, Sourced)
+            )
             named = {path.partition(".")[0] for guard in sourced for path in guard.arguments}
             named |= set(constraints.arguments_named(binding))
             schema: Any = {

@@ -95,8 +95,8 @@ def policy_card(policy: Constraints) -> Markup:
             parts.append(table(["Action", "Tools", "Checks"], _actions(machine, policy)))
     reads = ", ".join(tool for tool, binding in policy.bindings.items() if not binding.action)
     writes = ", ".join(t for t, b in policy.bindings.items() if b.action and not b.machines)
-    if policy.guards:
-        rows = ([g.name + " (shadow)" * g.shadow, ", ".join(g.tools)] for g in policy.guards)
+    if policy.call_rules:
+        rows = ([g.name + " (shadow)" * g.shadow, ", ".join(g.tools)] for g in policy.call_rules)
         parts.append(table(["Rule on calls", "Tools"], rows))
     key = "A filled state is the initial one. No action leads to a dashed one."
     return tag(

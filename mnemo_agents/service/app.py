@@ -84,7 +84,7 @@ def create_app(gate: Gate, tokens: Sequence[Token] = (), *, dispatch: bool = Fal
     async def observe(request: Request, token: Token | None = observer) -> Response:
         def admit(given: dict[str, Any]) -> Verdict:
             asked = for_observation(given, committer.constraints())
-            return committer.write(lambda door: door.observe(asked))
+            return committer.write(lambda transaction: transaction.observe(asked))
 
         return await run_in_threadpool(metrics.judged, await body_of(request), token, admit)
 

@@ -5,7 +5,7 @@ from datetime import datetime
 
 from sqlalchemy import bindparam, delete, exists, insert, literal_column, select, update
 
-from mnemo_agents.model.approval import Escalation, asked_key, decision_entity, end, grounds_of
+from mnemo_agents.model.approval import Escalation, decision_entity, end, escalation_key, grounds_of
 from mnemo_agents.model.verdict import Verdict
 from mnemo_agents.store import rows
 from mnemo_agents.store.schema import approvals, verdicts
@@ -49,7 +49,7 @@ _WITHDRAW = Prepared(delete(approvals).where(*_OPEN_IN_SLOT))
 
 
 def of_request(session: Session, tenant: str, kind: str, key: str | None) -> list[Escalation]:
-    found = session.all(_OF_REQUEST, tenant=tenant, kind=kind, key=asked_key(kind, key))
+    found = session.all(_OF_REQUEST, tenant=tenant, kind=kind, key=escalation_key(kind, key))
     return [
         Escalation(
             row.entity,
@@ -109,5 +109,5 @@ def _starting(tenant: str, start: str) -> dict[str, str]:
 
 
 def _place(verdict: Verdict, entity: str) -> dict[str, str]:
-    key = asked_key(verdict.kind, verdict.key)
+    key = escalation_key(verdict.kind, verdict.key)
     return {"tenant": verdict.tenant, "kind": verdict.kind, "key": key, "entity": entity}

@@ -30,7 +30,7 @@ from mnemo_agents.model.entity import Entity, Shape, Total
 from mnemo_agents.model.errors import StoreError
 from mnemo_agents.model.names import enclosing_scopes
 from mnemo_agents.model.record import Projection, Record
-from mnemo_agents.model.verdict import Door, Verdict
+from mnemo_agents.model.verdict import Verdict, VerdictKind
 from mnemo_agents.store import agenda, approvals, charges, rows, schema, totals
 from mnemo_agents.store.notes import Notes
 from mnemo_agents.store.schema import (
@@ -203,13 +203,13 @@ class Peek:
     use of the key, or of the entity's next version.
     """
 
-    kind: Door
+    kind: VerdictKind
     key: str
     entity: str
     row: Row[Any] | None
 
 
-def peek(session: Session, tenant: str, kind: Door, key: str, entity: str) -> None:
+def peek(session: Session, tenant: str, kind: VerdictKind, key: str, entity: str) -> None:
     row: Any = session.one(_PEEK, tenant=tenant, kind=kind, key=key, entity=entity)
     if not row.is_admitted:
         session.peeked = Peek(kind, key, entity, row if row.entity else None)
@@ -280,7 +280,7 @@ class Reader(Notes):
     def is_effective(self, record_id: str) -> bool:
         return bool(self.session.scalar(_EFFECTIVE, id=record_id) == self.tenant)
 
-    def admission(self, kind: Door, key: str) -> tuple[Verdict, str] | None:
+    def admission(self, kind: VerdictKind, key: str) -> tuple[Verdict, str] | None:
         if self.peeked and (self.peeked.kind, self.peeked.key) == (kind, key):
             return None
         row = self.session.one(_ADMISSION, tenant=self.tenant, kind=kind, key=key)
@@ -382,7 +382,7 @@ class Reader(Notes):
         row = self.session.one(_SIGHTING, tenant=self.tenant, thread=thread, entity=entity)
         return rows.to_sighting(row) if row else None
 
-    def escalations(self, kind: Door, key: str | None) -> list[Escalation]:
+    def escalations(self, kind: VerdictKind, key: str | None) -> list[Escalation]:
         if not self.uses(schema.approvals):
             return []
         return approvals.of_request(self.session, self.tenant, kind, key)

@@ -21,7 +21,7 @@ from mnemo_agents.hosts.langgraph.messages import (
     tool_message,
     verdict_in,
 )
-from mnemo_agents.hosts.langgraph.positions import Sites
+from mnemo_agents.hosts.langgraph.positions import ARRIVED, KEPT, OF_THIS_RUN, Positions
 from mnemo_agents.model.codec import digest
 from mnemo_agents.model.effect import UNSETTLED
 
@@ -38,7 +38,7 @@ def answer_open_calls(
     doubt, or if the user has just spoken.
     """
     committer = committer_of(gate)
-    sites = Sites(committer, list(messages), ensure_config(config))
+    sites = Positions(committer, list(messages), ensure_config(config))
     patched = with_answers(committer, sites)
     doubts = doubts_in(patched)
     for effect_id, news in recall.settled_doubts(committer, doubts).items():
@@ -49,13 +49,13 @@ def answer_open_calls(
     return patched
 
 
-def may_have_lost_writes(sites: Sites) -> bool:
+def may_have_lost_writes(sites: Positions) -> bool:
     """Whether a run is just beginning, in a thread whose last run may have been rolled back."""
     is_new_run = bool(sites.messages) and is_users(sites.messages[-1])
     return is_new_run and sites.is_checkpointed and not sites.is_subagent
 
 
-def lost_notice(committer: Committer, sites: Sites) -> HumanMessage | None:
+def lost_notice(committer: Committer, sites: Positions) -> HumanMessage | None:
     """A message about the writes that the history has lost, unless it has that message already."""
     if not may_have_lost_writes(sites):
         return None
@@ -88,7 +88,7 @@ def has_open_calls(messages: Sequence[Any]) -> bool:
     return any(_open_calls(messages, late_answers(messages)))
 
 
-def with_answers(committer: Committer, sites: Sites) -> list[Any]:
+def with_answers(committer: Committer, sites: Positions) -> list[Any]:
     """The messages, with an answer straight after each call.
 
     An answer that came late, as a front end's does, is moved there. The log has the others.
@@ -150,7 +150,9 @@ def others_answers(messages: Sequence[Any], *, errors_only: bool) -> Iterator[tu
                 yield index, positions[answer.tool_call_id], answer
 
 
-def corrections(committer: Committer, sites: Sites, *, abandoned: bool) -> Iterator[ToolMessage]:
+def corrections(
+    committer: Committer, sites: Positions, *, abandoned: bool
+) -> Iterator[ToolMessage]:
     """New versions of the last turn's answers that hide a tool which ran, or may have.
 
     Error middleware writes such answers, and is added to. If the run was `abandoned`, they are
@@ -193,22 +195,6 @@ def _is_custom(call: ToolCall, message: AIMessage) -> bool:
     blocks = [*message.content, *message.additional_kwargs.get("tool_outputs", ())]
     items = (block.get("value", block) for block in blocks if isinstance(block, dict))
     return any((i.get("type"), i.get("call_id")) == ("custom_tool_call", call["id"]) for i in items)
-
-
-# What the user has sent is kept in an agent's private state, so that it outlasts a summary.
-# Middleware may redact a message after it arrives, and the copy must not undo that. So a run's new
-# messages are first held where no checkpoint sees them, and copied when the model reads them.
-# Keys of the state. Each holds texts by their keys, oldest first. Only the first is checkpointed.
-KEPT = "mnemo_inputs"
-# With the messages that a summary took before the model read them, which are never kept.
-OF_THIS_RUN = "mnemo_run_inputs"
-# Until the model is asked: the id, the key and the text of each new message.
-ARRIVED = "mnemo_arrived"
-
-
-def in_state(state: Mapping[str, Any]) -> Mapping[str, str]:
-    """All that the user is known to have sent."""
-    return state.get(OF_THIS_RUN) or state.get(KEPT) or {}
 
 
 def on_arrival(state: Mapping[str, Any]) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from langgraph.errors import GraphInterrupt
 
 from mnemo_agents import concurrency
 from mnemo_agents.calls import recall
-from mnemo_agents.calls.host import Answer, Site
+from mnemo_agents.calls.host import CallPosition, Reply
 from mnemo_agents.hosts.langgraph import private
 from mnemo_agents.hosts.langgraph.interception import ToolStart
 from mnemo_agents.hosts.langgraph.tools import BoundTool
@@ -81,7 +81,7 @@ class InnerCalls:
         send = partial(self._send, start, bound, given, site, awaits=bound.is_async)
         return await concurrency.off_loop(send)
 
-    def _placed(self, start: ToolStart) -> tuple[BoundTool, dict[str, Any], Site]:
+    def _placed(self, start: ToolStart) -> tuple[BoundTool, dict[str, Any], CallPosition]:
         bound, outer = self._entrance.bound(start.tool), self._outer.site
         signature, given = bound.signature, bound.arguments_by_name(start.given)
         chosen = {name: value for name, value in given.items() if name not in signature.injected}
@@ -93,10 +93,16 @@ class InnerCalls:
         turn = replace(
             outer.turn, id=slot, earlier=(), anchor=None, agent=outer.slot, is_inner=True
         )
-        return bound, given, Site(turn, slot, (signature.name, chosen), outer.defect)
+        return bound, given, CallPosition(turn, slot, (signature.name, chosen), outer.defect)
 
     def _send(
-        self, start: ToolStart, bound: BoundTool, given: dict[str, Any], site: Site, *, awaits: bool
+        self,
+        start: ToolStart,
+        bound: BoundTool,
+        given: dict[str, Any],
+        site: CallPosition,
+        *,
+        awaits: bool,
     ) -> Any:
         if not (bound.is_sync or awaits):
             raise NotImplementedError(f"{bound.tool.name} is async. Call it with ainvoke.")
@@ -113,7 +119,7 @@ class InnerCalls:
             self._ask(answer.verdict)
         return inner.output_of(answer) if start.call_id else inner.value_of(answer)
 
-    def _take_note(self, answer: Answer, bound: BoundTool) -> None:
+    def _take_note(self, answer: Reply, bound: BoundTool) -> None:
         is_write = bound.signature.binding and bound.signature.binding.action
         if answer.verdict.outcome != "admitted" or (answer.effect and not answer.effect.settled):
             self._notes.append(answer.text or "")
@@ -137,7 +143,7 @@ class InnerCalls:
         binding = committer.constraints().binding(tool)
         is_write = binding is not None and binding.action is not None
         would_be_rejected = binding is None and tool in self._entrance.tools
-        if is_write or would_be_rejected or committer.constraints().guards_of(tool):
+        if is_write or would_be_rejected or committer.constraints().call_rules_of(tool):
             problem = _UNGATED_SUBAGENT.format(tool=tool, outer=self._outer.call["name"])
             logger.error("%s", problem)
             if not committer.shadow:

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from langchain_core.messages import AIMessage, ToolCall, ToolMessage, convert_to_messages
 
-from mnemo_agents.calls.host import Answer
+from mnemo_agents.calls.host import Reply
 from mnemo_agents.hosts.langgraph import replies
 from mnemo_agents.model.codec import digest
 from mnemo_agents.model.errors import MnemoError
@@ -157,7 +157,7 @@ def verdict_in(message: ToolMessage) -> Mapping[str, Any] | None:
     return artifact if isinstance(artifact, Mapping) and artifact.get("type") == _VERDICT else None
 
 
-def tool_message(answer: Answer | str, call: ToolCall, *, is_custom: bool) -> ToolMessage:
+def tool_message(answer: Reply | str, call: ToolCall, *, is_custom: bool) -> ToolMessage:
     """OpenAI's Responses API wants another type of item in answer to a custom tool."""
     text = answer if isinstance(answer, str) else f"{answer.text}\n\n{answer.note}".strip()
     content: Any = [{"type": "custom_tool_call_output", "output": text}] if is_custom else text

@@ -45,9 +45,9 @@ from mnemo_agents.hosts.langgraph.history import (
 )
 from mnemo_agents.hosts.langgraph.tool_gate import (
     DEFAULT_MAX_REJECTIONS,
-    Entrance,
     LaterMiddleware,
     OpenCall,
+    ToolGate,
 )
 from mnemo_agents.model.errors import PolicyError
 from mnemo_agents.model.text import logger
@@ -82,7 +82,7 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
         self, gate: Gate | None = None, *, max_rejections: int | None = DEFAULT_MAX_REJECTIONS
     ) -> None:
         self.gate = Gate() if gate is None else gate
-        self._entrance = Entrance(self.gate, "messages", max_rejections)
+        self._entrance = ToolGate(self.gate, "messages", max_rejections)
         self._committer = self._entrance.committer
         self._hosted_tools: set[str] = set()
 

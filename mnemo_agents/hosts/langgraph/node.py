@@ -19,13 +19,13 @@ from mnemo_agents.calls import order, recall
 from mnemo_agents.concurrency import off_loop, wait_for
 from mnemo_agents.gate import Gate
 from mnemo_agents.hosts.langgraph import interrupts, messages, outputs, private
-from mnemo_agents.hosts.langgraph.tool_gate import DEFAULT_MAX_REJECTIONS, Entrance
+from mnemo_agents.hosts.langgraph.tool_gate import DEFAULT_MAX_REJECTIONS, ToolGate
 from mnemo_agents.store.questions import Question
 
 
 class Batch:
     def __init__(
-        self, entrance: Entrance, given: Any, config: RunnableConfig | None, *, asynchronous: bool
+        self, entrance: ToolGate, given: Any, config: RunnableConfig | None, *, asynchronous: bool
     ) -> None:
         self._entrance, self._config = entrance, config or ensure_config()
         sent, state = _sent_alone(given, self._config)
@@ -178,7 +178,7 @@ class GateNode(ToolNode):
         max_rejections: int | None = DEFAULT_MAX_REJECTIONS,
         **options: Any,
     ) -> None:
-        self._entrance = Entrance(gate, options.get("messages_key", "messages"), max_rejections)
+        self._entrance = ToolGate(gate, options.get("messages_key", "messages"), max_rejections)
         self._users_wrap = options.pop("wrap_tool_call", None)
         self._users_awrap = options.pop("awrap_tool_call", None)
         # ToolNode applies `handle_tool_errors` to whatever a user's wrapper raises, too.

@@ -18,14 +18,14 @@ from langchain_core.runnables import RunnableConfig, RunnableLambda
 
 from mnemo_agents.admission import parsing
 from mnemo_agents.calls import approval
-from mnemo_agents.calls.host import Site
+from mnemo_agents.calls.host import CallPosition
 from mnemo_agents.commit import acting_for
 from mnemo_agents.concurrency import awaited, off_loop
 from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.hosts.langgraph import private
 from mnemo_agents.hosts.langgraph.interrupts import Questions
 from mnemo_agents.hosts.langgraph.messages import as_event, messages_in, spoken
-from mnemo_agents.hosts.langgraph.positions import Sites
+from mnemo_agents.hosts.langgraph.positions import Positions
 from mnemo_agents.hosts.langgraph.replies import defect_of
 from mnemo_agents.model.codec import show
 from mnemo_agents.model.data import fields_of
@@ -143,11 +143,11 @@ class PlanNode(RunnableLambda[Any, dict[str, Any]]):
     def _plan_for(self, state: Any, config: RunnableConfig) -> dict[str, Any]:
         messages = convert_to_messages(messages_in(state, self._messages_key))
         history = messages or [HumanMessage("", id=private.task_id(config))]
-        turn = Sites(self._committer, history, config).turn(len(history) - 1)
+        turn = Positions(self._committer, history, config).turn(len(history) - 1)
         turn = (
             turn if turn.agent else replace(turn, messages=partial(spoken, history, len(history)))
         )
-        site = Site(turn, turn.slot(f"plan/{self._plan}"))
+        site = CallPosition(turn, turn.slot(f"plan/{self._plan}"))
         group = f"plan:{self._plan or turn.thread}"
         questions = Questions(self._committer.database, site.slot, config)
         submit = partial(self._submit, site, group, config)
@@ -155,8 +155,8 @@ class PlanNode(RunnableLambda[Any, dict[str, Any]]):
             source = Reader(session, turn.tenant)
             first, standing = source.admission("proposal", site.slot), source.group(group)
             # A plan that waits may have been decided on from outside the graph.
-            asked = source.escalations("proposal", site.slot)
-            earlier = reader.verdict_by_id(session, asked[-1].verdict_id) if asked else None
+            request = source.escalations("proposal", site.slot)
+            earlier = reader.verdict_by_id(session, request[-1].verdict_id) if request else None
 
         # A node that runs again after its commit, or after an approval, does not plan again.
         verdict = first[0] if first else self._approved(questions, submit, messages)
@@ -207,17 +207,19 @@ class PlanNode(RunnableLambda[Any, dict[str, Any]]):
             return ask_model(self._planner, messages, self._committer.constraints(), config)
         return Planned(awaited(self._planner(list(messages), self._gate.view(tenant=tenant))))
 
-    def _submit(self, site: Site, group: str, config: RunnableConfig, planned: Planned) -> Verdict:
+    def _submit(
+        self, site: CallPosition, group: str, config: RunnableConfig, planned: Planned
+    ) -> Verdict:
         given = planned.plan if isinstance(planned.plan, Mapping) else fields_of(planned.plan)
         given = {"steps": planned.plan} if given is None else given
         proposal = {name: given[name] for name in ("steps", "assumes", "evidence") if name in given}
         proposal |= {"key": site.slot, "tenant": site.turn.tenant, "replaces": group}
-        asked = self._committer.parse(proposal)
-        problems = (parsing.malformed(planned.problem),) if planned.problem else asked.problems
-        asked = replace(
-            asked, problems=problems, dispatch=True, mandate=acting_for.get(), turn=site.turn
+        request = self._committer.parse(proposal)
+        problems = (parsing.malformed(planned.problem),) if planned.problem else request.problems
+        request = replace(
+            request, problems=problems, dispatch=True, mandate=acting_for.get(), turn=site.turn
         )
-        verdict = self._committer.write(lambda door: door.admit(asked))
+        verdict = self._committer.write(lambda transaction: transaction.admit(request))
         private.stream(config, lambda: as_event(verdict))
         return verdict
 

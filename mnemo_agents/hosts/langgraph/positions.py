@@ -11,9 +11,9 @@ from langchain_core.messages import ToolCall
 from langchain_core.runnables import RunnableConfig
 
 from mnemo_agents.calls import recall
-from mnemo_agents.calls.host import Site
+from mnemo_agents.calls.host import CallPosition
 from mnemo_agents.commit import Committer
-from mnemo_agents.hosts.langgraph import history, private
+from mnemo_agents.hosts.langgraph import private
 from mnemo_agents.hosts.langgraph.messages import (
     calls_of,
     is_prompted,
@@ -34,9 +34,17 @@ from mnemo_agents.model.names import DEFAULT_TENANT, name_or_none, new_id
 WITHIN = "__mnemo_site"
 # In an agent's private state: what `named` said when its run began.
 NAMED = "mnemo_named"
+# What the user has sent is kept there too, so that it outlasts a summary: texts by their keys,
+# oldest first. Middleware may redact a message after it arrives, and the copy must not undo that.
+# So a run's new messages are first held where no checkpoint sees them, as their ids, keys and
+# texts, and are copied when the model reads them.
+KEPT = "mnemo_inputs"
+ARRIVED = "mnemo_arrived"
+# With the messages that a summary took before the model read them. It is never checkpointed.
+OF_THIS_RUN = "mnemo_run_inputs"
 
 # The site of the running call, for a subagent that is given a config of its own.
-inside = ContextVar[Site | None]("mnemo_site", default=None)
+inside = ContextVar[CallPosition | None]("mnemo_site", default=None)
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,7 +56,7 @@ class _Earlier:
         return any(getattr(self.messages[i], "id", None) == name for i in reversed(range(self.end)))
 
 
-class Sites:
+class Positions:
     """The places in one state of a graph. Finding one may read the store."""
 
     def __init__(
@@ -57,8 +65,11 @@ class Sites:
         self._committer, self._config = committer, config
         self.messages = messages_in(state, key)
         kept = state if isinstance(state, Mapping) else {}
-        self._begun, self._inputs = kept.get(NAMED) or {}, history.in_state(kept)
-        self._within: Site | None = private.settings(config).get(WITHIN) or inside.get()
+        self._begun, self._inputs = (
+            kept.get(NAMED) or {},
+            kept.get(OF_THIS_RUN) or kept.get(KEPT) or {},
+        )
+        self._within: CallPosition | None = private.settings(config).get(WITHIN) or inside.get()
 
     @property
     def is_subagent(self) -> bool:
@@ -72,7 +83,7 @@ class Sites:
         """The tenant, the caller and the thread, of those that this run is known to have."""
         return {"tenant": DEFAULT_TENANT, **self._begun, **named(self._config)}
 
-    def of(self, call: ToolCall) -> Site:
+    def of(self, call: ToolCall) -> CallPosition:
         index = last_turn(self.messages)
         position = None if index is None else position_of(call, self.messages[index])
         if index is not None and position is not None:
@@ -81,13 +92,15 @@ class Sites:
         step = f"{_checkpoint(self._config)}/{private.task_id(self._config)}"
         turn = self._placed(step)
         slot, written = turn.slot(call["id"] or ""), (call["name"], call["args"])
-        return Site(replace(turn, id=slot), slot, written)
+        return CallPosition(replace(turn, id=slot), slot, written)
 
-    def at(self, index: int, position: int) -> Site:
+    def at(self, index: int, position: int) -> CallPosition:
         turn, message = self.turn(index), self.messages[index]
         call = calls_of(message)[position]
         arguments = call["args"] if isinstance(call["args"], dict) else {"unparsed": call["args"]}
-        return Site(turn, turn.slot(position), (str(call["name"]), arguments), defect_of(message))
+        return CallPosition(
+            turn, turn.slot(position), (str(call["name"]), arguments), defect_of(message)
+        )
 
     def turn(self, index: int) -> Turn:
         messages = self.messages

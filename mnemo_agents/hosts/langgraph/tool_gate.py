@@ -16,14 +16,14 @@ from pydantic import ValidationError
 from mnemo_agents import concurrency
 from mnemo_agents.admission.parsing import malformed, unknown_tool
 from mnemo_agents.calls import recall, replies
-from mnemo_agents.calls.host import Answer, Decision, Site
+from mnemo_agents.calls.host import CallPosition, Decision, Reply
 from mnemo_agents.calls.path import refuse_call, run_call
 from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.hosts.langgraph import interception, messages, outputs, private
 from mnemo_agents.hosts.langgraph.inner_calls import InnerCalls
 from mnemo_agents.hosts.langgraph.interception import ToolStart
 from mnemo_agents.hosts.langgraph.interrupts import Questions
-from mnemo_agents.hosts.langgraph.positions import WITHIN, Sites, inside
+from mnemo_agents.hosts.langgraph.positions import WITHIN, Positions, inside
 from mnemo_agents.hosts.langgraph.tools import BoundTool, ToolRunner
 from mnemo_agents.model.errors import MnemoError, PolicyError
 from mnemo_agents.model.names import new_id
@@ -38,7 +38,7 @@ DEFAULT_MAX_REJECTIONS = 5
 _OPEN_CALL = "__mnemo_call"
 
 
-class Entrance:
+class ToolGate:
     def __init__(self, gate: Gate, messages_key: str, max_rejections: int | None) -> None:
         self.committer = committer_of(gate)
         if max_rejections is not None and not (
@@ -50,7 +50,7 @@ class Entrance:
         self.messages_key, self.max_rejections = messages_key, max_rejections
         self.tools: dict[str, BoundTool] = {}
         self._gated: dict[str, tuple[BaseTool, BaseTool]] = {}
-        self.committer.unshown.add(self)
+        self.committer.hosts_awaiting_tools.add(self)
         self._fitted: Constraints | None = None
         self._helpers: set[str] = set()
 
@@ -71,13 +71,13 @@ class Entrance:
         if self._fitted is constraints:
             return
         for tool in (
-            tools if constraints.guards or any(map(is_pattern, constraints.bindings)) else ()
+            tools if constraints.call_rules or any(map(is_pattern, constraints.bindings)) else ()
         ):
             self.bound(tool)
-        committer.unshown.discard(self)
+        committer.hosts_awaiting_tools.discard(self)
         for problem in misfits(constraints, committer.tools) if committer.tools else ():
             # The tool may yet turn up in an agent that has not run.
-            if not committer.unshown:
+            if not committer.hosts_awaiting_tools:
                 raise PolicyError(problem)
             warnings.warn(problem, stacklevel=3)
         self._fitted = constraints
@@ -96,7 +96,7 @@ class Entrance:
         """Whether a tool that code runs is the agent's or the policy's, and not a mere helper."""
         constraints = self.committer.constraints()
         names = tuple(name for name in constraints.bindings if name != "*")
-        if tool in self.tools or matches(tool, names) or constraints.guards_of(tool):
+        if tool in self.tools or matches(tool, names) or constraints.call_rules_of(tool):
             return True
         if tool not in self._helpers:
             self._helpers.add(tool)
@@ -107,8 +107,8 @@ class Entrance:
             )
         return False
 
-    def sites(self, state: Any, config: RunnableConfig) -> Sites:
-        return Sites(self.committer, state, config, self.messages_key)
+    def sites(self, state: Any, config: RunnableConfig) -> Positions:
+        return Positions(self.committer, state, config, self.messages_key)
 
     def open(self, call: ToolCall, state: Any, config: RunnableConfig) -> "OpenCall":
         """The same one for each time that middleware sends the call."""
@@ -153,7 +153,7 @@ class Entrance:
         return gated
 
     def refuse_unparsed(
-        self, sites: Sites, index: int, config: RunnableConfig
+        self, sites: Positions, index: int, config: RunnableConfig
     ) -> list[ToolMessage]:
         """Log and answer the calls of a message that could not be parsed, and have no answer."""
         message, answered = sites.messages[index], messages.answered_ids(sites.messages, index)
@@ -215,7 +215,7 @@ class OpenCall:
     """One call, for as long as its node runs. It is the path's `Conversation`."""
 
     def __init__(
-        self, entrance: Entrance, call: ToolCall, sites: Sites, config: RunnableConfig
+        self, entrance: ToolGate, call: ToolCall, sites: Positions, config: RunnableConfig
     ) -> None:
         self.entrance, self.call, self.config, self._sites = entrance, call, config, sites
         self.failures: set[str] = set()
@@ -227,7 +227,7 @@ class OpenCall:
         self._inner: InnerCalls | None = None
         self._returned: list[Any] = []
         # The tool's last exception, which error middleware may handle, and the gate's own answer.
-        self._raised: tuple[BaseException, Answer] | None = None
+        self._raised: tuple[BaseException, Reply] | None = None
         config["configurable"] = {**private.settings(config), _OPEN_CALL: self}
 
     def close(self) -> None:
@@ -236,7 +236,7 @@ class OpenCall:
         self._inner = None
 
     @cached_property
-    def site(self) -> Site:
+    def site(self) -> CallPosition:
         site = self.config["configurable"][WITHIN] = self._sites.of(self.call)
         return site
 
@@ -254,7 +254,7 @@ class OpenCall:
         is_approved = self.was_reviewed(verdict.tool or "", self._given)
         return Decision("approve", verdict, by="HumanInTheLoopMiddleware") if is_approved else None
 
-    def inner(self, call: ToolCall, site: Site, config: RunnableConfig) -> "OpenCall":
+    def inner(self, call: ToolCall, site: CallPosition, config: RunnableConfig) -> "OpenCall":
         """Open a call that this one's tool makes. It shares this one's questions to a person."""
         opened = OpenCall(self.entrance, call, self._sites, copy(config))
         opened.site = opened.config["configurable"][WITHIN] = site
@@ -275,7 +275,7 @@ class OpenCall:
 
     def answer(
         self, bound: BoundTool, given: dict[str, Any], awaits: bool, *, keeps_value: bool = False
-    ) -> Answer:
+    ) -> Reply:
         """Take the call through the gate."""
         self.cancelled, self._raised = concurrency.cancellation(), None
         self._given = {n: v for n, v in given.items() if n not in bound.signature.injected}
@@ -299,7 +299,7 @@ class OpenCall:
         self._returned = runner.returned
         return replace(answer, note=f"{answer.note}\n{inner.note}".strip())
 
-    def value_of(self, answer: Answer) -> Any:
+    def value_of(self, answer: Reply) -> Any:
         """What code gets that called the tool with bare arguments."""
         if answer.verdict.outcome != "admitted":
             raise CallRejected(answer.text or "", answer.verdict)
@@ -311,7 +311,7 @@ class OpenCall:
         # The tool has turned its own error into text.
         return getattr(output, "content", output)
 
-    def output_of(self, answer: Answer) -> Any:
+    def output_of(self, answer: Reply) -> Any:
         """The tool's output or the gate's message. It raises what the tool has raised."""
         result = answer.result or outputs.restore(answer.kept, self.call["id"], self.config)
         is_inner_question = self._inner and self._inner.pause
@@ -330,7 +330,7 @@ class OpenCall:
             result.output, self.call["id"], answer.note, is_error=answer.is_error
         )
 
-    def refuse(self, why: Reason | None = None, site: Site | None = None) -> ToolMessage:
+    def refuse(self, why: Reason | None = None, site: CallPosition | None = None) -> ToolMessage:
         """Log and answer a call that cannot be run: by default, since there is no such tool."""
         signatures = [bound.signature for bound in self.entrance.tools.values()]
         why = why or unknown_tool(str(self.call["name"]), [s.name for s in signatures if s.binding])
@@ -354,7 +354,7 @@ class OpenCall:
         artifact = self._message(self._raised[1]).artifact
         return outputs.amended(output, self.call["id"], replies.standing(effect), artifact=artifact)
 
-    def _message(self, answer: Answer) -> ToolMessage:
+    def _message(self, answer: Reply) -> ToolMessage:
         bound = self.entrance.tools.get(str(self.call["name"]))
         is_custom = bool(bound and (bound.tool.metadata or {}).get("type") == "custom_tool")
         return messages.tool_message(answer, self.call, is_custom=is_custom)

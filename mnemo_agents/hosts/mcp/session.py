@@ -11,7 +11,7 @@ from typing import Any
 from mnemo_agents.admission.parsing import malformed, unknown_tool
 from mnemo_agents.calls import recall
 from mnemo_agents.calls.arguments import Signature
-from mnemo_agents.calls.host import Answer, Decision, Parsed, Result, Site
+from mnemo_agents.calls.host import CallPosition, Decision, Parsed, Reply, Result
 from mnemo_agents.calls.json_schema import JsonSchema
 from mnemo_agents.calls.path import refuse_call, run_call
 from mnemo_agents.effects.runner import enclosing
@@ -37,7 +37,7 @@ Send = Callable[[str, Mapping[str, Any]], "Future[Response] | None"]
 
 def unworkable(constraints: Constraints, caller: str | None) -> Iterator[str]:
     """The rules that need what a proxy never sees."""
-    for guard in constraints.guards:
+    for guard in constraints.call_rules:
         if isinstance(guard, Check) and "said" in guard.uses:
             yield f"The check {guard.name} reads call.said, and a proxy never hears the user."
         elif isinstance(guard, Sourced) and USER in (guard.by or (USER,)):
@@ -66,7 +66,7 @@ class GatedSession:
         name, given = str(params.get("name")), params.get("arguments")
         given = {} if given is None else given
         tools, caller = self._known_tools(send), _Caller(cancelled)
-        site = Site(replace(self._turn, id=(slot := new_id())), slot, (name, given))
+        site = CallPosition(replace(self._turn, id=(slot := new_id())), slot, (name, given))
         if name in tools and isinstance(given, dict):
             signature, schema = tools[name]
             runner = _Runner(
@@ -90,7 +90,7 @@ class GatedSession:
             earlier = approvals.unanswered_calls(session, self._turn.tenant, start)
         return earlier[0].partition("-")[0] if earlier else start + new_id()[-12:]
 
-    def _with_news(self, response: Response, answer: Answer) -> Response:
+    def _with_news(self, response: Response, answer: Reply) -> Response:
         with self._lock:
             told = (
                 recall.settled_doubts(self._committer, self._doubts) if "result" in response else {}
@@ -210,7 +210,7 @@ def _unanswered(status: Any, text: str) -> Result:
     return Result(status, None, text, output=tool_error(text))
 
 
-def _response(answer: Answer) -> Response:
+def _response(answer: Reply) -> Response:
     verdict = answer.verdict
     if verdict.outcome == "escalated":
         why = " ".join(reason.message for reason in verdict.reasons if not reason.shadow)
