@@ -46,6 +46,7 @@ from mnemo_agents.store import agenda, reader, schema, writer
 from mnemo_agents.store.database import Database
 from mnemo_agents.store.reader import Reader
 from mnemo_agents.store.session import Session
+from mnemo_agents.store.store import Store
 
 _T = TypeVar("_T")
 
@@ -263,6 +264,7 @@ class Committer:
         shadow: bool = False,
     ) -> None:
         self.database = database
+        self.store = Store(database)
         self.constraints = constraints
         self.shadow = shadow
         # By tool: the fields that its schema marks as secret, as hosts come to know them.

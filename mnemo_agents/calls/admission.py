@@ -16,7 +16,7 @@ from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.entity import Entity
 from mnemo_agents.model.names import machine_of
 from mnemo_agents.model.verdict import Verdict, effect_id_of
-from mnemo_agents.store import claims, reader, threads
+from mnemo_agents.store import claims, reader
 from mnemo_agents.store.leases import new_owner
 from mnemo_agents.store.reader import Reader
 
@@ -89,7 +89,7 @@ def _has_just_made(call: Call, effect_id: str, source: Reader) -> bool:
         return False
     if (effect.status, effect.thread, effect.tool) != ("done", call.turn.thread, call.tool):
         return False
-    earlier = threads.call_of(source.session, effect)
+    earlier = source.logged_call(effect.id.partition(".")[0])
     if earlier is None or earlier.origin.step == call.turn.step:
         return False
     if earlier.caller != call.turn.caller:

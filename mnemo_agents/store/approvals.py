@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from datetime import datetime
+from typing import NamedTuple
 
 from sqlalchemy import bindparam, delete, exists, insert, literal_column, select, update
 
@@ -36,6 +37,11 @@ _WAITING = Prepared(
     select(approvals.c.tenant, approvals.c.verdict_id).where(approvals.c.until > bindparam("now"))
 )
 _UNANSWERED = Prepared(select(approvals.c.key).where(*_IN_SLOT, ~_WAS_ADMITTED, ~_WAS_REJECTED))
+_ESCALATED = Prepared(
+    select(
+        *approvals.c["key", "verdict_id"], (_WAS_ADMITTED | _WAS_REJECTED).label("is_answered")
+    ).where(*_IN_SLOT)
+)
 _INSERT = Prepared(insert(approvals).inline())
 _CLOSE = Prepared(
     update(approvals)
@@ -46,6 +52,20 @@ _DELETE = Prepared(delete(approvals).where(*_OWN, *matching(approvals, "entity")
 _OPEN_IN_SLOT = (*_IN_SLOT, approvals.c.until > bindparam("now"))
 _ANY_OPEN = Prepared(select(approvals.c.key).where(*_OPEN_IN_SLOT))
 _WITHDRAW = Prepared(delete(approvals).where(*_OPEN_IN_SLOT))
+
+
+class EscalatedCall(NamedTuple):
+    """A call that was put to a person. It is answered once it has been admitted or rejected."""
+
+    key: str
+    verdict_id: str
+    is_answered: bool
+
+
+def escalated_calls(session: Session, tenant: str, start: str) -> list[EscalatedCall]:
+    """The escalated calls whose keys start so."""
+    found = session.all(_ESCALATED, **_starting(tenant, start))
+    return [EscalatedCall(row.key, row.verdict_id, bool(row.is_answered)) for row in found]
 
 
 def of_request(session: Session, tenant: str, kind: str, key: str | None) -> list[Escalation]:

@@ -1,6 +1,6 @@
 """The reads that admission makes. Each is an index look-up, whatever the size of the log."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from decimal import Decimal
@@ -25,13 +25,24 @@ from mnemo_agents.model.call import Origin
 from mnemo_agents.model.codec import loads
 from mnemo_agents.model.contract import Contract, contract_entity
 from mnemo_agents.model.conversation import Sighting
+from mnemo_agents.model.earlier_secrets import Trace
 from mnemo_agents.model.effect import Effect, Hold
 from mnemo_agents.model.entity import Entity, Shape, Total
 from mnemo_agents.model.errors import StoreError
 from mnemo_agents.model.names import enclosing_scopes
 from mnemo_agents.model.record import Projection, Record
 from mnemo_agents.model.verdict import Verdict, VerdictKind
-from mnemo_agents.store import agenda, approvals, charges, rows, schema, totals
+from mnemo_agents.store import (
+    agenda,
+    approvals,
+    charges,
+    rows,
+    schema,
+    secret_traces,
+    threads,
+    totals,
+)
+from mnemo_agents.store.approvals import EscalatedCall
 from mnemo_agents.store.notes import Notes
 from mnemo_agents.store.schema import (
     SIDE_TABLES,
@@ -47,6 +58,7 @@ from mnemo_agents.store.schema import (
 )
 from mnemo_agents.store.session import Race, Session
 from mnemo_agents.store.statements import Prepared, matching, numbered, one_of
+from mnemo_agents.store.threads import LoggedCall
 from mnemo_agents.store.totals import Totals
 
 
@@ -377,6 +389,28 @@ class Reader(Notes):
         """Whether an effect on the entity has been unsettled at any time since `position`."""
         where = {"tenant": self.tenant, "entity": entity, "position": position}
         return bool(self.session.scalar(_EFFECT_SINCE, **where))
+
+    def effect_output(self, effect_id: str) -> object:
+        """What was kept of the tool's whole output, in the form that its host gave it."""
+        return effect_output(self.session, effect_id)
+
+    def verdict(self, verdict_id: str) -> Verdict | None:
+        found = verdict_by_id(self.session, verdict_id)
+        return found[0] if found else None
+
+    def latest_calls(self, thread: str) -> Iterator[LoggedCall]:
+        """The thread's calls in any tenant, latest first."""
+        return threads.latest_calls(self.session, thread)
+
+    def logged_call(self, verdict_id: str) -> LoggedCall | None:
+        return threads.call_by_id(self.session, verdict_id)
+
+    def escalated_calls(self, start: str) -> list[EscalatedCall]:
+        """The calls whose keys start so, and that have been put to a person."""
+        return approvals.escalated_calls(self.session, self.tenant, start)
+
+    def secret_traces(self, thread: str) -> list[Trace]:
+        return secret_traces.of_thread(self.session, self.tenant, thread)
 
     def sighting(self, thread: str, entity: str) -> Sighting | None:
         row = self.session.one(_SIGHTING, tenant=self.tenant, thread=thread, entity=entity)

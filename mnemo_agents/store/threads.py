@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from sqlalchemy import bindparam, select
 
 from mnemo_agents.model.call import Origin
-from mnemo_agents.model.effect import Effect
 from mnemo_agents.store import rows
 from mnemo_agents.store.schema import verdicts
 from mnemo_agents.store.session import Session
@@ -43,9 +42,9 @@ def latest_calls(session: Session, thread: str) -> Iterator[LoggedCall]:
         before = found[-1].position
 
 
-def call_of(session: Session, effect: Effect) -> LoggedCall | None:
-    """The call that an effect was admitted for. A staged step has none."""
-    row = session.one(_BY_ID, id=effect.id.partition(".")[0])
+def call_by_id(session: Session, verdict_id: str) -> LoggedCall | None:
+    """The call that this verdict judged. None if it judged anything else."""
+    row = session.one(_BY_ID, id=verdict_id)
     if row and (origin := rows.to_origin(row)):
         return LoggedCall(row.id, row.tenant, row.caller, row.outcome, origin)
     return None

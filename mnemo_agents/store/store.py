@@ -1,0 +1,138 @@
+"""`Store`: the named operations that the rest of the library has on a database.
+
+Code outside this package opens no transaction and runs no statement. It reads through a `Reader`,
+and changes what is true through `commit.py`. The other writes here are bookkeeping, such as leases,
+and are not logged.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import datetime
+from typing import TypeVar
+
+from mnemo_agents.model.effect import Effect
+from mnemo_agents.model.record import Record
+from mnemo_agents.model.verdict import Verdict
+from mnemo_agents.store import agenda, approvals, claims, questions, reader, schema
+from mnemo_agents.store.database import Database
+from mnemo_agents.store.questions import Question
+from mnemo_agents.store.reader import Reader
+from mnemo_agents.store.session import Session
+
+_T = TypeVar("_T")
+
+
+@dataclass(frozen=True, slots=True)
+class Lease:
+    """One process's hold on a running effect, or on a contract that it is repairing."""
+
+    owner: str
+    effect_id: str | None = None
+    # A tenant, and a contract's name.
+    contract: tuple[str, str] | None = None
+
+
+class Store:
+    """One open database."""
+
+    def __init__(self, database: Database) -> None:
+        self.database = database
+        self.name = database.name
+
+    # The log
+
+    @contextmanager
+    def snapshot(self, tenant: str) -> Iterator[Reader]:
+        """Read one tenant's state as it stands at one moment. It blocks no writer."""
+        with self.database.reading() as session:
+            yield Reader(session, tenant)
+
+    def transact(
+        self, work: Callable[[Session], _T], peek: Callable[[Session], None] | None = None
+    ) -> _T:
+        """Run `work` as if it were alone, and commit it once. This is for `commit.py`."""
+        return self.database.write(work, peek=peek)
+
+    def position(self) -> int:
+        """A position up to which the log is complete."""
+        return self.database.horizon(schema.records)
+
+    def record(self, record_id: str) -> Record | None:
+        with self.database.reading() as session:
+            return reader.record_by_id(session, record_id)
+
+    def verdict(self, verdict_id: str) -> Verdict | None:
+        with self.database.reading() as session:
+            found = reader.verdict_by_id(session, verdict_id)
+        return found[0] if found else None
+
+    # Effects
+
+    def effect(self, effect_id: str) -> Effect | None:
+        with self.database.reading() as session:
+            return reader.effect_by_id(session, effect_id)
+
+    def due_effects(self, policy: str, tenant: str | None) -> list[tuple[Effect, int]]:
+        """The effects that a worker may act on now, each with how often it has been checked."""
+        with self.database.reading() as session:
+            return claims.due(session, policy, tenant)
+
+    def pause_effect(self, effect_id: str, owner: str, attempts: int) -> None:
+        """Note that the effect's tool waits for an answer, and will be run again with it."""
+        self.database.write(lambda session: claims.pause(session, effect_id, owner, attempts))
+
+    def renew(self, leases: Sequence[Lease]) -> None:
+        """Extend these leases, in one commit."""
+
+        def renew_all(session: Session) -> None:
+            for lease in leases:
+                if lease.effect_id is not None:
+                    claims.renew(session, lease.effect_id, lease.owner)
+                if lease.contract is not None:
+                    agenda.renew(session, *lease.contract, lease.owner)
+
+        self.database.write(renew_all)
+
+    # Contracts
+
+    def next_due_contract(
+        self, policy: str, now: datetime, tenant: str | None
+    ) -> tuple[str, str] | None:
+        """The tenant and the name of the most urgent contract that needs a look."""
+        with self.database.reading() as session:
+            return agenda.next_due(session, policy, now, tenant)
+
+    def next_wake(self, policy: str, tenant: str | None) -> float | None:
+        """When some contract will next need a look, in seconds since 1970."""
+        with self.database.reading() as session:
+            return agenda.next_wake(session, policy, tenant)
+
+    def claim_contract(self, tenant: str, name: str, owner: str) -> bool:
+        """Take the lease on a contract's repair. False if another worker has it."""
+        return self.database.write(lambda session: agenda.claim(session, tenant, name, owner))
+
+    def release_contract(self, tenant: str, name: str, owner: str) -> None:
+        self.database.write(lambda session: agenda.release(session, tenant, name, owner))
+
+    def latest_remedies(self, tenant: str, signature: str, most: int) -> list[str]:
+        """The ids of the last verdicts on remedies for this kind of failure, oldest first."""
+        with self.database.reading() as session:
+            return agenda.latest_remedies(session, tenant, signature, most)
+
+    # People
+
+    def questions(self, slot: str) -> list[Question]:
+        """The interrupts that were raised from this place in a graph, oldest first."""
+        with self.database.reading() as session:
+            return questions.asked(session, slot)
+
+    def add_question(self, slot: str, question: Question) -> None:
+        self.database.write(lambda session: questions.add(session, slot, question))
+
+    def withdraw_escalations(self, tenant: str, slot: str, now: datetime) -> None:
+        """Stop asking about a call that its conversation has moved on from."""
+        with self.database.reading() as session:
+            waits = approvals.waits_in(session, tenant, slot, now)
+        if waits:
+            self.database.write(lambda session: approvals.withdraw(session, tenant, slot, now))
