@@ -12,9 +12,11 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, TypeVar
 
-from mnemo_agents.effects.waiting import Cancelled
-
 _T = TypeVar("_T")
+
+
+class Cancelled(Exception):
+    """The run was cancelled before the tool began."""
 
 
 @dataclass(frozen=True)

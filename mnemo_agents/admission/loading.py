@@ -5,6 +5,7 @@ from datetime import datetime
 
 from mnemo_agents.admission.draft import MAX_LOADS, Draft
 from mnemo_agents.admission.parsing import Request, for_observations
+from mnemo_agents.concurrency import awaited
 from mnemo_agents.model.codec import clip
 from mnemo_agents.model.data import Data, printable
 from mnemo_agents.model.names import machine_of
@@ -53,7 +54,7 @@ def fetch(need: Unloaded, constraints: Constraints, now: datetime, loaded: Loade
         tried[name] = None
         loader = constraints.machines[machine_of(name)].loader
         try:
-            if loader and (facts := loader(tenant, name.partition(":")[2])) is not None:
+            if loader and (facts := awaited(loader(tenant, name.partition(":")[2]))) is not None:
                 seen = from_facts(name, facts, tenant, now)
                 seen = seen.model_copy(update={"data": redactor.arguments(seen.data)})
                 found.append(for_observations(tenant, [seen]))

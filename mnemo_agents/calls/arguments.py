@@ -15,7 +15,6 @@ from mnemo_agents.model.verdict import Reason
 from mnemo_agents.policy.bindings import Binding
 from mnemo_agents.policy.constraints import Constraints
 from mnemo_agents.policy.fit import Aliases, Paths, declared_keys, fitted_paths
-from mnemo_agents.policy.guards import Sourced
 
 _NO_ALIASES = Aliases()
 
@@ -77,7 +76,7 @@ class Signature:
             secret_fields=fields,
             steady=steady,
             aliases=aliases,
-            is_traced=any(isinstance(guard, Sourced) for guard in constraints.call_rules_of(name)),
+            is_traced=constraints.is_traced(name),
             paths=paths,
             declared_keys=declared_keys(schema),
         )

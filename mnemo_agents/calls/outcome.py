@@ -9,8 +9,8 @@ from mnemo_agents.calls.admission import Admission
 from mnemo_agents.calls.arguments import Arguments, Signature
 from mnemo_agents.calls.host import CallPosition, Result, Runner
 from mnemo_agents.commit import Committer, Transaction
+from mnemo_agents.concurrency import Cancelled
 from mnemo_agents.effects.runner import Attempt, Claim
-from mnemo_agents.effects.waiting import Cancelled
 from mnemo_agents.model.call import Turn
 from mnemo_agents.model.codec import clip
 from mnemo_agents.model.data import printable, thaw

@@ -6,12 +6,13 @@ from typing import Literal, Protocol
 
 from mnemo_agents.admission.parsing import Request
 from mnemo_agents.commit import Committer, Transaction
+from mnemo_agents.concurrency import awaited
 from mnemo_agents.effects.runner import Attempt, Claim, run_effect
 from mnemo_agents.model.call import Call, Turn
 from mnemo_agents.model.contract import Mandate
 from mnemo_agents.model.effect import Effect, Report
 from mnemo_agents.model.text import logger
-from mnemo_agents.policy.bindings import Binding, Reconciler
+from mnemo_agents.policy.bindings import Binding, Reconciled, Reconciler
 from mnemo_agents.store import claims, reader
 from mnemo_agents.store.leases import new_owner
 from mnemo_agents.store.reader import Reader
@@ -157,7 +158,7 @@ def _take_up(effect: Effect, checks: int, can_check: bool, transaction: Transact
 
 def _ask(reconcile: Reconciler, effect: Effect) -> Literal["done", "failed"] | None:
     try:
-        answer = reconcile(effect)
+        answer: Reconciled = awaited(reconcile(effect))
     except Exception as error:
         logger.warning("The reconciler of %s raised %s.", effect.tool, type(error).__name__)
         return None

@@ -7,6 +7,7 @@ from typing import TypeVar
 
 from mnemo_agents.admission.parsing import Request
 from mnemo_agents.commit import Busy, Committer, Transaction
+from mnemo_agents.concurrency import Cancelled
 from mnemo_agents.effects.runner import enclosing
 from mnemo_agents.store import reader
 
@@ -16,10 +17,6 @@ _T = TypeVar("_T")
 WAIT_SECONDS = 60.0
 # Another run of the very same call has the only answer, so that one is given longer.
 OWN_WAIT_SECONDS = 3600.0
-
-
-class Cancelled(Exception):
-    """The run was cancelled before the tool began."""
 
 
 def commit_when_unblocked(

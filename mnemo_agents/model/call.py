@@ -37,6 +37,8 @@ class Turn:
     step: str | None = None
     # Whether a tool makes the call, in place of a model.
     is_inner: bool = False
+    # Set where nothing names a conversation, so that `thread` was made up for this one call.
+    is_anonymous: bool = False
 
     def slot(self, position: int | str) -> str:
         """Names the place of one call in the message, whatever its arguments are edited to."""

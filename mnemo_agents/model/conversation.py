@@ -62,7 +62,7 @@ class CallView:
 
     def __init__(self, tool: str, args: Data, tenant: str, turn: Turn | None, log: Threads) -> None:
         self.tool, self.args, self.tenant = tool, args, tenant
-        self.thread = turn.thread if turn else None
+        self.thread = turn.thread if turn and not turn.is_anonymous else None
         self._turn, self._log = turn, log
 
     @cached_property

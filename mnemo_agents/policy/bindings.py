@@ -1,7 +1,7 @@
 """How a tool's call becomes a step, and its result becomes facts."""
 
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, Literal
@@ -28,7 +28,8 @@ Failure = type[Exception] | str | Callable[[Any], bool]
 Failures = Failure | Sequence[Failure]
 
 # Asks the provider how an effect in doubt ended. None if it cannot tell yet.
-Reconciler = Callable[[Effect], Literal["done", "failed"] | None]
+Reconciled = Literal["done", "failed"] | None
+Reconciler = Callable[[Effect], Reconciled | Awaitable[Reconciled]]
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -4,7 +4,7 @@ import difflib
 import inspect
 import math
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from datetime import timedelta
 from typing import Any
 
@@ -107,10 +107,19 @@ def span(value: float | timedelta, what: str) -> timedelta:
     return timedelta(seconds=seconds)
 
 
-def function(value: object, what: str, parameters: Sequence[str]) -> None:
+def function(
+    value: object, what: str, parameters: Sequence[str], *, may_be_async: bool = False
+) -> None:
+    """Raise unless `value` can be called with these parameters."""
     signature = f"def f({', '.join(parameters)})"
-    if not callable(value) or inspect.iscoroutinefunction(value):
-        raise PolicyError(f"{what} must be a plain function, not async: {signature}.")
+    if not callable(value):
+        raise PolicyError(f"{what} must be a function: {signature}.")
+    if _is_async(value) and not may_be_async:
+        raise PolicyError(
+            f"{what} must be a plain function, not async: {signature}. To judge a call by what "
+            "another system says, fetch that in a loader (@policy.loader), which may be async, and "
+            "read it with view.get."
+        )
     try:
         inspect.signature(value).bind(*parameters)
     except TypeError:
@@ -122,6 +131,14 @@ def function(value: object, what: str, parameters: Sequence[str]) -> None:
 def takes_tenant(load: object) -> bool:
     """Whether a loader asks for the tenant as well as the id."""
     return inspect.isroutine(load) and "tenant" in inspect.signature(load).parameters
+
+
+def _is_async(value: Callable[..., object]) -> bool:
+    """Whether it is an async function, an async generator, or an object that calls one."""
+    return any(
+        inspect.iscoroutinefunction(code) or inspect.isasyncgenfunction(code)
+        for code in (value, type(value).__call__)
+    )
 
 
 def failures(value: Failures, where: str) -> tuple[Failure, ...]:

@@ -86,6 +86,30 @@ class Constraints:
         """Whether a value may be traced to this tool's results, or to the user."""
         return any(matches(name, g.by or ("*",)) for g in self.call_rules if isinstance(g, Sourced))
 
+    def is_traced(self, tool: str) -> bool:
+        """Whether some rule needs to know which of the tool's arguments the model chose."""
+        return any(isinstance(rule, Sourced) for rule in self.call_rules_of(tool))
+
+    def needs_user(self) -> list[str]:
+        """Say which rules cannot work where the user's words are never heard."""
+        found = []
+        for rule in self.call_rules:
+            if isinstance(rule, Check) and "said" in rule.uses:
+                found.append(f"The check {rule.name} reads call.said.")
+            elif isinstance(rule, Sourced) and USER in (rule.by or (USER,)):
+                found.append(
+                    f"sourced({rule.tools[0]!r}, ...) counts on the user's words. Give it by=, "
+                    "with tools alone."
+                )
+        return found
+
+    def needs_caller(self) -> list[str]:
+        """Say which rules cannot work where no caller is named."""
+        limits = (rule for rule in self.call_rules if isinstance(rule, Limit))
+        return [
+            f"The limit {limit.name} needs a caller." for limit in limits if limit.per == "caller"
+        ]
+
     def is_limited(self, tool: str) -> bool:
         return any(isinstance(guard, Limit) for guard in self.call_rules_of(tool))
 

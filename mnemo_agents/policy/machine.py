@@ -1,6 +1,6 @@
 """A kind of entity: its states, its actions and what each action requires."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field
 from datetime import timedelta
 
@@ -12,7 +12,8 @@ from mnemo_agents.model.proposal import Step
 from mnemo_agents.policy.templates import Template
 
 # Called with a tenant and an entity's id. Returns facts, or None where there is no such thing.
-Loader = Callable[[str, str], Data | None]
+Loaded = Data | Awaitable[Data | None] | None
+Loader = Callable[[str, str], Loaded]
 
 Dependencies = Callable[[Step], Mapping[str, Data]]
 

@@ -1,6 +1,5 @@
 """The builder that users write their policy with."""
 
-import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from datetime import timedelta
@@ -23,7 +22,7 @@ from mnemo_agents.policy.bindings import (
     Rememberer,
 )
 from mnemo_agents.policy.constraints import Constraints
-from mnemo_agents.policy.machine import CALL_ACTION, Dependencies, Machine, Requirements
+from mnemo_agents.policy.machine import CALL_ACTION, Dependencies, Loaded, Machine, Requirements
 from mnemo_agents.policy.naming import Names
 from mnemo_agents.policy.on_calls import CallDeclarations
 from mnemo_agents.policy.repairs import RecoveryDeclarations
@@ -32,7 +31,7 @@ from mnemo_agents.policy.templates import CALL
 
 _Rule = TypeVar("_Rule", bound=RuleFunction)
 _Invariant = TypeVar("_Invariant", bound=InvariantFunction)
-_Loader = TypeVar("_Loader", bound=Callable[..., Data | None])
+_Loader = TypeVar("_Loader", bound=Callable[..., Loaded])
 
 _DEFAULT_RETRIES = 2
 
@@ -200,11 +199,11 @@ class Policy(CallDeclarations, RecoveryDeclarations, Displayed):
 
         def register(load: _Loader) -> _Loader:
             by_tenant = checking.takes_tenant(load)
-            if not by_tenant or inspect.iscoroutinefunction(load):
-                checking.function(load, f"The loader of {machine!r}", ["id"])
+            if not by_tenant:
+                checking.function(load, f"The loader of {machine!r}", ["id"], may_be_async=True)
 
             @wraps(load)
-            def fetch(tenant: str, identifier: str) -> Data | None:
+            def fetch(tenant: str, identifier: str) -> Loaded:
                 return load(identifier, tenant=tenant) if by_tenant else load(identifier)
 
             self._add("machines", machine, replace(declared, loader=fetch, max_age=age))
@@ -262,7 +261,7 @@ class Policy(CallDeclarations, RecoveryDeclarations, Displayed):
         if (entity is None) != (action is None):
             raise PolicyError(f"{where}: give entity= and action= together, or neither.")
         if reconcile is not None:
-            checking.function(reconcile, f"{where}: reconcile", ["effect"])
+            checking.function(reconcile, f"{where}: reconcile", ["effect"], may_be_async=True)
         if retries is not None and not (idempotent and isinstance(retries, int) and retries >= 0):
             raise PolicyError(f"{where}: retries needs idempotent=True, and a count from 0.")
         binding = Binding(

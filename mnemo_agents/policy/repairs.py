@@ -120,7 +120,7 @@ class RecoveryDeclarations:
             raise PolicyError(f"{where}: retries must be a count from 0.")
         for function, parameter in ((arguments, "data"), (reconcile, "effect")):
             if function is not None:
-                checking.function(function, where, [parameter])
+                checking.function(function, where, [parameter], may_be_async=function is reconcile)
         failures = (*checking.failures(fails, where), *self._fails)
         binding = Binding(tool=undo or "", action="undo", fails=failures, idempotent=idempotent)
         window = None if within is None else checking.span(within, f"{where}: within")

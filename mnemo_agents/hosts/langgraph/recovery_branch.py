@@ -13,9 +13,8 @@ from langgraph.graph import END, START, StateGraph
 from langgraph.graph.state import CompiledStateGraph
 from langgraph.types import Command
 
-from mnemo_agents.concurrency import awaited, cancellation, is_async, off_loop, wait_for
+from mnemo_agents.concurrency import Cancelled, awaited, cancellation, is_async, off_loop, wait_for
 from mnemo_agents.effects.outbox import Outbox
-from mnemo_agents.effects.waiting import Cancelled
 from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.hosts.langgraph import positions, private
 from mnemo_agents.hosts.langgraph.messages import as_event

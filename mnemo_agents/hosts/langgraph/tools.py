@@ -19,7 +19,7 @@ from mnemo_agents.calls.arguments import Signature
 from mnemo_agents.calls.host import Parsed, Result
 from mnemo_agents.calls.json_schema import JsonSchema
 from mnemo_agents.commit import Committer
-from mnemo_agents.effects.waiting import Cancelled
+from mnemo_agents.concurrency import Cancelled
 from mnemo_agents.hosts.langgraph import fields, outputs, private
 from mnemo_agents.hosts.langgraph.interception import ADMITTED, watching_for_models
 from mnemo_agents.model.errors import Malformed

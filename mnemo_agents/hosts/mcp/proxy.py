@@ -10,7 +10,7 @@ from functools import partial
 from io import TextIOWrapper
 from typing import Any, BinaryIO
 
-from mnemo_agents.effects.waiting import Cancelled
+from mnemo_agents.concurrency import Cancelled
 from mnemo_agents.hosts.mcp.session import GatedSession, Response, tool_error
 from mnemo_agents.hosts.mcp.upstream import parameters, unreachable
 from mnemo_agents.model.errors import MnemoError, StoreError, needs_extra
