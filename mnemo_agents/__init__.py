@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from mnemo_agents.application import Run as Run
     from mnemo_agents.effects.runner import idempotency_key as idempotency_key
     from mnemo_agents.gate import Gate as Gate
+    from mnemo_agents.hosts.langgraph.history import aanswer_open_calls as aanswer_open_calls
     from mnemo_agents.hosts.langgraph.history import answer_open_calls as answer_open_calls
     from mnemo_agents.hosts.langgraph.messages import route_tools as route_tools
     from mnemo_agents.hosts.langgraph.middleware import GateMiddleware as GateMiddleware
@@ -22,9 +23,12 @@ if TYPE_CHECKING:
     from mnemo_agents.model.effect import Effect as Effect
     from mnemo_agents.model.entity import Entity as Entity
     from mnemo_agents.model.entity import View as View
+    from mnemo_agents.model.errors import Malformed as Malformed
+    from mnemo_agents.model.errors import MissingExtra as MissingExtra
     from mnemo_agents.model.errors import MnemoError as MnemoError
     from mnemo_agents.model.errors import PolicyError as PolicyError
     from mnemo_agents.model.errors import StoreError as StoreError
+    from mnemo_agents.model.errors import Undecidable as Undecidable
     from mnemo_agents.model.proposal import Proposal as Proposal
     from mnemo_agents.model.proposal import Step as Step
     from mnemo_agents.model.record import Record as Record
@@ -61,6 +65,8 @@ _HOMES = {
     "GateMiddleware": "hosts.langgraph.middleware",
     "GateNode": "hosts.langgraph.node",
     "Log": "store.log",
+    "Malformed": "model.errors",
+    "MissingExtra": "model.errors",
     "MnemoError": "model.errors",
     "PlanNode": "hosts.langgraph.plans",
     "Policy": "policy.policy",
@@ -72,8 +78,10 @@ _HOMES = {
     "Run": "application",
     "Step": "model.proposal",
     "StoreError": "model.errors",
+    "Undecidable": "model.errors",
     "Verdict": "model.verdict",
     "View": "model.entity",
+    "aanswer_open_calls": "hosts.langgraph.history",
     "answer_open_calls": "hosts.langgraph.history",
     "idempotency_key": "effects.runner",
     "recovery_branch": "hosts.langgraph.recovery_branch",

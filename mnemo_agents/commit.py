@@ -30,6 +30,7 @@ from mnemo_agents.admission.lifecycle import contract_in
 from mnemo_agents.admission.loading import Loaded, Unloaded
 from mnemo_agents.admission.parsing import Request
 from mnemo_agents.admission.steps import reliance_on_unsettled
+from mnemo_agents.concurrency import ASYNC, BLOCKING, Scheduler, run_blocking
 from mnemo_agents.model.approval import Word
 from mnemo_agents.model.call import Call, Moment
 from mnemo_agents.model.change import Change
@@ -42,8 +43,7 @@ from mnemo_agents.model.instruments import trace_verdicts
 from mnemo_agents.model.names import name_or_none
 from mnemo_agents.model.verdict import SAME_CALL, Reason, Verdict
 from mnemo_agents.policy.constraints import Constraints
-from mnemo_agents.store import agenda, reader, schema, writer
-from mnemo_agents.store.database import Database
+from mnemo_agents.store import agenda, claims, reader, writer
 from mnemo_agents.store.reader import Reader
 from mnemo_agents.store.session import Session
 from mnemo_agents.store.store import Store
@@ -59,28 +59,35 @@ acting_for: ContextVar[Mandate | None] = ContextVar("mnemo_mandate", default=Non
 class Busy(Exception):
     """These effects are running, and the verdict depends on how they end."""
 
-    def __init__(self, effects: Iterable[Effect]) -> None:
+    def __init__(self, effects: Iterable[Effect], *, is_own: bool = False) -> None:
         self.effects = list(effects)
+        # Whether the effect is that of another run of this very call.
+        self.is_own = is_own
 
 
 class Transaction:
-    """The doors to the log, within one database transaction."""
+    """Every way to add to the log, within one database transaction."""
 
     def __init__(self, session: Session, committer: "Committer", loaded: Loaded) -> None:
-        self.session = session
+        self._session = session
+        self._shadow = committer.shadow
+        self._ungated = committer.ungated
         self.constraints = committer.constraints()
         self.now = committer.now()
-        self._shadow, self._ungated = committer.shadow, committer.ungated
         self.loaded = loaded
         self.verdicts: list[Verdict] = []
         # The effects that it has staged and claimed at once, by their owner.
         self.claims: dict[str, Effect] = {}
 
-    def admit(self, request: Request, owner: str = "", *, patient: bool = False) -> Verdict:
-        """The paper's admission. Its step 1, parsing, has made `asked`."""
+    def admit(self, request: Request, owner: str = "", *, may_wait: bool = False) -> Verdict:
+        """Judge a request and append the verdict, in the paper's eight steps.
+
+        Step 1, parsing, has made `request`. A call's effect is claimed for `owner`. If it
+        `may_wait`, a verdict that depends on a running tool raises `Busy` and appends nothing.
+        """
         reasons: list[Reason] = [*request.problems]
         draft, source = self._draft(request)
-        source.peeked, self.session.peeked = self.session.peeked, None
+        source.peeked, self._session.peeked = self._session.peeked, None
         if request.turn and not request.turn.agent and self.constraints.hears_the_user:
             writer.keep(source, notes.of_user(request.turn, source, self.constraints))
 
@@ -115,7 +122,7 @@ class Transaction:
 
         reasons += loading.failures(draft, self.loaded)
         running = [effect for effect in draft.blockers if effect.status == "running"]
-        if patient and running and not self._shadow:
+        if may_wait and running and not self._shadow:
             raise Busy(running)
         if readable:
             draft.escalations = tuple(source.escalations(request.kind, request.key))
@@ -128,28 +135,29 @@ class Transaction:
         # 8. Append the records and stage the effects, or else store the rejection.
         return self._append(source, decision.decide(draft, reasons, owner))
 
-    def remedy(self, request: Request, mandate: Mandate, *, patient: bool = False) -> Verdict:
+    def remedy(self, request: Request, mandate: Mandate, *, may_wait: bool = False) -> Verdict:
         """Admit a continuation's remedy, and move its contract on in the same commit."""
         round_ = parsing.for_contract(mandate.tenant, mandate.contract)
         contract = remedies.summoned(mandate, self._draft(round_)[0])
-        verdict = self.admit(replace(request, kind="remedy", mandate=mandate), patient=patient)
+        verdict = self.admit(replace(request, kind="remedy", mandate=mandate), may_wait=may_wait)
         if contract is not None:
             draft, source = self._draft(round_)
             self._append(source, lifecycle.judge_round(draft, contract, verdict))
-            agenda.note_remedy(self.session, contract, verdict.id)
+            agenda.note_remedy(self._session, contract, verdict.id)
         return verdict
 
     def watch(self, tenant: str, name: str) -> Move | Contract:
-        """The move that a watcher should propose. Without one, the contract as it stands."""
+        """Work out the move that a watcher should propose, or else give the contract as it is."""
         draft, _ = self._draft(parsing.for_contract(tenant, name))
         found = lifecycle.assess(draft, self._contract(draft, name))
         loading.require(draft)
         if isinstance(found, Agenda):
-            agenda.reschedule(self.session, found)
+            agenda.reschedule(self._session, found)
             return found.contract
         return found
 
     def advance(self, tenant: str, move: Move) -> Verdict:
+        """Admit a watcher's proposal to change a contract's state."""
         request = parsing.for_contract(tenant, move.contract, state=move.state, covers=move.pending)
         draft, source = self._draft(request)
         change = lifecycle.judge_move(draft, move)
@@ -157,11 +165,13 @@ class Transaction:
         return self._append(source, change)
 
     def decide(self, tenant: str, name: str, word: str, **details: str | None) -> Verdict:
+        """Escalate a contract, or record a person's decision on it."""
         draft, source = self._draft(parsing.for_contract(tenant, name, decision=word, **details))
         change = lifecycle.judge_decision(draft, self._contract(draft, name), word, **details)
         return self._append(source, change)
 
     def mark(self, tenant: str, name: str) -> Verdict:
+        """Record a restore point."""
         draft, source = self._draft(
             Request(kind="restore_point", tenant=tenant, payload={"name": name})
         )
@@ -170,6 +180,7 @@ class Transaction:
     def observe(
         self, request: Request, began: Moment | None = None, *, own: bool = False
     ) -> Verdict:
+        """Admit observations: from outside, from a read that `began` then, or a write's `own`."""
         draft, source = self._draft(request)
         for observation in request.observations:
             event = observation.event_id
@@ -181,17 +192,48 @@ class Transaction:
         return self._append(source, inbox.judge_observations(draft, began, own=own))
 
     def report(self, effect: Effect, report: Report, call: Call | None = None) -> Verdict:
+        """Admit how an effect ended."""
         draft, source = self._draft(parsing.for_outcome(effect, report, call))
         return self._append(source, inbox.judge_outcome(draft, effect, report))
 
+    def reader(self, tenant: str) -> Reader:
+        """Read a tenant's state, as this transaction has left it so far."""
+        return Reader(self._session, tenant)
+
+    def effect(self, effect_id: str) -> Effect | None:
+        return reader.effect_by_id(self._session, effect_id)
+
+    def claimed_effect(self, effect_id: str) -> tuple[Effect, str | None] | None:
+        """An effect, and the owner that has claimed it last."""
+        return reader.owned_effect(self._session, effect_id)
+
+    def claim(self, effect: Effect, owner: str) -> Effect:
+        """Take the right to run an effect that was read in this transaction."""
+        return claims.take(self._session, effect, owner)
+
+    def is_still_due(self, effect: Effect, checks: int) -> bool:
+        """Whether no other worker has acted on the effect since it was found due."""
+        return claims.is_due(self._session, effect, checks)
+
+    def is_marked_running(self, effect: Effect) -> bool:
+        """Whether the outbox still has it as running, though its process may be gone."""
+        return claims.is_marked_running(self._session, effect.id)
+
+    def postpone(self, effect: Effect, checks: int) -> None:
+        """Count a check of an effect in doubt, and put off the next."""
+        claims.postpone(self._session, effect.id, checks)
+
     def keep_output(self, effect: Effect, report: Report) -> None:
-        writer.keep_output(self.session, effect.id, report)
+        """Add the tool's own result to an effect that someone has settled before it."""
+        writer.keep_output(self._session, effect.id, report)
 
     def keep(self, tenant: str, note: Note) -> None:
-        writer.keep(Reader(self.session, tenant), [note])
+        """Keep a note on a thread, for the rules on its later calls."""
+        writer.keep(Reader(self._session, tenant), [note])
 
     def recount(self, read_key: str, *, counts: bool) -> None:
-        writer.recount(self.session, read_key, counts=counts)
+        """Take a failed read out of its limits' counts, or put one back that has succeeded."""
+        writer.recount(self._session, read_key, counts=counts)
 
     def show(self, request: Request, entity: str, snapshot: Snapshot) -> None:
         """Note what a read has shown its thread. That is no fact about the world, so not logged."""
@@ -209,23 +251,23 @@ class Transaction:
     def answer(
         self, verdict_id: str, word: Word, by: str | None, message: str | None = None
     ) -> Verdict:
-        """A person's decision on an escalation. It raises `Undecidable` if it comes too late."""
-        found = reader.verdict_by_id(self.session, name_or_none(verdict_id) or "")
+        """Record a person's decision on an escalation, or raise `Undecidable` if it is too late."""
+        found = reader.verdict_by_id(self._session, name_or_none(verdict_id) or "")
         if found is None or found[0].outcome != "escalated":
             what = "There is no verdict" if found is None else "Nothing is escalated by verdict"
             raise Malformed(f"{what} {verdict_id!r:.60}. Pass the id of an escalated verdict.")
         escalated, content = found
-        known = Reader(self.session, escalated.tenant).escalations(escalated.kind, escalated.key)
+        known = Reader(self._session, escalated.tenant).escalations(escalated.kind, escalated.key)
         escalation = approvals.escalation_of(escalated, content, known)
         request = approvals.request_for(escalated, escalation, word, by, message)
         draft, source = self._draft(request)
         if first := source.admission(request.kind, request.key or ""):
             return approvals.same_as(first[0], escalated, word)
         verdict = self._append(source, approvals.judge(draft, escalated, escalation, word))
-        writer.close_escalation(self.session, escalated, request.key or "")
+        writer.close_escalation(self._session, escalated, request.key or "")
         if escalated.kind == "remedy" and word == "approved":
             waiting = source.contract(escalated.proposal["proposer"])
-            last = reader.verdict_by_id(self.session, waiting.verdict or "") if waiting else None
+            last = reader.verdict_by_id(self._session, waiting.verdict or "") if waiting else None
             if waiting and last and last[0].key == escalated.key:
                 self.decide(waiting.tenant, waiting.name, "approve", by=by)
         return verdict
@@ -247,7 +289,7 @@ class Transaction:
         raise Malformed(f"There is no contract {name!r:.80}. `mnemo contracts` lists them.")
 
     def _draft(self, request: Request) -> tuple[Draft, Reader]:
-        source = Reader(self.session, request.tenant)
+        source = Reader(self._session, request.tenant)
         loaded = self.loaded.get(request.tenant, ())
         return Draft(request, source, self.constraints, self.now, loaded), source
 
@@ -257,14 +299,13 @@ class Committer:
 
     def __init__(
         self,
-        database: Database,
+        store: Store,
         constraints: Callable[[], Constraints],
         clock: Clock | None = None,
         *,
         shadow: bool = False,
     ) -> None:
-        self.database = database
-        self.store = Store(database)
+        self.store = store
         self.constraints = constraints
         self.shadow = shadow
         # By tool: the fields that its schema marks as secret, as hosts come to know them.
@@ -278,6 +319,7 @@ class Committer:
         self._governed = constraints().stands_for
 
     def now(self) -> datetime:
+        """Read the gate's clock."""
         moment = self._clock()
         if not isinstance(moment, datetime):
             raise PolicyError(f"The gate's clock gave a {type(moment).__name__}, not a datetime.")
@@ -291,7 +333,27 @@ class Committer:
         Work that begins by `admitting` a request may say so, which spares PostgreSQL conflicts.
         """
         loaded: Loaded = {}
-        peek = partial(_peek, admitting) if admitting else None
+        while True:
+            try:
+                return self.try_write(work, loaded, admitting)
+            except Unloaded as need:
+                run_blocking(self.load(need, loaded, BLOCKING))
+
+    async def awrite(
+        self, work: Callable[[Transaction], _T], admitting: Request | None = None
+    ) -> _T:
+        """Do as `write` does for async code. An async loader runs on the caller's loop."""
+        loaded: Loaded = {}
+        while True:
+            try:
+                return await ASYNC.store(partial(self.try_write, work, loaded, admitting))
+            except Unloaded as need:
+                await self.load(need, loaded, ASYNC)
+
+    def try_write(
+        self, work: Callable[[Transaction], _T], loaded: Loaded, admitting: Request | None = None
+    ) -> _T:
+        """Commit `work`, or raise `Unloaded` if it needs an entity that is not yet `loaded`."""
 
         def governed(session: Session) -> tuple[_T, Transaction]:
             transaction = Transaction(session, self, loaded)
@@ -299,18 +361,15 @@ class Committer:
                 transaction.govern()
             return work(transaction), transaction
 
-        while True:
-            try:
-                began = time.time_ns()
-                result, committed = self.database.write(governed, peek=peek)
-                self._governed = committed.constraints.fingerprint
-                trace_verdicts(committed.verdicts, began)
-                return result
-            except Unloaded as need:
-                self.load(need, loaded)
+        began = time.time_ns()
+        peek = partial(_peek, admitting) if admitting else None
+        result, committed = self.store.transact(governed, peek)
+        self._governed = committed.constraints.fingerprint
+        trace_verdicts(committed.verdicts, began)
+        return result
 
     def rehearse(self, work: Callable[[Transaction], _T]) -> _T:
-        """As `write`, in a transaction that is rolled back, and with it all that was loaded."""
+        """Run `work` as `write` does, and then roll it back, with all that was loaded for it."""
         loaded: Loaded = {}
         fetched: list[tuple[list[Request], Moment]] = []
         results: list[_T] = []
@@ -318,41 +377,47 @@ class Committer:
         def abandoned(session: Session) -> None:
             transaction = Transaction(session, self, loaded)
             for found, began in fetched:
-                loading.note_refusals(
-                    found, [transaction.observe(one, began) for one in found], loaded
-                )
+                verdicts = [transaction.observe(request, began) for request in found]
+                loading.note_refusals(found, verdicts, loaded)
             results.append(work(transaction))
             raise _Rehearsed
 
         while not results:
             try:
                 with suppress(_Rehearsed):
-                    self.database.write(abandoned)
+                    self.store.transact(abandoned)
             except Unloaded as need:
-                fetched.append(self._fetch(need, loaded))
+                fetched.append(run_blocking(self._fetch(need, loaded, BLOCKING)))
         return results[0]
 
     def moment(self) -> Moment:
-        """For a look at the world that begins now. All that stands before it has committed."""
-        return Moment(self.database.horizon(schema.records), self.now())
+        """Mark the start of a look at the world. All that stands before it has committed."""
+        return Moment(self.store.position(), self.now())
 
     def parse(self, proposal: object) -> Request:
+        """Turn an untrusted proposal into a request."""
         return parsing.for_proposal(proposal, self.constraints(), self.typed_secrets)
 
-    def load(self, need: Unloaded, loaded: Loaded) -> None:
-        found, began = self._fetch(need, loaded)
+    async def load(self, need: Unloaded, loaded: Loaded, scheduler: Scheduler) -> None:
+        """Run the loaders, outside any transaction, and admit what they find."""
+        found, began = await self._fetch(need, loaded, scheduler)
+
+        def observe_all(transaction: Transaction) -> list[Verdict]:
+            return [transaction.observe(request, began) for request in found]
+
         if found:
-            verdicts = self.write(
-                lambda transaction: [transaction.observe(request, began) for request in found]
-            )
+            verdicts = await scheduler.store(partial(self.write, observe_all))
             loading.note_refusals(found, verdicts, loaded)
 
-    def _fetch(self, need: Unloaded, loaded: Loaded) -> tuple[list[Request], Moment]:
-        began = self.moment()
-        return loading.fetch(need, self.constraints(), began.time, loaded), began
+    async def _fetch(
+        self, need: Unloaded, loaded: Loaded, scheduler: Scheduler
+    ) -> tuple[list[Request], Moment]:
+        began = await scheduler.store(self.moment)
+        return await loading.fetch(need, self.constraints(), began.time, loaded, scheduler), began
 
 
 def _peek(request: Request, session: Session) -> None:
+    """Read the key and the entity of a plain, single step just before its transaction."""
     if (proposal := request.proposal) and len(proposal.steps) == 1 and not request.mandate:
         step = proposal.steps[0]
         if not (step.compensates or step.supersedes or proposal.replaces):

@@ -1,15 +1,16 @@
 """`Gate`, the object that users hold."""
 
-import asyncio
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
+from functools import partial
 from typing import Any, Literal, Self
 
 from mnemo_agents.admission import inbox, parsing, unwinding
 from mnemo_agents.admission.loading import Unloaded
 from mnemo_agents.admission.parsing import Request
 from mnemo_agents.commit import Clock, Committer, Transaction, acting_for
+from mnemo_agents.concurrency import ASYNC
 from mnemo_agents.model.approval import Approval, Word
 from mnemo_agents.model.data import Data
 from mnemo_agents.model.effect import Report
@@ -22,23 +23,49 @@ from mnemo_agents.model.verdict import Verdict
 from mnemo_agents.policy.checking import listed
 from mnemo_agents.policy.constraints import Constraints
 from mnemo_agents.policy.policy import Policy, constraints_of, default_policy
-from mnemo_agents.store import reader
 from mnemo_agents.store.database import Database
 from mnemo_agents.store.engines import DEFAULT_LOCATION, Location
 from mnemo_agents.store.log import Log, database_of
 from mnemo_agents.store.reader import Reader
-from mnemo_agents.store.view import StoredView
+from mnemo_agents.store.store import Store
 
 Proposed = Proposal | Mapping[str, Any]
+_Work = Callable[[Transaction], Verdict]
 
 
 class Gate:
-    """Judges proposals against a policy, and commits the admitted ones to the store at `db`.
+    """Judges proposals against a policy, and commits the admitted ones to an append-only log.
 
-    With no policy, every tool is a write: logged, and run at most once.
+    Give it to `GateMiddleware`, `GateNode` or `gated` to judge an agent's tool calls. Threads and
+    processes can share its store. Any method that uses the store may raise `StoreError`.
 
-    `db` is a SQLAlchemy URL or Engine, or the path of a SQLite file. A gate in `shadow` records
-    what it would have rejected, and blocks nothing. Threads and processes can share a store.
+    Args:
+        policy: The rules. With none, every tool is a write: logged, and run at most once.
+        db: The path of a SQLite file, or a SQLAlchemy URL or engine, sync or async. A store that
+            does not exist is made.
+        clock: Gives the present time, for tests and simulations. By default it is the system's.
+        shadow: Whether to record what would have been rejected, and block nothing.
+
+    Attributes:
+        policy: The rules.
+        log: Reads what has been committed.
+
+    Raises:
+        PolicyError: If the policy is declared wrongly.
+        StoreError: If the store cannot be opened.
+
+    Example:
+        ```python
+        from mnemo_agents import Gate, Policy
+
+        policy = Policy("shop")
+        policy.machine("order", initial="new", actions={"pay": {"new": "paid"}})
+
+        with Gate(policy, "shop.db") as gate:
+            verdict = gate.submit({"key": "k1", "steps": [{"entity": "order:17", "action": "pay"}]})
+            assert verdict.outcome == "admitted"
+            assert gate.view().get("order:17").state == "paid"
+        ```
     """
 
     def __init__(
@@ -55,10 +82,11 @@ class Gate:
         database = Database(db, create=True)
         self.policy = policy
         self.log = Log(database)
-        self._committer = Committer(database, lambda: constraints_of(policy), clock, shadow=shadow)
+        constraints = partial(constraints_of, policy)
+        self._committer = Committer(Store(database), constraints, clock, shadow=shadow)
 
     def __repr__(self) -> str:
-        return f"<Gate of {self.policy.name} at {self._committer.database.name}>"
+        return f"<Gate of {self.policy.name} at {self._committer.store.name}>"
 
     def __enter__(self) -> Self:
         return self
@@ -67,23 +95,47 @@ class Gate:
         self.close()
 
     def close(self) -> None:
+        """Close the connections to the store. An engine that you have passed in stays open."""
         self.log.close()
 
-    def submit(self, proposal: Proposed, *, dispatch: bool = False) -> Verdict:
-        """Judge a proposal and store the verdict. Bad input is a `malformed` verdict.
+    # Proposals
 
-        With `dispatch`, each step that is bound to a tool is staged in the outbox, for a worker.
+    def submit(self, proposal: Proposed, *, dispatch: bool = False) -> Verdict:
+        """Judge a proposal, and store the verdict.
+
+        Args:
+            proposal: A `Proposal`, or a dict with its fields.
+            dispatch: Whether each step that is bound to a tool goes to the outbox, for a worker.
+
+        Returns:
+            The verdict. Input that cannot be judged is rejected as `malformed`. A key that has been
+            admitted before gets its first verdict.
         """
         request = self._request(proposal, dispatch)
-        return self._committer.write(lambda transaction: transaction.admit(request), request)
+        return self._committer.write(partial(Transaction.admit, request=request), request)
 
     async def asubmit(self, proposal: Proposed, *, dispatch: bool = False) -> Verdict:
-        return await asyncio.to_thread(self.submit, proposal, dispatch=dispatch)
+        """Do as `submit` does, without blocking the event loop.
+
+        Args:
+            proposal: A `Proposal`, or a dict with its fields.
+            dispatch: Whether each step that is bound to a tool goes to the outbox, for a worker.
+
+        Returns:
+            The verdict.
+        """
+        request = await ASYNC.store(partial(self._request, proposal, dispatch))
+        return await self._committer.awrite(partial(Transaction.admit, request=request), request)
 
     def dry_run(self, proposal: Proposed, *, dispatch: bool = False) -> Verdict:
-        """What `submit` would say now. Nothing is stored, not even what a loader fetches.
+        """Say what `submit` would say now, and store nothing, not even what a loader fetches.
 
-        The verdict's `id` is empty, unless the key has been admitted already.
+        Args:
+            proposal: A `Proposal`, or a dict with its fields.
+            dispatch: As for `submit`.
+
+        Returns:
+            The verdict. Its `id` is empty, unless the key has been admitted already.
         """
         request = self._request(proposal, dispatch)
 
@@ -96,7 +148,18 @@ class Gate:
     def submit_many(
         self, proposals: Iterable[Proposed], *, dispatch: bool = False
     ) -> list[Verdict]:
-        """As `submit` for each in turn, in one commit. A loader that must run splits the commit."""
+        """Submit proposals in turn, in one commit. A loader that must run splits the commit.
+
+        Args:
+            proposals: Each is judged against the state that those before it have left.
+            dispatch: As for `submit`.
+
+        Returns:
+            A verdict for each, in order.
+
+        Raises:
+            Malformed: If it is given one proposal, in place of a list.
+        """
         if isinstance(proposals, Mapping | Proposal | str):
             raise Malformed("submit_many takes a list of proposals. Use submit for a single one.")
         queue = [self._request(proposal, dispatch) for proposal in proposals]
@@ -118,6 +181,8 @@ class Gate:
             verdicts += self._committer.write(admit_next)
         return verdicts
 
+    # The world
+
     def observe(
         self,
         entity: str,
@@ -128,35 +193,150 @@ class Gate:
         tenant: str = DEFAULT_TENANT,
         observed_at: datetime | None = None,
     ) -> Verdict:
-        """Admit a fact about the world. No rule judges it, and no proposal can withdraw it.
+        """Record a fact about the world. No rule judges it, and no proposal can withdraw it.
 
-        An `event_id` is taken once. With `observed_at`, a late report overwrites nothing newer.
+        Args:
+            entity: What the fact is about, as in `"order:17"`.
+            state: The state that it is in. None leaves that as it is.
+            data: The fields that are known of it.
+            event_id: Names the event. One that is delivered twice is recorded once.
+            tenant: Whose entity it is.
+            observed_at: When it was true, so that a late report overwrites nothing newer.
+
+        Returns:
+            The verdict. Input that cannot be recorded is rejected as `malformed`.
         """
-        facts = {"entity": entity, "state": state, "data": {} if data is None else data}
-        origin = {"event_id": event_id, "tenant": tenant, "observed_at": observed_at}
-        request = parsing.for_observation(facts | origin, self._committer.constraints())
-        return self._committer.write(lambda transaction: transaction.observe(request))
+        work = self._observation(entity, state, data, event_id, tenant, observed_at)
+        return self._committer.write(work)
+
+    async def aobserve(
+        self,
+        entity: str,
+        state: str | None = None,
+        data: Data | None = None,
+        *,
+        event_id: str | None = None,
+        tenant: str = DEFAULT_TENANT,
+        observed_at: datetime | None = None,
+    ) -> Verdict:
+        """Do as `observe` does, without blocking the event loop.
+
+        Args:
+            entity: What the fact is about, as in `"order:17"`.
+            state: The state that it is in. None leaves that as it is.
+            data: The fields that are known of it.
+            event_id: Names the event. One that is delivered twice is recorded once.
+            tenant: Whose entity it is.
+            observed_at: When it was true, so that a late report overwrites nothing newer.
+
+        Returns:
+            The verdict.
+        """
+        prepare = partial(self._observation, entity, state, data, event_id, tenant, observed_at)
+        return await self._committer.awrite(await ASYNC.store(prepare))
+
+    def view(self, *, tenant: str = DEFAULT_TENANT, at: int | None = None) -> View:
+        """Read effective state.
+
+        Args:
+            tenant: Whose state it is.
+            at: A record's position, for the state as it was once that record was written. By
+                default the view is live.
+
+        Returns:
+            The view.
+
+        Raises:
+            Malformed: If `tenant` is no name, or `at` is no position.
+        """
+        committer = self._committer
+        initial = {name: m.initial for name, m in committer.constraints().machines.items()}
+        return committer.store.view(tenant, at, initial, committer.now())
+
+    # People
+
+    def approvals(self, *, tenant: str | None = None) -> list[Approval]:
+        """List what waits for a person.
+
+        Args:
+            tenant: Whose to list. By default it is every tenant's.
+
+        Returns:
+            The escalations that can still be decided, oldest first.
+        """
+        return self.log.approvals(tenant=tenant, now=self._committer.now())
 
     def approve(self, verdict_id: str, *, by: str | None = None) -> Verdict:
-        """Record a person's approval of an escalated proposal, which can then be sent again.
+        """Approve an escalated proposal or call, which is then judged afresh when it is sent again.
 
         A contract's remedy is sent again by the recovery loop.
+
+        Args:
+            verdict_id: The id of the escalated verdict.
+            by: Who approves.
+
+        Returns:
+            The verdict that records the approval.
+
+        Raises:
+            Malformed: If that verdict has escalated nothing.
+            Undecidable: If it has been rejected, has expired, or waits no more.
         """
-        return self._committer.write(
-            lambda transaction: transaction.answer(verdict_id, "approved", by)
-        )
+        return self._committer.write(_answer(verdict_id, "approved", by))
+
+    async def aapprove(self, verdict_id: str, *, by: str | None = None) -> Verdict:
+        """Do as `approve` does, without blocking the event loop.
+
+        Args:
+            verdict_id: The id of the escalated verdict.
+            by: Who approves.
+
+        Returns:
+            The verdict that records the approval.
+
+        Raises:
+            Malformed: If that verdict has escalated nothing.
+            Undecidable: If it has been rejected, has expired, or waits no more.
+        """
+        return await self._committer.awrite(_answer(verdict_id, "approved", by))
 
     def reject(
         self, verdict_id: str, *, by: str | None = None, message: str | None = None
     ) -> Verdict:
-        """Record a person's refusal, with a `message` for the model. The first decision stands."""
-        return self._committer.write(
-            lambda transaction: transaction.answer(verdict_id, "rejected", by, message)
-        )
+        """Refuse an escalated proposal or call. The first decision on it stands.
 
-    def approvals(self, *, tenant: str | None = None) -> list[Approval]:
-        """What waits for a person, oldest first."""
-        return self.log.approvals(tenant=tenant, now=self._committer.now())
+        Args:
+            verdict_id: The id of the escalated verdict.
+            by: Who refuses.
+            message: What the model is told.
+
+        Returns:
+            The verdict that records the refusal.
+
+        Raises:
+            Malformed: If that verdict has escalated nothing.
+            Undecidable: If it has been approved, has expired, or waits no more.
+        """
+        return self._committer.write(_answer(verdict_id, "rejected", by, message))
+
+    async def areject(
+        self, verdict_id: str, *, by: str | None = None, message: str | None = None
+    ) -> Verdict:
+        """Do as `reject` does, without blocking the event loop.
+
+        Args:
+            verdict_id: The id of the escalated verdict.
+            by: Who refuses.
+            message: What the model is told.
+
+        Returns:
+            The verdict that records the refusal.
+
+        Raises:
+            Malformed: If that verdict has escalated nothing.
+            Undecidable: If it has been approved, has expired, or waits no more.
+        """
+        return await self._committer.awrite(_answer(verdict_id, "rejected", by, message))
 
     def settle(
         self,
@@ -166,11 +346,47 @@ class Gate:
         result: str | None = None,
         by: str | None = None,
     ) -> Verdict:
-        """Say how an effect in doubt ended, which frees its scope and compensates a failure.
+        """Say how an effect in doubt has ended, which frees its scope.
 
-        `retry` says that it did not happen, and puts it back in the outbox.
+        Args:
+            effect_id: The effect's id.
+            ending: `done` if it happened. `failed` if it did not, which compensates its step.
+                `retry` if it did not, and is to go back to the outbox.
+            result: What the model is told.
+            by: Who has found out.
+
+        Returns:
+            The verdict. It is a rejection if the effect cannot end so any more.
+
+        Raises:
+            Malformed: If there is no such effect, or no such ending.
         """
-        return _settle(self._committer, effect_id, inbox.settlement(ending, result, by))
+        return self._committer.write(_settlement(effect_id, inbox.settlement(ending, result, by)))
+
+    async def asettle(
+        self,
+        effect_id: str,
+        ending: Literal["done", "failed", "retry"],
+        *,
+        result: str | None = None,
+        by: str | None = None,
+    ) -> Verdict:
+        """Do as `settle` does, without blocking the event loop.
+
+        Args:
+            effect_id: The effect's id.
+            ending: `done`, `failed` or `retry`.
+            result: What the model is told.
+            by: Who has found out.
+
+        Returns:
+            The verdict. It is a rejection if the effect cannot end so any more.
+
+        Raises:
+            Malformed: If there is no such effect, or no such ending.
+        """
+        report = inbox.settlement(ending, result, by)
+        return await self._committer.awrite(_settlement(effect_id, report))
 
     def decide(
         self,
@@ -180,91 +396,130 @@ class Gate:
         tenant: str = DEFAULT_TENANT,
         by: str | None = None,
     ) -> Verdict:
-        """A person's word: give an escalated contract its rounds again, or discharge any."""
+        """Retry or close a contract on an operator's behalf.
+
+        Args:
+            contract: The contract's name, as `mnemo contracts` lists it.
+            decision: `retry` gives an escalated contract its rounds again. `release` closes any.
+            tenant: Whose contract it is.
+            by: Who decides.
+
+        Returns:
+            The verdict. It is a rejection if the contract's state does not allow the decision.
+
+        Raises:
+            Malformed: If there is no such contract, or no such decision.
+        """
         return _decide(self._committer, contract, decision, tenant, by)
 
+    # Going back
+
     def mark(self, name: str, *, tenant: str = DEFAULT_TENANT) -> Verdict:
-        """Make the present state a restore point. A name that is used again moves to here."""
+        """Make the present state a restore point.
+
+        Args:
+            name: Its name. One that is used again moves to here.
+            tenant: Whose state it is.
+
+        Returns:
+            The verdict that records it.
+
+        Raises:
+            Malformed: If `tenant` is no name.
+        """
         return self._committer.write(lambda transaction: transaction.mark(_tenant(tenant), name))
 
     def rollback(
         self, name: str, *, tenant: str = DEFAULT_TENANT, scope: str | Sequence[str] | None = None
     ) -> Verdict | None:
-        """Propose going back to a restore point. Observations stay. None if nothing has changed."""
+        """Propose going back to a restore point. Observations stay, since they are facts.
+
+        Args:
+            name: The restore point's name.
+            tenant: Whose state it is.
+            scope: The only entities to take back, by name or pattern. By default it is all of them.
+
+        Returns:
+            The verdict, or None if nothing has changed since.
+
+        Raises:
+            Malformed: If there is no such restore point.
+        """
         only = None if scope is None else listed(scope)
-        return self._undo(
-            tenant,
-            lambda source: unwinding.back_to(unwinding.position_of(name, source), only, source),
-        )
+
+        def propose(reader: Reader) -> Proposed | None:
+            return unwinding.back_to(unwinding.position_of(name, reader), only, reader)
+
+        return self._undo(tenant, propose)
 
     def unwind(self, group: str, *, tenant: str = DEFAULT_TENANT) -> Verdict | None:
-        """Propose compensating a group's steps, dependents first. None if none is effective."""
+        """Propose compensating all the steps of a group, dependents first.
 
-        def propose(source: Reader) -> Proposed | None:
-            steps = unwinding.unwinding(source.group(name_or_none(group) or ""))
+        Args:
+            group: The group that the steps were proposed in.
+            tenant: Whose steps they are.
+
+        Returns:
+            The verdict, or None if no step of the group is effective.
+
+        Raises:
+            Malformed: If `tenant` is no name.
+        """
+
+        def propose(reader: Reader) -> Proposed | None:
+            steps = unwinding.unwinding(reader.group(name_or_none(group) or ""))
             return unwinding.as_proposal(steps, tenant)
 
         return self._undo(tenant, propose)
 
-    def view(self, *, tenant: str = DEFAULT_TENANT, at: int | None = None) -> View:
-        """A tenant's effective state: live, or as it was once the record at `at` was written."""
-        committer = self._committer
-        initial = {name: m.initial for name, m in committer.constraints().machines.items()}
-        return StoredView(committer.database, tenant, at, initial, committer.now())
-
     def _request(self, proposal: object, dispatch: bool) -> Request:
         request = self._committer.parse(proposal)
         mandate = acting_for.get()
-        return (
-            replace(request, dispatch=dispatch, mandate=mandate) if dispatch or mandate else request
-        )
+        if dispatch or mandate:
+            return replace(request, dispatch=dispatch, mandate=mandate)
+        return request
+
+    def _observation(
+        self,
+        entity: str,
+        state: str | None,
+        data: Data | None,
+        event_id: str | None,
+        tenant: str,
+        observed_at: datetime | None,
+    ) -> _Work:
+        facts = {"entity": entity, "state": state, "data": {} if data is None else data}
+        origin = {"event_id": event_id, "tenant": tenant, "observed_at": observed_at}
+        request = parsing.for_observation(facts | origin, self._committer.constraints())
+        return lambda transaction: transaction.observe(request)
 
     def _undo(self, tenant: str, propose: Callable[[Reader], Proposed | None]) -> Verdict | None:
         def work(transaction: Transaction) -> Verdict | None:
-            proposal = propose(Reader(transaction.session, _tenant(tenant)))
+            proposal = propose(transaction.reader(_tenant(tenant)))
             return transaction.admit(self._request(proposal, False)) if proposal else None
 
         return self._committer.write(work)
 
 
 def committer_of(gate: Gate) -> Committer:
+    """The inside of a gate, for the library's own layers."""
     if not isinstance(gate, Gate):
         raise PolicyError(f"The first argument must be a Gate, not a {type(gate).__name__}.")
     return gate._committer
 
 
-def settle_without_policy(db: Location, effect_id: str, report: Report) -> Verdict:
-    with Log(db) as log:
-        return _settle(_blank(log, log.record(effect_id)), effect_id, report)
+def _answer(verdict_id: str, word: Word, by: str | None, message: str | None = None) -> _Work:
+    return lambda transaction: transaction.answer(verdict_id, word, by, message)
 
 
-def answer_without_policy(
-    db: Location, verdict_id: str, word: Word, by: str | None, message: str | None
-) -> Verdict:
-    with Log(db) as log:
-        committer = _blank(log, log.verdict(verdict_id))
-        return committer.write(
-            lambda transaction: transaction.answer(verdict_id, word, by, message)
-        )
+def _settlement(effect_id: str, report: Report) -> _Work:
+    def work(transaction: Transaction) -> Verdict:
+        effect = transaction.effect(name_or_none(effect_id) or "")
+        if effect is None:
+            raise Malformed(f"There is no effect {effect_id!r:.60}. `mnemo effects` lists them.")
+        return transaction.report(effect, report)
 
-
-def decide_without_policy(
-    db: Location, name: str, word: str, tenant: str, by: str | None
-) -> Verdict:
-    with Log(db) as log:
-        contract = log.contract(name, tenant=tenant)
-        committer = _blank(log, log.record(contract.settled_by) if contract else None)
-        if word == "approve" and contract:
-            return committer.write(
-                lambda transaction: transaction.answer(contract.verdict or "", "approved", by)
-            )
-        return _decide(committer, name, "retry" if word == "approve" else word, tenant, by)
-
-
-def _blank(log: Log, about: Record | Verdict | None) -> Committer:
-    """For an operator, who has the store alone. Their verdict names the policy of its subject."""
-    blank = Constraints("", stands_for=about.policy if about else "unknown")
-    return Committer(database_of(log), lambda: blank)
+    return work
 
 
 def _decide(committer: Committer, name: str, word: str, tenant: str, by: str | None) -> Verdict:
@@ -281,11 +536,36 @@ def _tenant(name: str) -> str:
     return name
 
 
-def _settle(committer: Committer, effect_id: str, report: Report) -> Verdict:
-    def work(transaction: Transaction) -> Verdict:
-        effect = reader.effect_by_id(transaction.session, name_or_none(effect_id) or "")
-        if effect is None:
-            raise Malformed(f"There is no effect {effect_id!r:.60}. `mnemo effects` lists them.")
-        return transaction.report(effect, report)
+# For an operator, who has the store and not the policy
 
-    return committer.write(work)
+
+def settle_without_policy(db: Location, effect_id: str, report: Report) -> Verdict:
+    """Do as `Gate.settle` does."""
+    with Log(db) as log:
+        return _blank(log, log.record(effect_id)).write(_settlement(effect_id, report))
+
+
+def answer_without_policy(
+    db: Location, verdict_id: str, word: Word, by: str | None, message: str | None
+) -> Verdict:
+    """Do as `Gate.approve` or `Gate.reject` does."""
+    with Log(db) as log:
+        return _blank(log, log.verdict(verdict_id)).write(_answer(verdict_id, word, by, message))
+
+
+def decide_without_policy(
+    db: Location, name: str, word: str, tenant: str, by: str | None
+) -> Verdict:
+    """Do as `Gate.decide` does, or approve the remedy that a contract waits on."""
+    with Log(db) as log:
+        contract = log.contract(name, tenant=tenant)
+        committer = _blank(log, log.record(contract.settled_by) if contract else None)
+        if word == "approve" and contract:
+            return committer.write(_answer(contract.verdict or "", "approved", by))
+        return _decide(committer, name, "retry" if word == "approve" else word, tenant, by)
+
+
+def _blank(log: Log, about: Record | Verdict | None) -> Committer:
+    """A committer with no rules. Its verdicts name the policy of what they are `about`."""
+    blank = Constraints("", stands_for=about.policy if about else "unknown")
+    return Committer(Store(database_of(log)), lambda: blank)

@@ -12,7 +12,6 @@ import time
 import traceback
 from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, get_args
@@ -156,10 +155,13 @@ def _switch_off(sabotage: Collection[str]) -> None:
         admit = admission._admit
 
         def admit_and_run(
-            request: Any, owner: str, transaction: Any, patient: bool
+            request: Any, owner: str, progress: Any, transaction: Any
         ) -> admission.Admission:
-            found = admit(request, owner, transaction, patient)
-            claim = found.effect and Claim(request, found.effect, owner)
-            return replace(found, claim=claim) if claim else found
+            found = admit(request, owner, progress, transaction)
+            if found.effect is None:
+                return found
+            return admission.Admission(
+                request, found.verdict, Claim(request, request.binding, found.effect, owner)
+            )
 
         admission._admit = admit_and_run

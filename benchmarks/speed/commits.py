@@ -24,7 +24,6 @@ from mnemo_agents.admission.parsing import Request
 from mnemo_agents.commit import Transaction
 from mnemo_agents.gate import committer_of
 from mnemo_agents.store import writer
-from mnemo_agents.store.reader import Reader
 
 _BATCH = 100
 
@@ -151,7 +150,7 @@ def _sweep(options: Options) -> Table:
 def _trust(batch: list[dict[str, Any]], transaction: Transaction) -> None:
     for given in batch:
         asked = Request(kind="proposal", tenant="default", key=given["key"], payload=given)
-        source, (step,) = Reader(transaction.session, asked.tenant), given["steps"]
+        source, (step,) = transaction.reader(asked.tenant), given["steps"]
         draft = Draft(asked, source, transaction.constraints, transaction.now)
         fields = {"action": step["action"], "state_after": "pending", "data": step["data"]}
         draft.append(draft.record_id(), "transition", step["entity"], **fields)

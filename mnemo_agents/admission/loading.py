@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from datetime import datetime
+from functools import partial
 
 from mnemo_agents.admission.draft import MAX_LOADS, Draft
 from mnemo_agents.admission.parsing import Request, for_observations
-from mnemo_agents.concurrency import awaited
+from mnemo_agents.concurrency import Cancelled, Scheduler
 from mnemo_agents.model.codec import clip
 from mnemo_agents.model.data import Data, printable
 from mnemo_agents.model.names import machine_of
@@ -27,6 +28,7 @@ class Unloaded(Exception):
 
 
 def require(draft: Draft) -> None:
+    """Raise `Unloaded` if the checks have read an entity that is yet to be fetched."""
     if draft.missing and not draft.is_past_load_limit:
         raise Unloaded(draft.request, draft.missing)
 
@@ -46,37 +48,41 @@ def failures(draft: Draft, loaded: Loaded) -> Iterator[Reason]:
         yield Reason("loader_failed", "loader", message, entity=name, shadow=name in only_in_shadow)
 
 
-def fetch(need: Unloaded, constraints: Constraints, now: datetime, loaded: Loaded) -> list[Request]:
+async def fetch(
+    need: Unloaded, constraints: Constraints, now: datetime, loaded: Loaded, scheduler: Scheduler
+) -> list[Request]:
+    """Run the loaders, and give what they found as observations. `loaded` learns of each try."""
     tenant, redactor = need.request.tenant, need.request.redactor
     tried = loaded.setdefault(tenant, {})
     found = []
     for name in need.entities:
         tried[name] = None
-        loader = constraints.machines[machine_of(name)].loader
+        if (loader := constraints.machines[machine_of(name)].loader) is None:
+            continue
         try:
-            if loader and (facts := awaited(loader(tenant, name.partition(":")[2]))) is not None:
+            facts: Data | None = await scheduler.call(
+                partial(loader, tenant, name.partition(":")[2])
+            )
+            if facts is not None:
                 seen = from_facts(name, facts, tenant, now)
                 seen = seen.model_copy(update={"data": redactor.arguments(seen.data)})
                 found.append(for_observations(tenant, [seen]))
+        except Cancelled:
+            raise
         except Exception as error:
             tried[name] = redactor.text(f"{type(error).__name__}: {error}")
             logger.warning("Loading %s failed: %s", name, tried[name], exc_info=not redactor)
     return found
 
 
-def read_back(
-    request: Request, entity: str, constraints: Constraints, now: datetime
-) -> Data | None:
-    """What the loader says of an entity just after a write, if it may ever load it again."""
+def is_reloaded(entity: str, constraints: Constraints) -> bool:
+    """Whether a loader may ever fetch the entity again."""
     machine = constraints.machines.get(machine_of(entity))
-    if not (machine and machine.loader and machine.name in constraints.reloaded):
-        return None
-    for found in fetch(Unloaded(request, {entity}), constraints, now, {}):
-        return {**found.observations[0].data, "state": found.observations[0].state}
-    return None
+    return bool(machine and machine.loader and machine.name in constraints.reloaded)
 
 
 def note_refusals(found: Sequence[Request], verdicts: Sequence[Verdict], loaded: Loaded) -> None:
+    """Count facts that the gate has refused, such as an unknown state, as a failed load."""
     for request, verdict in zip(found, verdicts, strict=True):
         if verdict.reasons:
             loaded[request.tenant][request.observations[0].entity] = verdict.reasons[0].message

@@ -1,95 +1,140 @@
-"""Takes a call through admission, and claims its effect in the same commit."""
+"""Takes a call through approval and admission, and claims its effect in the same commit."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
 
 from mnemo_agents.admission.decision import subject_of_read
 from mnemo_agents.admission.parsing import Request, for_call
+from mnemo_agents.calls import approval
 from mnemo_agents.calls.arguments import Arguments
-from mnemo_agents.calls.host import Conversation
+from mnemo_agents.calls.host import CallContext
 from mnemo_agents.commit import Busy, Committer, Transaction, acting_for
+from mnemo_agents.effects.outcome import NEVER_BEGAN
 from mnemo_agents.effects.runner import Claim, enclosing
-from mnemo_agents.effects.waiting import commit_when_unblocked
+from mnemo_agents.effects.waiting import Progress
 from mnemo_agents.model.call import Call
 from mnemo_agents.model.conversation import Snapshot
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.entity import Entity
 from mnemo_agents.model.names import machine_of
 from mnemo_agents.model.verdict import Verdict, effect_id_of
-from mnemo_agents.store import claims, reader
 from mnemo_agents.store.leases import new_owner
 from mnemo_agents.store.reader import Reader
 
 
 @dataclass(frozen=True, slots=True)
 class Admission:
+    """A call's verdict, and what follows from it.
+
+    Attributes:
+        claim: Set when this run is the one that must run a write.
+        effect: Or else the write's effect from an earlier run.
+        kept: What was kept of that run's output.
+        subject: The entity that a read is about, as it stood when the read began.
+    """
+
     request: Request
     verdict: Verdict
-    # Set when this run is the one that must run the tool.
     claim: Claim | None = None
-    # Or else the effect of an earlier run, and what was kept of its output.
     effect: Effect | None = None
-    kept: Any = None
-    # The entity that a read is about, as it stood when the read began.
+    kept: object = None
     subject: tuple[str, Snapshot] | None = None
 
 
-def admit(committer: Committer, call: Call, conversation: Conversation) -> Admission:
-    """It first waits for the running tools that the verdict rests on."""
-    request = for_call(call, committer.constraints(), acting_for.get())
-    if call.turn.is_inner:
-        request = replace(request, inside=frozenset(effect.id for effect in enclosing.get()))
-    owner, waited_for = new_owner(), set[str]()
-
-    def work(transaction: Transaction, patient: bool) -> Admission:
-        source = Reader(transaction.session, request.tenant)
-        twins = [name for name in waited_for if _has_just_made(call, name, source)]
-        try:
-            return _admit(
-                replace(request, same_as=twins[0]) if twins else request,
-                owner,
-                transaction,
-                patient,
-            )
-        except Busy as busy:
-            waited_for.update(effect.id for effect in busy.effects)
-            raise
-
-    admission = commit_when_unblocked(committer, work, conversation.cancelled, request)
-    conversation.announce(admission.verdict)
-    return admission
+def admit_reviewed(
+    committer: Committer, review: approval.Review, context: CallContext, progress: Progress
+) -> tuple[Arguments, Admission]:
+    """Admit a call. If it is escalated, and a person has approved it already, admit it again."""
+    arguments, admission = _admit_latest_try(committer, review.arguments, context, progress)
+    verdict = admission.verdict
+    if verdict.outcome != "escalated":
+        return arguments, admission
+    if decision := review.approval_of(verdict) or context.approval_of(verdict):
+        approval.record(committer, decision, "approved")
+        admission = admit(committer, arguments.call, progress)
+        context.announce(admission.verdict)
+    return arguments, admission
 
 
-def admit_latest_try(
-    committer: Committer, arguments: Arguments, conversation: Conversation
+def _admit_latest_try(
+    committer: Committer, arguments: Arguments, context: CallContext, progress: Progress
 ) -> tuple[Arguments, Admission]:
     """A retry after a definite failure is a call of its own. A node that runs again follows it."""
     while True:
-        admission = admit(committer, arguments.call, conversation)
-        if admission.verdict.id in conversation.failures:
+        admission = admit(committer, arguments.call, progress)
+        verdict, effect = admission.verdict, admission.effect
+        context.announce(verdict)
+        if effect is not None and effect.status == "failed":
+            retry = arguments.retried()
+            with committer.store.snapshot(verdict.tenant) as reader:
+                was_sent = reader.admission("call", retry.call.key) is not None
+            if not (was_sent or effect.error == NEVER_BEGAN or context.wants_retry(verdict)):
+                return arguments, admission
+            arguments = retry
+        elif not verdict.records and verdict.id in context.failures:
+            # A read that has failed was taken out of its limits, so its retry is counted anew.
             arguments = arguments.retried()
-            continue
-        if admission.effect is None or admission.effect.status != "failed":
+        else:
             return arguments, admission
-        again = arguments.retried()
-        with committer.database.reading() as session:
-            was_sent = Reader(session, admission.verdict.tenant).admission("call", again.call.key)
-        if not (was_sent or admission.effect.id in conversation.failures):
-            return arguments, admission
-        arguments = again
 
 
-def _has_just_made(call: Call, effect_id: str, source: Reader) -> bool:
+def admit(committer: Committer, call: Call, progress: Progress) -> Admission:
+    """Admit a call and claim its effect. It raises `Busy` or `Unloaded` if that must wait."""
+    request = for_call(call, committer.constraints(), acting_for.get())
+    if call.turn.is_inner:
+        request = replace(request, inside=frozenset(effect.id for effect in enclosing.get()))
+    work = partial(_admit, request, new_owner(), progress)
+    return committer.try_write(work, progress.loaded, request)
+
+
+def _admit(request: Request, owner: str, progress: Progress, transaction: Transaction) -> Admission:
+    reader = transaction.reader(request.tenant)
+    for effect_id in progress.waited_for:
+        if request.call and _has_just_made(request.call, effect_id, reader):
+            request = replace(request, same_as=effect_id)
+    verdict = transaction.admit(request, owner, may_wait=progress.may_wait)
+    binding = request.binding
+    if verdict.outcome != "admitted" or binding is None:
+        return Admission(request, verdict)
+    if subject := subject_of_read(request):
+        found = reader.projection(subject)
+        initial = transaction.constraints.machines[machine_of(subject)].initial
+        seen = Snapshot.of(found.entity if found else Entity(subject, initial))
+        return Admission(request, verdict, subject=(subject, seen))
+
+    def claimed(effect: Effect) -> Admission:
+        claim = Claim(request, binding, effect, owner, doubted=effect.attempts > 1)
+        return Admission(request, verdict, claim)
+
+    if staged := transaction.claims.get(owner):
+        return claimed(staged)
+
+    # It is a read, or it has been admitted before.
+    earlier_id = effect_id_of(verdict)
+    effect = reader.effect(earlier_id) if earlier_id else None
+    if effect is None:
+        return Admission(request, verdict)
+    if effect.status == "running" and reader.effect_owner(effect.id) == owner:
+        # This run took it over, in a commit whose answer was lost.
+        return claimed(effect)
+    if effect.status == "running" and progress.may_wait:
+        raise Busy([effect], is_own=True)
+    if effect.status == "paused" or (effect.status == "in_doubt" and binding.idempotent):
+        return claimed(transaction.claim(effect, owner))
+    return Admission(request, verdict, effect=effect, kept=reader.effect_output(effect.id))
+
+
+def _has_just_made(call: Call, effect_id: str, reader: Reader) -> bool:
     """Whether the effect is this same call, done by an earlier run of its thread.
 
     A call that had to wait for it was written before the model could know how it ended.
     """
-    effect = source.effect(effect_id)
+    effect = reader.effect(effect_id)
     if effect is None or call.problems or call.turn.step is None:
         return False
     if (effect.status, effect.thread, effect.tool) != ("done", call.turn.thread, call.tool):
         return False
-    earlier = source.logged_call(effect.id.partition(".")[0])
+    earlier = reader.logged_call(effect.id.partition(".")[0])
     if earlier is None or earlier.origin.step == call.turn.step:
         return False
     if earlier.caller != call.turn.caller:
@@ -99,34 +144,3 @@ def _has_just_made(call: Call, effect_id: str, source: Reader) -> bool:
     # A default such as now(), or an idempotency key, does not make it another call.
     is_written_alike = call.written == earlier.origin.written
     return arguments == effect.arguments or (is_written_alike and differing <= call.vouched)
-
-
-def _admit(request: Request, owner: str, transaction: Transaction, patient: bool) -> Admission:
-    verdict = transaction.admit(request, owner, patient=patient)
-    binding, source = request.binding, Reader(transaction.session, request.tenant)
-    if verdict.outcome != "admitted" or binding is None:
-        return Admission(request, verdict)
-    if subject := subject_of_read(request):
-        found = source.projection(subject)
-        initial = transaction.constraints.machines[machine_of(subject)].initial
-        seen = Snapshot.of(found.entity if found else Entity(subject, initial))
-        return Admission(request, verdict, subject=(subject, seen))
-
-    def claimed(effect: Effect) -> Admission:
-        return Admission(request, verdict, Claim(request, effect, owner, effect.attempts > 1))
-
-    if staged := transaction.claims.get(owner):
-        return claimed(staged)
-    effect_id = effect_id_of(verdict)
-    if (effect := source.effect(effect_id) if effect_id else None) is None:
-        return Admission(request, verdict)
-    if effect.status == "running" and source.effect_owner(effect.id) == owner:
-        # This run took it over, in a commit whose answer was lost.
-        return claimed(effect)
-    if effect.status == "running" and patient:
-        raise Busy([effect])
-    if effect.status == "paused" or (effect.status == "in_doubt" and binding.idempotent):
-        return claimed(claims.take(transaction.session, effect, owner))
-    return Admission(
-        request, verdict, None, effect, reader.effect_output(transaction.session, effect.id)
-    )

@@ -14,7 +14,6 @@ from mnemo_agents.model.codec import show
 from mnemo_agents.model.data import Data
 from mnemo_agents.model.errors import Undecidable
 from mnemo_agents.model.verdict import Verdict
-from mnemo_agents.store import approvals, reader
 
 
 @dataclass(slots=True)
@@ -26,7 +25,7 @@ class Review:
     denial: Decision | None = None
 
     def approval_of(self, verdict: Verdict) -> Decision | None:
-        """Whoever edits a call approves the result, on the grounds that they were shown."""
+        """The approval that an edit gives its result, if that has only grounds that were shown."""
         if self.edit is None:
             return None
         before, after = self.edit.verdict.proposal["arguments"], verdict.proposal["arguments"]
@@ -40,36 +39,41 @@ class Review:
 
     def response(self, verdict: Verdict) -> Reply | None:
         """A person's own words in place of the tool's."""
-        responded = self.denial and self.denial.type == "respond"
-        return Reply(verdict, self.denial.message, False) if self.denial and responded else None
+        if self.denial is None or self.denial.type != "respond":
+            return None
+        return Reply(verdict, self.denial.message, is_error=False)
 
-    def noted_in(self, answer: Reply) -> Reply:
+    def note(self) -> str:
+        """Tell the model that its call was edited, if it was."""
         if self.edit is None:
-            return answer
+            return ""
         call = self.arguments.call
         used = show(call.redactor.arguments(call.arguments), 20_000)
-        return replace(answer, note=f"A reviewer changed this call's arguments to {used}.")
+        return f"A reviewer changed this call's arguments to {used}."
 
 
 def review(committer: Committer, arguments: Arguments, decisions: Iterable[Decision]) -> Review:
-    found = Review(_as_first_asked(committer, arguments))
+    """Log the decisions that are about this call, in order, and apply those that stand."""
+    found = Review(_as_first_shown(committer, arguments))
     for decision in decisions:
         key = found.arguments.call.key
         if first_key(decision.verdict.key or "") != key:
             continue
         if decision.type == "approve":
             found.arguments = found.arguments.pinned(decision.verdict.proposal["arguments"])
-            stands(committer, decision, "approved")
+            record(committer, decision, "approved")
         elif decision.arguments is not None:
             edited = found.arguments.edited(decision.arguments)
-            if stands(committer, decision, "approved" if edited.call.key == key else "edited"):
-                found.arguments, found.edit = edited, decision
-        elif stands(committer, said := _without_secrets(decision, found.arguments), "rejected"):
-            found.arguments, found.denial = found.arguments.refused(denial(said.message)), decision
+            if record(committer, decision, "approved" if edited.call.key == key else "edited"):
+                found.arguments = edited
+                found.edit = decision
+        elif record(committer, said := _without_secrets(decision, found.arguments), "rejected"):
+            found.arguments = found.arguments.refused(denial(said.message))
+            found.denial = decision
     return found
 
 
-def stands(committer: Committer, decision: Decision, word: Word) -> bool:
+def record(committer: Committer, decision: Decision, word: Word) -> bool:
     """Log a decision. False if another came first, or it is too late. Admission goes by the log."""
     try:
         said = decision.verdict.id, word, decision.by, decision.message
@@ -100,12 +104,12 @@ def _without_secrets(decision: Decision, arguments: Arguments) -> Decision:
     return replace(decision, message=arguments.call.redactor.text(decision.message))
 
 
-def _as_first_asked(committer: Committer, arguments: Arguments) -> Arguments:
-    """A default such as now() keeps the value that a person was shown."""
+def _as_first_shown(committer: Committer, arguments: Arguments) -> Arguments:
+    """Give a default such as now() the value that a person was shown."""
     call = arguments.call
     if call.vouched <= arguments.signature.steady:
         return arguments
-    with committer.database.reading() as session:
-        asked = approvals.of_request(session, call.turn.tenant, "call", call.key)
-        found = reader.verdict_by_id(session, asked[0].verdict_id) if asked else None
-    return arguments.pinned(found[0].proposal["arguments"]) if found else arguments
+    with committer.store.snapshot(call.turn.tenant) as reader:
+        escalations = reader.escalations("call", call.key)
+        first = reader.verdict(escalations[0].verdict_id) if escalations else None
+    return arguments.pinned(first.proposal["arguments"]) if first else arguments

@@ -18,6 +18,8 @@ _MEMORY = "mnemo.memory"
 
 @dataclass(frozen=True, slots=True)
 class _Footprint:
+    """The scopes that a call would write and read."""
+
     writes: tuple[str, ...] = ()
     reads: tuple[str, ...] = ()
 
@@ -49,8 +51,8 @@ def _footprint(tool: str, arguments: Data, key: str, constraints: Constraints) -
         if (binding := constraints.binding(tool)) is None:
             return _Footprint()
         # A call that is judged by what the thread remembers waits for those that add to it.
-        writes = (_MEMORY,) * bool(binding.remembers)
-        reads = (_MEMORY,) * bool(constraints.call_rules_of(tool))
+        writes = (_MEMORY,) if binding.remembers else ()
+        reads = (_MEMORY,) if constraints.call_rules_of(tool) else ()
         entity = binding.entity_of(arguments, key)
         if binding.action is None:
             return _Footprint(writes, (*reads, entity) if entity else reads)
@@ -61,11 +63,9 @@ def _footprint(tool: str, arguments: Data, key: str, constraints: Constraints) -
         return _Footprint()
     except (Malformed, ValueError):
         # The name may come from a default, or from the graph's state.
-        return (
-            _Footprint(writes=(_ANYTHING,))
-            if binding and binding.action
-            else _Footprint(reads=(_ANYTHING,))
-        )
+        if binding and binding.action:
+            return _Footprint(writes=(_ANYTHING,))
+        return _Footprint(reads=(_ANYTHING,))
     read = (name for name, _ in (*needs.depends_on, *needs.fresh))
     return _Footprint(
         (*writes, entity, *needs.scopes, *needs.once), (*reads, *read, *needs.evidence)

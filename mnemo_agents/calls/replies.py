@@ -2,13 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
-from mnemo_agents.calls.host import Reply, Result
+from mnemo_agents.calls.host import Reply
 from mnemo_agents.commit import Committer
-from mnemo_agents.effects.runner import Attempt
+from mnemo_agents.effects.outcome import ToolOutcome
 from mnemo_agents.model.codec import clip
-from mnemo_agents.model.effect import Effect
+from mnemo_agents.model.effect import Effect, Report
 from mnemo_agents.model.names import CALLS, machine_of
 from mnemo_agents.model.verdict import Verdict, explained, told
 from mnemo_agents.policy.constraints import Constraints
@@ -31,66 +30,84 @@ _STANDINGS = {
 
 
 def refusal(committer: Committer, verdict: Verdict) -> Reply:
+    """Say why a call was not run, and what the model can do about it."""
     if verdict.outcome == "escalated":
         return Reply(verdict, f"{verdict.tool} was not run. It waits for a person's approval.")
     reasons = told(verdict)[:_MAX_REASONS]
     lines = [f"Rejected: {verdict.tool} was not run, and nothing changed."]
-    lines += {r.message: f"- {explained(r)}" for r in reasons}.values()
-    with committer.database.reading() as session:
-        source = Reader(session, verdict.tenant)
+    lines += {reason.message: f"- {explained(reason)}" for reason in reasons}.values()
+    with committer.store.snapshot(verdict.tenant) as reader:
         for record in dict.fromkeys(reason.record for reason in reasons if reason.record):
-            effect = source.effect(record)
-            if effect and (effect.status, effect.thread) == ("done", verdict.thread):
-                returned = f"The earlier {effect.tool} returned: {clip(effect.result or '', 2000)}"
-                lines += [returned] * bool(effect.result)
+            effect = reader.effect(record)
+            if (
+                effect
+                and effect.result
+                and (effect.status, effect.thread) == ("done", verdict.thread)
+            ):
+                lines.append(f"The earlier {effect.tool} returned: {clip(effect.result, 2000)}")
         stated = {r.entity for r in reasons if r.code in ("illegal_transition", "stale_world")}
         for entity in dict.fromkeys(reason.entity for reason in reasons if reason.entity):
-            is_known = entity in stated or source.sighting(verdict.thread or "", entity)
-            if is_known or source.projection(entity) is None:
-                lines += _state_of(entity, source, committer.constraints())
+            # The model hears no more of an entity than its thread has seen.
+            is_known = entity in stated or reader.sighting(verdict.thread or "", entity)
+            if is_known or reader.projection(entity) is None:
+                lines += _state_of(entity, reader, committer.constraints())
     return Reply(verdict, "\n".join(lines))
 
 
-def of_read(verdict: Verdict, ended: Attempt) -> Reply:
-    """A read leaves nothing in doubt, so an error that nobody has named is left to the host."""
-    result: Result = ended.response
-    is_named = result.raised and (ended.ending == "failed" or result.text is not None)
-    text = _failure(verdict, result) if is_named else None
-    return Reply(verdict, text, ended.ending != "done", result=result)
+def of_run(verdict: Verdict, outcome: ToolOutcome, ending: str) -> Reply:
+    """Answer for a run that leaves nothing in doubt. An unnamed error is left to the host."""
+    text = None
+    if outcome.raised and (ending == "failed" or outcome.text is not None):
+        what = "after calls inside it had run" if outcome.has_acted else "and nothing changed"
+        text = f"{verdict.tool} failed, {what}. {type(outcome.raised).__name__}: {outcome.raised}"
+    return Reply(verdict, text, is_error=ending != "done", outcome=outcome)
 
 
-def of_write(verdict: Verdict, effect: Effect, ended: Attempt) -> Reply:
-    if ended.ending != "in_doubt":
-        return replace(of_read(verdict, ended), has_failed=ended.ending == "failed")
-    effect = replace(effect, status="in_doubt", result=ended.result)
-    return replace(of_effect(verdict, effect), result=ended.response)
+def of_write(
+    verdict: Verdict, effect: Effect, outcome: ToolOutcome, report: Report | None
+) -> Reply:
+    """Answer for a write that has just run. It has no report if it has paused."""
+    if report is None:
+        return of_run(verdict, outcome, "paused")
+    if report.ending == "in_doubt":
+        return replace(of_doubt(verdict, effect, report.result), outcome=outcome)
+    return replace(of_run(verdict, outcome, report.ending), has_failed=report.ending == "failed")
 
 
-def of_effect(verdict: Verdict, effect: Effect, kept: Any = None) -> Reply:
-    """How an admitted call stands, as far as the log knows."""
+def of_doubt(verdict: Verdict, effect: Effect, cause: str | None) -> Reply:
+    """Answer for a write that may or may not have taken effect."""
+    return of_effect(verdict, replace(effect, status="in_doubt", result=cause))
+
+
+def of_effect(verdict: Verdict, effect: Effect, kept: object = None) -> Reply:
+    """Answer from the log, for a write that this run has not run."""
     text = standing(effect)
     if effect.result:
         text = effect.result if effect.settled else f"{text}\nCause: {effect.result}"
-    kept, has_failed = kept if effect.settled else None, effect.status == "failed"
-    return Reply(verdict, text, effect.status != "done", effect, kept=kept, has_failed=has_failed)
+    return Reply(
+        verdict,
+        text,
+        is_error=effect.status != "done",
+        effect=effect,
+        kept=kept if effect.settled else None,
+        has_failed=effect.status == "failed",
+    )
+
+
+def interrupted(tool: str, what: str = "It was not run, and nothing changed.") -> str:
+    """The answer to a call that its run left open, and that has no effect."""
+    return f"This call of {tool} was interrupted. {what} Send it again if you need it."
 
 
 def standing(effect: Effect) -> str:
+    """Say how an effect stands, and what the model must not do meanwhile."""
     is_bare = machine_of(effect.entity) == CALLS
     held = "the same call is refused" if is_bare else f"{effect.entity} cannot be changed"
     return _STANDINGS[effect.status].format(tool=effect.tool, held=held)
 
 
-def _failure(verdict: Verdict, result: Result) -> str:
-    error = result.raised
-    if result.has_acted:
-        return (
-            f"{verdict.tool} failed, after calls inside it had run. {type(error).__name__}: {error}"
-        )
-    return f"{verdict.tool} failed, and nothing changed. {type(error).__name__}: {error}"
-
-
 def _state_of(entity: str, source: Reader, constraints: Constraints) -> Iterator[str]:
+    """Give the entity's state, and the actions that are legal in it."""
     machine = constraints.machines.get(machine_of(entity))
     if machine is None:
         return

@@ -49,11 +49,13 @@ _held: MutableMapping[Committer, _Held] = WeakKeyDictionary()
 
 def recall(committer: Committer, turn: Turn) -> EarlierSecrets:
     """What is known of the secrets of the thread's earlier calls."""
+    if turn.is_anonymous and not turn.is_inner:
+        return NO_EARLIER_SECRETS
     held = _held[committer].of(turn) if committer in _held else {}
     if not (held or _may_have_traces(committer)):
         return NO_EARLIER_SECRETS
-    with committer.database.reading() as session:
-        stored = secret_traces.of_thread(session, turn.tenant, turn.thread)
+    with committer.store.snapshot(turn.tenant) as reader:
+        stored = reader.secret_traces(turn.thread)
     others = tuple(trace for trace in stored if trace.call not in held)
     return EarlierSecrets(turn.thread, frozenset[str]().union(*held.values()), others)
 
@@ -73,7 +75,7 @@ def remember(committer: Committer, call: Call) -> None:
     trace = trace_of(call.key, call.redactor.secret_names, longest, turn.thread)
 
     def keep(transaction: Transaction) -> None:
-        stored = secret_traces.of_thread(transaction.session, turn.tenant, turn.thread)
+        stored = transaction.reader(turn.tenant).secret_traces(turn.thread)
         traces = [*(other for other in stored if other.call != call.key), trace]
         transaction.keep(turn.tenant, secret_traces.as_note(turn.thread, traces[-MAX_CALLS:]))
 

@@ -1,37 +1,50 @@
-"""Works the outbox: runs what is staged, and looks into what is in doubt."""
+"""Works the outbox: runs the effects that are staged, and looks into those that are in doubt."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
-from typing import Literal, Protocol
+from typing import Protocol
 
 from mnemo_agents.admission.parsing import Request
 from mnemo_agents.commit import Committer, Transaction
-from mnemo_agents.concurrency import awaited
-from mnemo_agents.effects.runner import Attempt, Claim, run_effect
+from mnemo_agents.concurrency import BLOCKING, Scheduler, Work, awaited, run_blocking
+from mnemo_agents.effects.outcome import ToolOutcome
+from mnemo_agents.effects.runner import Claim, EffectRun, Overdue
 from mnemo_agents.model.call import Call, Turn
 from mnemo_agents.model.contract import Mandate
 from mnemo_agents.model.effect import Effect, Report
+from mnemo_agents.model.secrets import Redactor
 from mnemo_agents.model.text import logger
 from mnemo_agents.policy.bindings import Binding, Reconciled, Reconciler
-from mnemo_agents.store import claims, reader
 from mnemo_agents.store.leases import new_owner
-from mnemo_agents.store.reader import Reader
 
 # How often a doubt is looked into before its effect is dead.
 MAX_CHECKS = 10
-_LACKING = "Effect %s stays staged: this branch or worker cannot run %s. Add it to its tools."
+
+
+@dataclass(frozen=True, slots=True)
+class StagedTool:
+    """An effect's tool, ready to run with the effect's arguments."""
+
+    run: Work[ToolOutcome]
+    # For the secrets that the tool's own defaults may hold.
+    redactor: Redactor
 
 
 class Tools(Protocol):
-    def prepare(self, effect: Effect, binding: Binding) -> Callable[[], Attempt] | None:
-        """One attempt at the effect, or None if this process cannot run its tool."""
+    """The tools that one worker has."""
+
+    def prepare(self, effect: Effect, binding: Binding) -> StagedTool | None:
+        """The effect's tool, or None if this process cannot run it."""
 
 
 class Outbox:
-    """Any number of these can work one store. Each action is claimed in a transaction first."""
+    """A worker on the outbox. Any number can share a store, since each claims before it acts."""
 
     def __init__(self, committer: Committer, tools: Tools) -> None:
         self._committer = committer
+        self._store = committer.store
         self._tools = tools
         self._lacking: set[str] = set()
 
@@ -39,124 +52,151 @@ class Outbox:
         self, tenant: str | None, stop: Callable[[], bool] = lambda: False
     ) -> Iterator[Effect]:
         """Act on all that is due, and yield each effect that was acted on, as it then stands."""
-        database, acted = self._committer.database, True
-        while acted:
-            with database.reading() as session:
-                due = claims.due(session, self._committer.constraints().name, tenant)
-            acted = False
-            for effect, checks in due:
+        has_settled = True
+        while has_settled:
+            has_settled = False
+            for effect, checks in self._store.due_effects(
+                self._committer.constraints().name, tenant
+            ):
                 if stop():
                     return
                 if self._act(effect, checks):
-                    with database.reading() as session:
-                        now = reader.effect_by_id(session, effect.id) or effect
+                    now = self._store.effect(effect.id) or effect
                     # Only a settled effect lets the next one go, so only that warrants a new pass.
-                    acted = acted or now.settled
+                    has_settled = has_settled or now.settled
                     yield now
 
     def _act(self, effect: Effect, checks: int) -> bool:
+        """Run a staged effect, or look into a doubt. False if there was nothing to do."""
         binding, retries = self._binding(effect)
-        attempt = self._tools.prepare(effect, binding) if binding else None
-        if effect.status == "staged" and attempt is None and effect.tool not in self._lacking:
-            self._lacking.add(effect.tool)
-            logger.warning(_LACKING, effect.id, effect.tool)
+        tool = self._tools.prepare(effect, binding) if binding else None
         if effect.status == "staged":
-            return bool(
-                binding and attempt and self._run(effect, checks, binding, attempt, retries)
-            )
+            if binding and tool:
+                return self._run(effect, checks, binding, tool, retries)
+            self._warn_of_lack(effect)
+            return False
 
-        repeatable = binding and binding.idempotent and attempt
-        reconcile = binding and binding.reconcile
-        if not self._committer.write(
-            partial(_take_up, effect, checks, bool(repeatable or reconcile))
-        ):
+        can_repeat = bool(binding and binding.idempotent and tool)
+        reconcile = binding.reconcile if binding else None
+        can_check = can_repeat or reconcile is not None
+        if not self._committer.write(partial(_take_up, effect, checks, can_check)):
             return False
         if checks >= MAX_CHECKS:
             error = f"It is still in doubt after {checks} checks. {effect.error}"
             self._report(effect, Report(ending="dead", error=error))
         elif reconcile and (ending := _ask(reconcile, effect)):
             # An undo that did not happen is still owed.
-            again = ending == "failed" and effect.undoes
-            self._report(effect, Report(ending="staged" if again else ending, by="reconciler"))
-        elif binding and attempt and repeatable:
-            self._run(effect, checks + 1, binding, attempt, retries)
+            is_owed = ending == "failed" and effect.undoes
+            self._report(effect, Report(ending="staged" if is_owed else ending, by="reconciler"))
+        elif binding and tool and can_repeat:
+            self._run(effect, checks + 1, binding, tool, retries)
         return True
 
+    def _warn_of_lack(self, effect: Effect) -> None:
+        if effect.tool not in self._lacking:
+            self._lacking.add(effect.tool)
+            logger.warning(
+                "Effect %s stays staged: this branch or worker cannot run %s. Add it to its tools.",
+                effect.id,
+                effect.tool,
+            )
+
     def _binding(self, effect: Effect) -> tuple[Binding | None, int]:
+        """The effect's binding, and for an undo, how often it may be staged again."""
         constraints = self._committer.constraints()
         if effect.undoes is None:
             return constraints.binding(effect.tool), 0
-        with self._committer.database.reading() as session:
-            undone = reader.record_by_id(session, effect.undoes)
+        undone = self._store.record(effect.undoes)
         undo = constraints.undos.get((undone.machine, undone.action)) if undone else None
         if undo and undo.tool and undo.tool.tool == effect.tool:
             return undo.tool, undo.retries
         return None, 0
 
     def _run(
-        self,
-        effect: Effect,
-        checks: int,
-        binding: Binding,
-        attempt: Callable[[], Attempt],
-        retries: int,
+        self, effect: Effect, checks: int, binding: Binding, tool: StagedTool, retries: int
     ) -> bool:
+        """Claim the effect and run it. False if another worker was first."""
         owner = new_owner()
-        turn = Turn(effect.tenant, effect.thread or "outbox", effect.id)
-        request = Request(
-            kind="call",
-            tenant=effect.tenant,
-            payload=None,
-            call=Call(
-                turn=turn, key=effect.idempotency_key, tool=effect.tool, arguments=effect.arguments
-            ),
-            binding=binding,
-            mandate=Mandate(effect.tenant, effect.contract, "") if effect.contract else None,
-        )
-
-        def take(transaction: Transaction) -> Claim | None:
-            source = Reader(transaction.session, effect.tenant)
-            if source.effect_owner(effect.id) == owner:
-                # It was claimed by a commit whose answer was lost.
-                taken = source.effect(effect.id) or effect
-            elif claims.is_due(transaction.session, effect, checks):
-                taken = claims.take(transaction.session, effect, owner)
-            else:
-                return None
-            return Claim(
-                request, taken, owner, effect.status == "in_doubt", taken.attempts <= retries
-            )
-
-        if (claim := self._committer.write(take)) is None:
+        taken = self._committer.write(partial(_take, effect, checks, owner))
+        if taken is None:
             return False
-        ended = run_effect(self._committer, claim, attempt)
-        if ended.raised is not None and not isinstance(ended.raised, Exception):
-            raise ended.raised
+        claim = Claim(
+            _request_for(effect, binding, tool.redactor),
+            binding,
+            taken,
+            owner,
+            doubted=effect.status == "in_doubt",
+            tries_left=taken.attempts <= retries,
+            is_from_outbox=True,
+        )
+        run = EffectRun(self._committer, claim)
+
+        async def run_and_finish(scheduler: Scheduler) -> ToolOutcome:
+            with run.lease():
+                outcome = await run.attempt(partial(tool.run, scheduler), scheduler)
+                run.finish(outcome)
+            return outcome
+
+        with suppress(Overdue):
+            raised = run_blocking(run.supervise(run_and_finish, BLOCKING, is_async=False)).raised
+            # Ctrl-C, say, which must still stop the worker.
+            if raised is not None and not isinstance(raised, Exception):
+                raise raised
         return True
 
     def _report(self, effect: Effect, report: Report) -> None:
+        """Settle a doubt, unless its tool has reported or run again in the meantime."""
+
         def work(transaction: Transaction) -> None:
-            now = reader.effect_by_id(transaction.session, effect.id)
+            now = transaction.effect(effect.id)
             if now and now.status == "in_doubt" and now.attempts == effect.attempts:
                 transaction.report(now, report)
 
         self._committer.write(work)
 
 
+def _request_for(effect: Effect, binding: Binding, redactor: Redactor) -> Request:
+    """The effect as a call, so that its result is read as a call's is."""
+    call = Call(
+        turn=Turn(effect.tenant, effect.thread or "outbox", effect.id),
+        key=effect.idempotency_key,
+        tool=effect.tool,
+        arguments=effect.arguments,
+        redactor=redactor,
+    )
+    return Request(
+        kind="call",
+        tenant=effect.tenant,
+        payload=None,
+        redactor=redactor,
+        call=call,
+        binding=binding,
+        mandate=Mandate(effect.tenant, effect.contract, "") if effect.contract else None,
+    )
+
+
+def _take(effect: Effect, checks: int, owner: str, transaction: Transaction) -> Effect | None:
+    """Claim the effect, unless another worker has acted on it since it was found due."""
+    claimed = transaction.claimed_effect(effect.id)
+    if claimed and claimed[1] == owner:
+        # It was claimed by a commit whose answer was lost.
+        return claimed[0]
+    return transaction.claim(effect, owner) if transaction.is_still_due(effect, checks) else None
+
+
 def _take_up(effect: Effect, checks: int, can_check: bool, transaction: Transaction) -> bool:
     """Log a doubt that a dead process could not, and claim this check of it, if there is one."""
-    if not claims.is_due(transaction.session, effect, checks):
+    if not transaction.is_still_due(effect, checks):
         return False
-    is_news = claims.is_marked_running(transaction.session, effect.id)
+    is_news = transaction.is_marked_running(effect)
     if is_news:
         transaction.report(effect, Report(ending="in_doubt", error=effect.error))
-    claims.postpone(
-        transaction.session, effect.id, checks if can_check else min(checks, MAX_CHECKS - 2)
-    )
+    transaction.postpone(effect, checks if can_check else min(checks, MAX_CHECKS - 2))
     return can_check or is_news
 
 
-def _ask(reconcile: Reconciler, effect: Effect) -> Literal["done", "failed"] | None:
+def _ask(reconcile: Reconciler, effect: Effect) -> Reconciled:
+    """Ask the user's reconciler how the effect ended. One that misbehaves does not know."""
     try:
         answer: Reconciled = awaited(reconcile(effect))
     except Exception as error:

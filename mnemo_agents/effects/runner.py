@@ -1,36 +1,48 @@
-"""Runs a claimed effect, and reports its outcome through the inbox."""
+"""Runs a claimed effect: keeps its lease, retries it if that is safe, and stores its outcome."""
 
+import asyncio
 import contextvars
 import threading
 import time
-from collections.abc import Callable
-from concurrent.futures import Future
-from contextlib import suppress
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal
+from typing import TypeVar
 
 from mnemo_agents.admission import notes
 from mnemo_agents.admission.parsing import Request, for_result
 from mnemo_agents.commit import Committer, Transaction
-from mnemo_agents.effects.leases import kept_alive
+from mnemo_agents.concurrency import BLOCKING, Cancelled, Scheduler, Work
+from mnemo_agents.effects.leases import heartbeat
+from mnemo_agents.effects.outcome import ToolOutcome, ending_of, report_of
 from mnemo_agents.model.call import Moment
-from mnemo_agents.model.effect import Effect, Ending, Report
+from mnemo_agents.model.effect import Effect, Report
 from mnemo_agents.model.errors import MnemoError, StoreError
 from mnemo_agents.model.instruments import effect_span, fault_point
 from mnemo_agents.model.text import logger
-from mnemo_agents.store import claims, leases, reader
+from mnemo_agents.policy.bindings import Binding
+from mnemo_agents.store import leases
+from mnemo_agents.store.store import Lease
+
+_T = TypeVar("_T")
 
 _FIRST_BACKOFF_SECONDS = 0.1
 _MAX_BACKOFF_SECONDS = 5.0
-_LATE = "Effect %s ended as %s when the log had it as %s. See `mnemo effects --all`."
 
 # The effects whose tools this code runs inside, the innermost last.
 enclosing = contextvars.ContextVar[tuple[Effect, ...]]("mnemo_enclosing", default=())
 
 
 def idempotency_key() -> str:
-    """Inside a gated write tool: a key that is the same for every attempt at this call."""
+    """Get the key of the gated write that is running, to pass to a payment provider or the like.
+
+    Returns:
+        A key that is the same for every attempt at this call, and for no other call.
+
+    Raises:
+        MnemoError: If no gated write is running.
+    """
     if not (effects := enclosing.get()):
         raise MnemoError("idempotency_key() works only inside a gated write tool.")
     return effects[-1].idempotency_key
@@ -41,176 +53,204 @@ class Claim:
     """The right, and the duty, to run an effect's tool."""
 
     request: Request
+    binding: Binding
     effect: Effect
     owner: str
-    # Whether an earlier attempt may have taken effect, and whether an undo may be staged again.
+    # Whether an earlier attempt may have taken effect.
     doubted: bool = False
+    # Whether an undo that fails may be staged again.
     tries_left: bool = False
+    is_from_outbox: bool = False
 
 
-@dataclass(frozen=True, slots=True)
-class Attempt:
-    """How one run ended. `result` is for the model and `error` for the operator, with no secret."""
-
-    ending: Ending | Literal["paused"]
-    result: str | None = None
-    output: Any = None
-    error: str | None = None
-    # What the tool returned, for its binding to read, and for the caller to pass on.
-    value: Any = None
-    response: Any = None
-    # Something that is not the tool's failure, and must go on up once the outcome is stored.
-    raised: BaseException | None = None
-    by_model: bool = False
-
-    @classmethod
-    def doubt(cls, why: str) -> "Attempt":
-        return cls("in_doubt", result=why, error=why)
+class Overdue(Exception):
+    """The tool has passed its timeout and runs on. Its effect is in doubt until it ends."""
 
 
-def run_effect(committer: Committer, claim: Claim, attempt: Callable[[], Attempt]) -> Attempt:
-    run = _Run(committer, claim, attempt)
-    context = contextvars.copy_context()
-    timeout = claim.request.binding.timeout if claim.request.binding else None
-    if timeout is None:
-        return context.run(run.to_its_end)
+class EffectRun:
+    """One process's run of one claimed effect. It holds the lease from when it is made."""
 
-    ended: Future[Attempt] = Future()
-
-    def in_background() -> None:
-        try:
-            ended.set_result(context.run(run.to_its_end))
-        except BaseException as error:
-            ended.set_exception(error)
-
-    # A tool cannot be stopped safely. It runs on, and its outcome is the late acknowledgement.
-    threading.Thread(target=in_background, name="mnemo-tool", daemon=True).start()
-    try:
-        return ended.result(timeout)
-    except TimeoutError:
-        run.overdue = True
-        late = Attempt.doubt(f"It gave no answer within {timeout:g} seconds.")
-        return late if run.report(late) else ended.result()
-
-
-class _Run:
-    def __init__(self, committer: Committer, claim: Claim, attempt: Callable[[], Attempt]):
+    def __init__(self, committer: Committer, claim: Claim) -> None:
+        self.claim = claim
         self._committer = committer
-        self._claim = claim
-        self._effect = claim.effect
-        self._owner = claim.owner
-        self._attempt = attempt
+        self._lease = Lease(claim.owner, effect_id=claim.effect.id)
         self._attempts = claim.effect.attempts
+        self._is_doubted = claim.doubted
+        self._is_overdue = False
+        self._has_ended = False
         self._reporting = threading.Lock()
-        self._ended = False
+        self._span: dict[str, object] = {}
         self._began: Moment | None = None
-        self.overdue = False
-
-    def to_its_end(self) -> Attempt:
-        enclosing.set((*enclosing.get(), self._effect))
-        binding = self._claim.request.binding
-        renew = partial(claims.renew, effect_id=self._effect.id, owner=self._owner)
-        doubted = self._claim.doubted
-        with (
-            kept_alive(self._committer.database, self._owner, renew),
-            effect_span(self._effect) as traced,
-        ):
+        heartbeat.hold(committer.store, self._lease)
+        if claim.binding.observes:
             with suppress(StoreError):  # the claim stands, so the tool must run
-                self._began = self._committer.moment() if binding and binding.observes else None
-            ended = self._try()
-            for retry in range(binding.retries if binding else 0):
-                if ended.ending != "in_doubt" or ended.raised or self.overdue:
-                    break
-                time.sleep(min(_FIRST_BACKOFF_SECONDS * 2**retry, _MAX_BACKOFF_SECONDS))
-                self._attempts, doubted = self._attempts + 1, True
-                ended = self._try()
-            if ended.ending == "failed" and doubted:
-                error = f"A retry failed, which says nothing of the first try: {ended.error}"
-                ended = replace(ended, ending="in_doubt", result=None, output=None, error=error)
-            elif ended.ending == "failed" and self._effect.undoes:
-                # The log has withdrawn the record already, so an undo cannot simply give up.
-                ended = replace(ended, ending="staged" if self._claim.tries_left else "dead")
-            self.report(ended, final=True)
-            traced.update({"mnemo.ending": ended.ending, "mnemo.attempts": self._attempts})
-        return ended
+                self._began = committer.moment()
 
-    def _try(self) -> Attempt:
-        fault_point("before_effect")
-        ended = self._attempt()
-        fault_point("after_effect")
-        return ended
+    async def supervise(self, work: Work[_T], scheduler: Scheduler, *, is_async: bool) -> _T:
+        """Do `work`, which runs the tool and stores its outcome, out of reach of an interruption.
 
-    def report(self, ended: Attempt, *, final: bool = False) -> bool:
-        """Store the outcome. False if the run has stored its final one already."""
-        with self._reporting:
-            if self._ended:
-                return False
-            self._ended = final
+        A tool cannot be stopped safely. So past its timeout it runs on, and this raises `Overdue`.
+        If the caller is cancelled, it gets a few seconds to end.
+        """
+        timeout = self.claim.binding.timeout
+        if scheduler is BLOCKING and timeout is None:
+            return await work(scheduler)
+        job = scheduler.start(work, is_async=is_async, may_hang=timeout is not None)
+        job.when_ended(self._release)
+        if not await job.wait(timeout):
+            self._is_overdue = True
+            why = f"It gave no answer within {timeout:g} seconds."
+            doubt = Report(ending="in_doubt", result=why, error=why, lingers=True)
+            if await scheduler.store(partial(self._report, doubt, None)):
+                raise Overdue(why)
+            await job.wait(None)
+        return job.result()
+
+    @contextmanager
+    def lease(self) -> Iterator[None]:
+        """Run the tool, and store its outcome, in here. The lease is given up at the end."""
+        token = enclosing.set((*enclosing.get(), self.claim.effect))
+        try:
+            with effect_span(self.claim.effect) as self._span:
+                yield
+        finally:
+            enclosing.reset(token)
+            self._release()
+
+    async def attempt(
+        self, run_tool: Callable[[], Awaitable[ToolOutcome]], scheduler: Scheduler
+    ) -> ToolOutcome:
+        """Run the tool. An idempotent one is tried again for as long as it is in doubt."""
+        binding = self.claim.binding
+        retries = 0
+        while True:
+            fault_point("before_effect")
+            outcome = await run_tool()
+            fault_point("after_effect")
+            if retries == binding.retries or outcome.escapes or self._is_overdue:
+                return outcome
+            if ending_of(outcome, binding)[0] != "in_doubt":
+                return outcome
             try:
-                self._commit(ended, final)
-            except StoreError as error:
-                # The model must still hear what happened, and not wait for the store.
-                logger.error("The outcome of effect %s was not stored. %s", self._effect.id, error)
-                if final:
-                    threading.Thread(target=self._keep_trying, args=(ended,), daemon=True).start()
-        if ended.ending in ("in_doubt", "dead"):
-            name = f"{self._effect.id} ({self._effect.tool} of {self._effect.entity})"
-            status = ended.ending.replace("_", " ")
-            logger.warning("Effect %s is %s: %s See `mnemo effects`.", name, status, ended.error)
+                await scheduler.sleep(
+                    min(_FIRST_BACKOFF_SECONDS * 2**retries, _MAX_BACKOFF_SECONDS)
+                )
+            except (Cancelled, asyncio.CancelledError):
+                return outcome
+            retries += 1
+            self._attempts += 1
+            self._is_doubted = True
+
+    def finish(self, outcome: ToolOutcome) -> Report | None:
+        """Store how the run ended, and give that. A run that has paused has not ended."""
+        if outcome.status == "paused":
+            self._pause()
+            return None
+        claim = self.claim
+        report = report_of(outcome, claim.binding, claim.request.redactor)
+        if report.ending == "in_doubt" and not (outcome.escapes or claim.request.redactor):
+            if outcome.raised and outcome.output is None:
+                logger.warning(
+                    "%s raised an exception.", claim.effect.tool, exc_info=outcome.raised
+                )
+        elif report.ending == "failed" and self._is_doubted:
+            error = f"A retry failed, which says nothing of the first try: {report.error}"
+            report = Report(ending="in_doubt", error=error)
+        elif outcome.status == "unstarted" and claim.is_from_outbox:
+            report = Report(ending="staged")
+        elif report.ending == "failed" and claim.effect.undoes:
+            # The log has withdrawn the record already, so an undo cannot simply give up.
+            report = replace(report, ending="staged" if claim.tries_left else "dead")
+        self._report(report, outcome)
+        self._span.update({"mnemo.ending": report.ending, "mnemo.attempts": self._attempts})
+        return report
+
+    def _release(self) -> None:
+        heartbeat.release(self._committer.store, self._lease)
+
+    def _pause(self) -> None:
+        store, effect = self._committer.store, self.claim.effect
+        with self._reporting:
+            self._has_ended = True
+            self._keep_trying(
+                partial(store.pause_effect, effect.id, self.claim.owner, self._attempts)
+            )
+        self._span.update({"mnemo.ending": "paused", "mnemo.attempts": self._attempts})
+
+    def _report(self, report: Report, outcome: ToolOutcome | None) -> bool:
+        """Store a report. False if the run has stored its last one already."""
+        report = replace(report, owner=self.claim.owner, attempts=self._attempts)
+        with self._reporting:
+            if self._has_ended:
+                return False
+            self._has_ended = not report.lingers
+            self._keep_trying(partial(self._commit, report, outcome))
+        if report.ending in ("in_doubt", "dead"):
+            effect = self.claim.effect
+            name = f"{effect.id} ({effect.tool} of {effect.entity})"
+            status = report.ending.replace("_", " ")
+            logger.warning("Effect %s is %s: %s See `mnemo effects`.", name, status, report.error)
         return True
 
-    def _keep_trying(self, ended: Attempt) -> None:
-        deadline = time.monotonic() + leases.GRACE_SECONDS
-        while time.monotonic() < deadline:
-            time.sleep(leases.LEASE_SECONDS / 4)
-            with suppress(StoreError):
-                return self._commit(ended, True)
-        return None
+    def _keep_trying(self, commit: Callable[[], None]) -> None:
+        """Commit. If the store is down, the model must still be answered, so a thread goes on."""
 
-    def _commit(self, ended: Attempt, final: bool) -> None:
-        effect_id, claim = self._effect.id, self._claim
-        if ended.ending == "paused":
-            self._committer.database.write(
-                lambda session: claims.pause(session, effect_id, self._owner, self._attempts)
-            )
-            return
-        report = Report(
-            ending=ended.ending,
-            result=ended.result,
-            output=ended.output,
-            error=ended.error,
-            owner=self._owner,
-            attempts=self._attempts,
-            lingers=not final,
-        )
-        succeeded = report.ending == "done" and ended.raised is None
-        facts = for_result(claim.request, ended.value, self._committer.now()) if succeeded else None
-        note, constraints = None, self._committer.constraints()
-        if succeeded and self._effect.thread:
-            note = notes.of_result(
-                claim.request, "done", ended.value, constraints, by_model=ended.by_model
-            )
-        is_idempotent = claim.request.binding and claim.request.binding.idempotent
+        def in_background() -> None:
+            deadline = time.monotonic() + leases.GRACE_SECONDS
+            while time.monotonic() < deadline:
+                time.sleep(leases.LEASE_SECONDS / 4)
+                with suppress(StoreError):
+                    commit()
+                    return
+
+        try:
+            commit()
+        except StoreError as error:
+            logger.error("The outcome of effect %s was not stored. %s", self.claim.effect.id, error)
+            if self._has_ended:
+                threading.Thread(target=in_background, daemon=True).start()
+
+    def _commit(self, report: Report, outcome: ToolOutcome | None) -> None:
+        """Commit the report, with what a success says of the world and adds to its thread."""
+        claim, committer = self.claim, self._committer
+        facts = note = None
+        if outcome and report.ending == "done" and not outcome.escapes:
+            facts = for_result(claim.request, outcome.value, committer.now())
+            if claim.effect.thread:
+                constraints = committer.constraints()
+                note = notes.of_result(
+                    claim.request, "done", outcome.value, constraints, by_model=outcome.by_model
+                )
 
         def work(transaction: Transaction) -> None:
-            effect, owner = reader.owned_effect(transaction.session, effect_id) or (
-                self._effect,
-                None,
-            )
-            is_repeat = report.ending == "done" and not (owner == self._owner or is_idempotent)
-            told = replace(report, is_repeat=True) if is_repeat else report
-            if effect.settled and report.ending not in ("done", "failed"):
+            if not self._is_taken(report, transaction):
                 return
-            if effect.settled and effect.status == report.ending and not is_repeat:
-                transaction.keep_output(effect, report)
-            elif refusals := transaction.report(effect, told, claim.request.call).reasons:
-                logger.error("%s", refusals[0].message)
-                return
-            elif effect.settled or is_repeat:
-                logger.error(_LATE, effect_id, report.ending, effect.status)
             if note:
-                transaction.keep(effect.tenant, note)
+                transaction.keep(claim.effect.tenant, note)
             if facts and (refusals := transaction.observe(facts, self._began, own=True).reasons):
                 logger.warning("%s", refusals[0].message)
 
-        self._committer.write(work)
+        committer.write(work)
+
+    def _is_taken(self, report: Report, transaction: Transaction) -> bool:
+        """Put the report to the log, which may have concluded something else in the meantime."""
+        claim = self.claim
+        effect, owner = transaction.claimed_effect(claim.effect.id) or (claim.effect, None)
+        if effect.settled and report.ending not in ("done", "failed"):
+            return False
+        if report.ending == "done" and owner != claim.owner and not claim.binding.idempotent:
+            report = replace(report, is_repeat=True)
+        if effect.settled and effect.status == report.ending and not report.is_repeat:
+            transaction.keep_output(effect, report)
+            return True
+        if refusals := transaction.report(effect, report, claim.request.call).reasons:
+            logger.error("%s", refusals[0].message)
+            return False
+        if effect.settled or report.is_repeat:
+            logger.error(
+                "Effect %s ended as %s when the log had it as %s. See `mnemo effects --all`.",
+                effect.id,
+                report.ending,
+                effect.status,
+            )
+        return True

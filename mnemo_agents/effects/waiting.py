@@ -1,15 +1,16 @@
-"""Waits for the running tools that a verdict depends on."""
+"""Commits work that may first need a loader to run, or another call's tool to end."""
 
-import threading
 import time
 from collections.abc import Callable
+from contextlib import AsyncExitStack
+from dataclasses import dataclass, field
+from functools import partial
 from typing import TypeVar
 
-from mnemo_agents.admission.parsing import Request
-from mnemo_agents.commit import Busy, Committer, Transaction
-from mnemo_agents.concurrency import Cancelled
+from mnemo_agents.admission.loading import Loaded, Unloaded
+from mnemo_agents.commit import Busy, Committer
+from mnemo_agents.concurrency import Scheduler
 from mnemo_agents.effects.runner import enclosing
-from mnemo_agents.store import reader
 
 _T = TypeVar("_T")
 
@@ -19,41 +20,62 @@ WAIT_SECONDS = 60.0
 OWN_WAIT_SECONDS = 3600.0
 
 
-def commit_when_unblocked(
+@dataclass(slots=True)
+class Progress:
+    """What has been done for a request between its tries."""
+
+    loaded: Loaded = field(default_factory=dict)
+    # The ids of the effects that were running when it met them.
+    waited_for: set[str] = field(default_factory=set)
+    # Once this is off, a running effect is a reason to reject, and no longer to wait.
+    may_wait: bool = True
+
+
+async def commit_when_unblocked(
     committer: Committer,
-    work: Callable[[Transaction, bool], _T],
-    cancelled: threading.Event,
-    request: Request | None = None,
+    attempt: Callable[[Progress], _T],
+    scheduler: Scheduler,
+    undo: Callable[[_T], object] | None = None,
 ) -> _T:
-    """Commit `work(door, patient)`, and wait out the running effects that it meets."""
-    began, patient = time.monotonic(), True
+    """Try `attempt` until it raises neither `Unloaded` nor `Busy`, and give its result.
 
-    def attempt(transaction: Transaction) -> _T:
-        return work(transaction, patient)
+    Between tries it loads, or waits. If the caller is cancelled while a try commits, `undo` gets
+    that try's result.
+    """
+    began, progress = time.monotonic(), Progress()
+    # An effect whose tool this code runs inside cannot end while it is waited for.
+    inside = {effect.id for effect in enclosing.get()}
+    is_queued = False
+    async with AsyncExitStack() as queues:
+        while True:
+            try:
+                return await scheduler.store(partial(attempt, progress), undo)
+            except Unloaded as need:
+                await committer.load(need, progress.loaded, scheduler)
+                continue
+            except Busy as busy:
+                blockers, is_own = busy.effects, busy.is_own
+            first = blockers[0]
+            progress.waited_for.update(effect.id for effect in blockers)
+            if not inside.isdisjoint(effect.id for effect in blockers):
+                progress.may_wait = False
+                continue
+            # Code inside a tool does not queue, since those before it may be waiting for that tool.
+            if not (is_queued or inside):
+                name = first.id if is_own else first.entity
+                await queues.enter_async_context(scheduler.queue((committer, first.tenant, name)))
+                is_queued = True
+            deadline = began + (OWN_WAIT_SECONDS if is_own else WAIT_SECONDS)
+            progress.may_wait = await ends(committer, first.id, deadline, scheduler)
 
-    while True:
-        try:
-            return committer.write(attempt, request)
-        except Busy as busy:
-            first = busy.effects[0]
-            most = (
-                OWN_WAIT_SECONDS
-                if request and first.idempotency_key == request.key
-                else WAIT_SECONDS
-            )
-            # An effect whose tool this code runs inside cannot end while it is waited for.
-            inside = {effect.id for effect in busy.effects} & {e.id for e in enclosing.get()}
-            patient = not inside and ends(committer, first.id, began + most, cancelled)
 
-
-def ends(committer: Committer, effect_id: str, deadline: float, cancelled: threading.Event) -> bool:
+async def ends(committer: Committer, effect_id: str, deadline: float, scheduler: Scheduler) -> bool:
+    """Wait until the effect is no longer running. False if the deadline comes first."""
     pause = 0.002
     while time.monotonic() < deadline:
-        if cancelled.wait(pause):
-            raise Cancelled
-        with committer.database.reading() as session:
-            now = reader.effect_by_id(session, effect_id)
-        if now is None or now.status != "running":
+        await scheduler.sleep(pause)
+        effect = await scheduler.store(partial(committer.store.effect, effect_id))
+        if effect is None or effect.status != "running":
             return True
         pause = min(pause * 1.5, 0.1)
     return False

@@ -6,8 +6,8 @@ from typing import Any
 
 from mnemo_agents.effects.outbox import Outbox
 from mnemo_agents.gate import Gate, committer_of
-from mnemo_agents.hosts.langgraph.outbox_tools import OutboxTools
 from mnemo_agents.hosts.langgraph.recovery_branch import STOP, recovery_branch
+from mnemo_agents.hosts.langgraph.tool_gate import OutboxTools
 from mnemo_agents.model.codec import plain
 from mnemo_agents.recovery.stages import Stages
 
@@ -24,7 +24,7 @@ class Activities:
         self, gate: Gate, continuations: Mapping[str, Any] | None = None, tools: Sequence[Any] = ()
     ) -> None:
         self._gate, committer = gate, committer_of(gate)
-        self._outbox = Outbox(committer, OutboxTools(committer, tools))
+        self._outbox = Outbox(committer, OutboxTools(gate, tools))
         self._loops = {
             every: recovery_branch(gate, continuations, tools, all_tenants=every)
             for every in (True, False)

@@ -7,59 +7,82 @@ from typing import Any
 
 from mnemo_agents.model.codec import digest
 from mnemo_agents.model.data import Data, no_data, sketch
+from mnemo_agents.model.names import DEFAULT_TENANT
 from mnemo_agents.model.secrets import NO_SECRETS, Redactor, has_secret
 from mnemo_agents.model.verdict import Reason
 
 
 @dataclass(frozen=True, slots=True)
+class Speakers:
+    """Whose conversation a call is part of, where no graph says so."""
+
+    # None where nothing names a conversation.
+    thread: str | None = None
+    tenant: str = DEFAULT_TENANT
+    caller: str | None = None
+    # The user's messages, oldest first. None where they are never heard.
+    said: tuple[str, ...] | None = None
+
+
+@dataclass(frozen=True, slots=True)
 class Turn:
-    """One message of the model in one conversation."""
+    """One message of the model in one conversation, or one call that code has made in its place.
+
+    Attributes:
+        id: The message's id. For a call of code's, the run of that code, a slash and the call.
+        earlier: The ids of the model's earlier messages that are still in its history.
+        anchor: The id of the oldest of them, or else this one's. None if code made the call.
+        caller: The person on whose behalf the agent acts.
+        agent: For a subagent or a tool that makes calls, the slot of the call that it runs in.
+        prompted: Whether the user has spoken since the model's last message.
+        messages: Gives the messages before it, latest first: a key, and the text if it is the
+            user's. None where the host never sees any.
+        inputs: By key, what the user is known to have sent, even if the history has lost it.
+        step: Names the step of the outermost graph, which calls that run side by side share.
+        is_inner: Whether a tool makes the call, in place of a model.
+        is_anonymous: Whether nothing names a conversation, so that `thread` was made up.
+    """
 
     tenant: str
     thread: str
     id: str
-    # The ids of the model's earlier messages that are still in its history.
     earlier: Container[str] = ()
-    # The id of the model's oldest message there, which may be this one. None if code made the call.
     anchor: str | None = None
-    # The person on whose behalf the agent acts.
     caller: str | None = None
-    # For a subagent, the slot of the call that it runs in.
     agent: str = ""
-    # Whether the user has spoken since the model's last message.
     prompted: bool = False
-    # The messages before it, latest first: a key, and the text if it has the user's role.
-    # None where the host never sees any.
     messages: Callable[[], Iterable[tuple[str, str | None]]] | None = tuple
-    # By key: what the user is known to have sent, whether or not the history still has it.
     inputs: Mapping[str, str] = field(default_factory=no_data)
-    # Names the step of the outermost graph. Calls that run side by side in one run share it.
     step: str | None = None
-    # Whether a tool makes the call, in place of a model.
     is_inner: bool = False
-    # Set where nothing names a conversation, so that `thread` was made up for this one call.
     is_anonymous: bool = False
 
+    def has(self, origin: "Origin") -> bool:
+        """Whether a logged call was made by this message, or by this run of code."""
+        return origin.turn == self.id or origin.turn.startswith(self.id + "/")
+
     def slot(self, position: int | str) -> str:
-        """Names the place of one call in the message, whatever its arguments are edited to."""
+        """Name the place of one call in the message, whatever its arguments are edited to."""
         return digest([self.tenant, self.thread, self.id, position])[:24]
 
 
 def call_key(slot: str, tool: str, arguments: object) -> str:
-    """40 characters, which payment providers accept as an idempotency key."""
+    """Make a call's key. It has 40 characters, which payment providers accept for idempotency."""
     return f"{slot}-{digest([tool, arguments])[:15]}"
 
 
 def retry_key(key: str, retry: int) -> str:
+    """The key of a call that is tried again after so many definite failures."""
     return f"{key}.{retry}" if retry else key
 
 
 def first_key(key: str) -> str:
+    """The key of the first try, given that of any."""
     return key.partition(".")[0]
 
 
 def written_digest(tool: str, written: Mapping[str, Any], stored: Data) -> str:
-    """Tells a call from others in its place. What is `stored` shows which values may be secret."""
+    """Hash a call as it was written. What is `stored` shows which values to leave out."""
     if has_secret(stored):
         written = {n: v for n, v in written.items() if n in stored and not has_secret(stored[n])}
     return digest([tool, sketch(written)])[:12]
@@ -92,6 +115,8 @@ class Choices:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Call:
+    """One tool call, as admission judges it."""
+
     turn: Turn
     key: str
     tool: str
@@ -100,6 +125,7 @@ class Call:
     redactor: Redactor = NO_SECRETS
     # Objections that admission cannot see, such as arguments that fail the tool's schema.
     problems: tuple[Reason, ...] = ()
+    # Tells it from another call that a fork puts in its place.
     written: str = ""
     # The arguments that the model did not send: defaults, injected values, a reviewer's edits.
     vouched: frozenset[str] = frozenset()

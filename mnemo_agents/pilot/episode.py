@@ -7,7 +7,7 @@ from typing import Any
 from mnemo_agents.admission.unwinding import effective_steps
 from mnemo_agents.effects.outbox import Outbox
 from mnemo_agents.gate import Gate, committer_of
-from mnemo_agents.hosts.langgraph.outbox_tools import OutboxTools
+from mnemo_agents.hosts.langgraph.tool_gate import OutboxTools
 from mnemo_agents.model.contract import AWAKE, Contract, Mandate, Move
 from mnemo_agents.model.errors import Malformed, MnemoError
 from mnemo_agents.model.names import name_or_none
@@ -20,7 +20,6 @@ from mnemo_agents.pilot.scenario import Scenario
 from mnemo_agents.pilot.scorer import Attempt
 from mnemo_agents.recovery.brief import explained
 from mnemo_agents.recovery.stages import Stages
-from mnemo_agents.store.reader import Reader
 
 _WORTH_ANOTHER_TRY = ("rejected", "unreadable", "uncheckable", "truncated")
 _MAX_REASONS = 20
@@ -51,7 +50,7 @@ class Episode:
                 turns = (("assistant", reply.text.strip() or "(nothing)"), ("user", told))
                 more = ({"role": role, "content": text} for role, text in turns)
                 prompt = replace(prompt, messages=(*prompt.messages, *more))
-            tools = OutboxTools(self._committer, self._scenario.tools(self._tenant))
+            tools = OutboxTools(self._gate, self._scenario.tools(self._tenant))
             list(Outbox(self._committer, tools).drain(self._tenant))
         finally:
             self._scenario.finish(self._gate, self._tenant)
@@ -134,10 +133,8 @@ class Episode:
     def _with_record(self, step: Any) -> Any:
         """A reply names the entity whose last step it withdraws. Record ids differ in every run."""
         entity = name_or_none(step.get("compensates")) if isinstance(step, Mapping) else None
-        with self._committer.database.reading() as session:
-            last = (
-                next(effective_steps(entity, Reader(session, self._tenant)), None)
-                if entity
-                else None
-            )
+        if entity is None:
+            return step
+        with self._committer.store.snapshot(self._tenant) as reader:
+            last = next(effective_steps(entity, reader), None)
         return {**step, "compensates": last.id} if last else step

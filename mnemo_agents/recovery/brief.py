@@ -20,22 +20,41 @@ _MAX_LISTED = 100
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Brief:
+    """What a continuation is told of the failure that it must repair. `str(brief)` is a prompt.
+
+    Attributes:
+        contract: The contract that has woken.
+        view: The tenant's effective state.
+        pending: The records that the remedy must account for.
+        region: If the contract declares `affected`, the only existing entities that the remedy may
+            edit.
+        feedback: Why the last remedy was rejected.
+        history: The latest remedies for failures with this signature, in this tenant.
+        limits: The contract's bounds on a remedy, in words.
+    """
+
     contract: Contract
     view: View
-    # The records that the remedy must account for.
     pending: tuple[Record, ...]
-    # If the contract declares `affected`: the only existing entities that the remedy may edit.
     region: tuple[str, ...] | None
-    # Why the last remedy was rejected.
     feedback: tuple[Reason, ...]
-    # The latest remedies for failures with this signature, in this tenant.
     history: tuple[Verdict, ...]
     limits: str
     _unwind: Callable[[Sequence[str]], list[dict[str, Any]]] = field(repr=False)
 
     @staticmethod
     def of(config: Mapping[str, Any]) -> "Brief":
-        """For a node of a graph that is running as a continuation."""
+        """Get the brief, in a node of a graph that is running as a continuation.
+
+        Args:
+            config: The node's config.
+
+        Returns:
+            The brief that the graph was started with.
+
+        Raises:
+            MnemoError: If the graph is not running as a continuation.
+        """
         found = config.get("configurable", {}).get(CONFIG_KEY)
         if not isinstance(found, Brief):
             raise MnemoError(
@@ -44,7 +63,14 @@ class Brief:
         return found
 
     def unwind(self, *entities: str) -> list[dict[str, Any]]:
-        """Steps that compensate all steps on these entities and their dependents, in order."""
+        """Make the steps that take back all that was done to some entities.
+
+        Args:
+            *entities: Their names, as in `"booking:B1"`.
+
+        Returns:
+            A compensation for each of their steps and their dependents, dependents first.
+        """
         return self._unwind(entities)
 
     def __str__(self) -> str:
@@ -63,10 +89,13 @@ class Brief:
             ("Edit only these:", [f"{e.name} is {e.state}: {show(e.data, 500)}" for e in region]),
             ("Your last remedy was rejected:", [explained(reason) for reason in self.feedback]),
         ):
-            lines += [heading, *(f"- {item}" for item in items[:_MAX_LISTED])] if items else []
+            if items:
+                lines.append(heading)
+                lines.extend(f"- {item}" for item in items[:_MAX_LISTED])
         return "\n".join(lines)
 
 
 def explained(reason: Reason) -> str:
+    """A reason in words, with the step that it is about."""
     where = "" if reason.step is None else f"Step {reason.step}: "
     return where + verdict.explained(reason)

@@ -30,7 +30,6 @@ from mnemo_agents.service import people
 from mnemo_agents.service.access import Access, as_json, body_of, parsed, tenant_for
 from mnemo_agents.service.schemas import add_schemas, takes
 from mnemo_agents.service.tokens import Right, Token
-from mnemo_agents.store.reader import Reader, last_position
 
 _HEALTH_SECONDS = 2
 
@@ -58,8 +57,7 @@ def create_app(gate: Gate, tokens: Sequence[Token] = (), *, dispatch: bool = Fal
     @app.get("/health")
     def health() -> Response:
         """200 if the store answers. It needs no token."""
-        with committer.database.reading(_HEALTH_SECONDS) as session:
-            last_position(session)
+        committer.store.ping(_HEALTH_SECONDS)
         return as_json({"status": "ok"})
 
     @app.post("/proposals", **takes(Proposal))
@@ -73,8 +71,7 @@ def create_app(gate: Gate, tokens: Sequence[Token] = (), *, dispatch: bool = Fal
     @app.get("/proposals")
     def admission(key: str, tenant: str | None = None, token: Token | None = proposer) -> Response:
         """The verdict that admitted the proposal with this key."""
-        with committer.database.reading() as session:
-            source = Reader(session, name_or_none(tenant_for(token, tenant)) or "")
+        with committer.store.snapshot(name_or_none(tenant_for(token, tenant)) or "") as source:
             found = source.admission("proposal", name_or_none(key) or "")
         if found is None or (token and found[0].proposal.get("proposer") != token.name):
             raise HTTPException(404, "No proposal of yours was admitted with that key.")

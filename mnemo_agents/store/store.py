@@ -5,13 +5,14 @@ and changes what is true through `commit.py`. The other writes here are bookkeep
 and are not logged.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime
 from typing import TypeVar
 
 from mnemo_agents.model.effect import Effect
+from mnemo_agents.model.entity import View
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.verdict import Verdict
 from mnemo_agents.store import agenda, approvals, claims, questions, reader, schema
@@ -19,6 +20,7 @@ from mnemo_agents.store.database import Database
 from mnemo_agents.store.questions import Question
 from mnemo_agents.store.reader import Reader
 from mnemo_agents.store.session import Session
+from mnemo_agents.store.view import StoredView
 
 _T = TypeVar("_T")
 
@@ -54,9 +56,18 @@ class Store:
         """Run `work` as if it were alone, and commit it once. This is for `commit.py`."""
         return self.database.write(work, peek=peek)
 
+    def view(self, tenant: str, at: int | None, initial: Mapping[str, str], now: datetime) -> View:
+        """A tenant's effective state. `initial` has each machine's first state."""
+        return StoredView(self.database, tenant, at, initial, now)
+
     def position(self) -> int:
         """A position up to which the log is complete."""
         return self.database.horizon(schema.records)
+
+    def ping(self, seconds: float) -> None:
+        """Raise `StoreError` unless the store answers within this time."""
+        with self.database.reading(seconds) as session:
+            reader.last_position(session)
 
     def record(self, record_id: str) -> Record | None:
         with self.database.reading() as session:

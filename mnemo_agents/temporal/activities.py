@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from temporalio import activity
 from temporalio.exceptions import ApplicationError
 
-from mnemo_agents.concurrency import off_loop
+from mnemo_agents.concurrency import in_own_thread
 from mnemo_agents.engines.activities import HEARTBEAT_SECONDS, Activities
 from mnemo_agents.gate import Gate
 
@@ -39,7 +39,7 @@ def gate_activities(
 async def _beating(work: Callable[[threading.Event], _T]) -> _T:
     """Run on a thread, with heartbeats, until it ends or the worker shuts down."""
     stop = threading.Event()
-    running = asyncio.ensure_future(off_loop(lambda: work(stop)))
+    running = asyncio.ensure_future(in_own_thread(lambda: work(stop)))
     shutdown = asyncio.ensure_future(activity.wait_for_worker_shutdown())
     shutdown.add_done_callback(lambda _: stop.set())
     try:

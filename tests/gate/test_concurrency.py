@@ -1,7 +1,6 @@
 import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
 
 import pytest
 
@@ -105,7 +104,7 @@ def test_a_run_that_has_lost_its_claim_cannot_fail_the_effect(shop, open_gate, s
 
     # The first run's lease is over as soon as it is given.
     monkeypatch.setattr(leases, "LEASE_SECONDS", -1)
-    monkeypatch.setattr(runner, "kept_alive", lambda *_: nullcontext())
+    monkeypatch.setattr(runner.heartbeat, "hold", lambda *_: None)
     shop.then, runs = stall_until_another_run_has_it, []
     with ThreadPoolExecutor() as pool:
         host(gate, shop.tools, script).run()

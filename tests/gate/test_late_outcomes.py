@@ -3,17 +3,17 @@
 import ctypes
 import random
 import sqlite3
-import threading
 import time
 from contextlib import closing
-from types import SimpleNamespace
 from unittest.mock import patch
 
 import pytest
 
 from mnemo_agents import Gate, Log, StoreError, recovery_branch
 from mnemo_agents.calls.admission import admit
-from mnemo_agents.effects.runner import Attempt, run_effect
+from mnemo_agents.effects.outcome import ToolOutcome
+from mnemo_agents.effects.runner import EffectRun
+from mnemo_agents.effects.waiting import Progress
 from mnemo_agents.gate import committer_of
 from mnemo_agents.model import instruments
 from mnemo_agents.model.call import Call, Turn
@@ -23,8 +23,6 @@ from mnemo_agents.testing import call, run_calls
 from tests.support.waiting import until
 from tests.support.workers import forked
 
-LISTENER = SimpleNamespace(cancelled=threading.Event(), announce=lambda verdict: None)
-
 
 def claim_of(gate, order="1", tenant="default"):
     """Admits a call, whose worker then stalls. None if it is refused."""
@@ -32,11 +30,13 @@ def claim_of(gate, order="1", tenant="default"):
     turn = Turn(tenant, new_id(), new_id())
     placing = Call(turn=turn, key=new_id(), tool="place_order", arguments=arguments)
     with patch.object(leases, "LEASE_SECONDS", -1):
-        return admit(committer_of(gate), placing, LISTENER).claim
+        return admit(committer_of(gate), placing, Progress(may_wait=False)).claim
 
 
 def finish(gate, claim, ending):
-    run_effect(committer_of(gate), claim, lambda: Attempt(ending, result=ending))
+    run = EffectRun(committer_of(gate), claim)
+    with run.lease():
+        run.finish(ToolOutcome("broke" if ending == "in_doubt" else ending, text=ending))
 
 
 def test_a_late_success_stops_the_repeat(shop, open_gate, stored):

@@ -192,7 +192,7 @@ def test_only_a_long_secret_gets_a_digest(open_gate):
     calls = [call("unlock", pin=pin) for pin in ("123-45-6789", "4000056655665556")]
     Host("node", "sync")(gate, tools, calls).run()
 
-    with committer_of(gate).database.reading() as session:
+    with committer_of(gate).store.database.reading() as session:
         traces = secret_traces.of_thread(session, "default", "t")
     assert [(trace.names, len(trace.marks)) for trace in traces] == [(("pin",), 0), (("pin",), 1)]
 

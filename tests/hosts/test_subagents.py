@@ -17,8 +17,8 @@ from langgraph.types import Command, interrupt
 from langgraph_supervisor import create_supervisor
 from langgraph_swarm import create_handoff_tool, create_swarm
 
-from mnemo_agents import GateMiddleware, GateNode, MnemoError
-from mnemo_agents.hosts.langgraph import encoding
+from mnemo_agents import CallRejected, GateMiddleware, GateNode, MnemoError
+from mnemo_agents.calls import values
 from tests.support.agents import (
     Agent,
     Scripted,
@@ -110,7 +110,7 @@ def test_a_gated_subagent_is_judged_and_approved_in_its_parents_tenant(
 def test_a_stored_result_brings_back_the_tools_writes_to_the_state(
     deep, shop, open_gate, monkeypatch, is_kept
 ):
-    monkeypatch.setattr(encoding, "MAX_SIZE", 10_000)
+    monkeypatch.setattr(values, "MAX_SIZE", 10_000)
     content = "a" * (10 if is_kept else 20_000)
     agent = deep(
         open_gate(delegating(shop)), [], [call("write_file", file_path="/f", content=content)]
@@ -201,12 +201,19 @@ def test_a_supervisor_that_keeps_being_rejected_is_stopped(shop, open_gate, stor
     assert len(calls_in(stored())) == 5
 
 
-def test_a_plain_node_is_not_trusted_with_two_approvals(shop, open_gate, mode):
+def test_a_plain_tool_node_asks_about_two_calls_in_turn(shop, open_gate, mode):
     tools = GateNode(open_gate(shop.policy(approve_over=5)), shop.tools).tools_by_name.values()
     builder = StateGraph(MessagesState).add_node("tools", ToolNode(list(tools)))
     agent = Agent(builder.add_edge(START, "tools").compile(InMemorySaver()), None, mode)
-    with pytest.raises(MnemoError, match="Run it in a GateNode"):
-        agent.run({"messages": [says(placing("1"), placing("2"))]})
+
+    state = agent.run({"messages": [says(placing("1"), placing("2"))]})
+    for _ in range(2):
+        (question,) = state["__interrupt__"]
+        order = question.value["action_requests"][0]["args"]["order_id"]
+        state = agent.run(decide("approve" if order == "2" else "reject"))
+
+    assert "__interrupt__" not in state
+    assert [entry[1] for entry in shop.ledger] == ["2"]
 
 
 def test_a_nodes_tool_is_gated_when_code_invokes_it_and_only_once_under_middleware(
@@ -214,7 +221,8 @@ def test_a_nodes_tool_is_gated_when_code_invokes_it_and_only_once_under_middlewa
 ):
     gate = open_gate(shop.policy())
     tools = GateNode(gate, shop.tools).tools_by_name
-    assert "Only 100" in tools["place_order"].run({"order_id": "1", "amount": 999})
+    with pytest.raises(CallRejected, match="Only 100"):
+        tools["place_order"].run({"order_id": "1", "amount": 999})
     assert (
         asyncio.run(tools["place_order"].ainvoke({"order_id": "1", "amount": 1}))
         == "placed 1 as #1"

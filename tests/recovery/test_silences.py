@@ -85,7 +85,7 @@ def test_history_is_found_among_any_number_of_healthy_contracts(open_gate, is_mi
         close(gate, parcel)
         if parcel == "z":
             gate.submit({"key": "more", "steps": [booking(f"a{n}", "d00") for n in range(201)]})
-            is_migrated and committer_of(gate).database.write(index_as_a_migration_does)
+            is_migrated and committer_of(gate).store.database.write(index_as_a_migration_does)
         for _ in branch.stream({}):
             if len(seen) == 2:
                 break

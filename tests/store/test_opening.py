@@ -37,7 +37,7 @@ def test_sqlite_is_durable_and_the_default(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with Gate(shop_policy()) as gate:
         pragmas = [sqlalchemy.text(f"PRAGMA {name}") for name in ("journal_mode", "synchronous")]
-        found = committer_of(gate).database.write(lambda s: [s.scalar(p) for p in pragmas])
+        found = committer_of(gate).store.database.write(lambda s: [s.scalar(p) for p in pragmas])
 
     assert found == ["wal", 2]
     assert (tmp_path / "mnemo.db").exists()

@@ -89,7 +89,7 @@ def test_a_slow_proposal_is_not_starved_by_quick_ones(open_gate, stored):
 
 def test_a_deadlock_is_retried_inside(open_gate):
     database, meeting, tries = (
-        committer_of(open_gate(shop_policy())).database,
+        committer_of(open_gate(shop_policy())).store.database,
         threading.Barrier(2),
         [],
     )
@@ -113,7 +113,7 @@ def test_retries_have_a_bound(open_gate, monkeypatch):
     monkeypatch.setattr(engines, "BUSY_SECONDS", 0.1)
     losing = "DO $$ BEGIN RAISE EXCEPTION 'lost again' USING ERRCODE = '40001'; END $$"
     with pytest.raises(StoreError, match="lost again"):
-        committer_of(open_gate(shop_policy())).database.write(
+        committer_of(open_gate(shop_policy())).store.database.write(
             lambda session: session.execute(losing)
         )
 
@@ -142,7 +142,7 @@ def test_commits_are_durable_whatever_the_connections_default(url):
     )
     with Gate(shop_policy(), engine) as gate:
         show = sqlalchemy.text("SHOW synchronous_commit")
-        assert committer_of(gate).database.write(lambda session: session.scalar(show)) == "on"
+        assert committer_of(gate).store.database.write(lambda session: session.scalar(show)) == "on"
         assert gate.submit({"key": "k", "steps": [step("order:1", "place", {"amount": 1})]}).records
     with engine.connect() as connection:
         assert connection.scalar(show) == "off"

@@ -6,9 +6,8 @@ from typing import Any
 from langchain_core.messages import AIMessage, HumanMessage, ToolCall, ToolMessage
 from langchain_core.runnables import RunnableConfig, ensure_config
 
-from mnemo_agents.calls import recall, replies
-from mnemo_agents.commit import Committer
-from mnemo_agents.gate import Gate, committer_of
+from mnemo_agents.calls import ASYNC, Calls, Gate, replies
+from mnemo_agents.calls.recall import news_of_lost
 from mnemo_agents.hosts.langgraph import outputs
 from mnemo_agents.hosts.langgraph.messages import (
     calls_of,
@@ -31,44 +30,67 @@ _DOUBTS = "mnemo_doubts"
 def answer_open_calls(
     gate: Gate, messages: Sequence[Any], config: RunnableConfig | None = None
 ) -> list[Any]:
-    """The messages, with an answer after each call that has none. Providers refuse them otherwise.
+    """Mend a history before the model reads it, in a graph of your own.
 
-    Call it in the model's node. It also says how each doubt was settled, and tells of writes that
-    a rollback has taken out of the history. It uses the store only if some call is open or was in
-    doubt, or if the user has just spoken.
+    Each call that a pause or a cancellation left open gets its answer from the log, since providers
+    refuse a history without. The model is also told how each doubt was settled, and of writes that
+    a rollback has taken out of the history. `GateMiddleware` does all this by itself.
+
+    Args:
+        gate: The gate of the graph's tools.
+        messages: The history. It is not changed.
+        config: The node's config. By default it is that of the running node.
+
+    Returns:
+        The messages to send to the model.
     """
-    committer = committer_of(gate)
-    sites = Positions(committer, list(messages), ensure_config(config))
-    patched = with_answers(committer, sites)
+    positions = Positions(Calls(gate).recall, list(messages), ensure_config(config))
+    patched = with_answers(positions)
     doubts = doubts_in(patched)
-    for effect_id, news in recall.settled_doubts(committer, doubts).items():
+    for effect_id, news in positions.recall.settled_doubts(doubts).items():
         answer = patched[doubts[effect_id]] = patched[doubts[effect_id]].model_copy()
         outputs.amended(answer, answer.tool_call_id, f"Later: {news}")
-    if notice := lost_notice(committer, sites):
+    if notice := lost_notice(positions):
         patched.append(notice)
     return patched
 
 
-def may_have_lost_writes(sites: Positions) -> bool:
+async def aanswer_open_calls(
+    gate: Gate, messages: Sequence[Any], config: RunnableConfig | None = None
+) -> list[Any]:
+    """Mend a history as `answer_open_calls` does, without blocking the event loop.
+
+    Args:
+        gate: The gate of the graph's tools.
+        messages: The history. It is not changed.
+        config: The node's config. By default it is that of the running node.
+
+    Returns:
+        The messages to send to the model.
+    """
+    return await ASYNC.store(lambda: answer_open_calls(gate, messages, config))
+
+
+def may_have_lost_writes(positions: Positions) -> bool:
     """Whether a run is just beginning, in a thread whose last run may have been rolled back."""
-    is_new_run = bool(sites.messages) and is_users(sites.messages[-1])
-    return is_new_run and sites.is_checkpointed and not sites.is_subagent
+    is_new_run = bool(positions.messages) and is_users(positions.messages[-1])
+    return is_new_run and positions.within is None and positions.is_checkpointed()
 
 
-def lost_notice(committer: Committer, sites: Positions) -> HumanMessage | None:
+def lost_notice(positions: Positions) -> HumanMessage | None:
     """A message about the writes that the history has lost, unless it has that message already."""
-    if not may_have_lost_writes(sites):
+    if not may_have_lost_writes(positions):
         return None
-    turns = {message.id for message in sites.messages if is_turn(message)}
+    turns = {message.id for message in positions.messages if is_turn(message)}
     if None in turns:
         return None
-    has_summary = any(is_summary(message) for message in sites.messages)
-    lost = recall.lost_writes(committer, sites.party(), turns, has_summary=has_summary)
+    has_summary = any(is_summary(message) for message in positions.messages)
+    lost = positions.recall.lost_writes(positions.speakers(), turns, has_summary=has_summary)
     notice_id = f"mnemo-lost-{digest([effect.id for effect in lost])}"
-    if not lost or any(getattr(message, "id", None) == notice_id for message in sites.messages):
+    if not lost or any(getattr(message, "id", None) == notice_id for message in positions.messages):
         return None
     doubts = [effect.id for effect in lost if not effect.settled]
-    text = recall.news_of_lost(lost)
+    text = news_of_lost(lost)
     return HumanMessage(text, name="mnemo", id=notice_id, response_metadata={_DOUBTS: doubts})
 
 
@@ -79,36 +101,40 @@ def doubts_of_notice(notice: HumanMessage | None) -> list[str]:
 
 def doubts_in(messages: Sequence[Any]) -> dict[str, int]:
     """The effects that were not settled when they were answered, with their answers' indexes."""
-    verdicts = (verdict_in(m) if isinstance(m, ToolMessage) else None for m in messages)
-    effects = ((verdict.get("effect"), n) for n, verdict in enumerate(verdicts) if verdict)
-    return {effect["id"]: n for effect, n in effects if effect and effect["status"] in UNSETTLED}
+    doubts = {}
+    for index, message in enumerate(messages):
+        verdict = verdict_in(message) if isinstance(message, ToolMessage) else None
+        effect = verdict.get("effect") if verdict else None
+        if effect and effect["status"] in UNSETTLED:
+            doubts[effect["id"]] = index
+    return doubts
 
 
 def has_open_calls(messages: Sequence[Any]) -> bool:
     return any(_open_calls(messages, late_answers(messages)))
 
 
-def with_answers(committer: Committer, sites: Positions) -> list[Any]:
+def with_answers(positions: Positions) -> list[Any]:
     """The messages, with an answer straight after each call.
 
     An answer that came late, as a front end's does, is moved there. The log has the others.
     """
-    late = late_answers(sites.messages)
-    patched: list[Any] = list(sites.messages)
+    late = late_answers(positions.messages)
+    patched: list[Any] = list(positions.messages)
     for moved in late.values():
         patched[moved] = None
-    for index, end, positions in reversed(list(_open_calls(sites.messages, late))):
-        message = patched[index] = sites.messages[index].model_copy(deep=True)
+    for index, end, numbers in reversed(list(_open_calls(positions.messages, late))):
+        message = patched[index] = positions.messages[index].model_copy(deep=True)
         repair_ids(message, index)
-        for position in reversed(positions):
-            call = calls_of(message)[position]
-            known = recall.answer_from_log(committer, sites.at(index, position))
-            place = late.get((index, position))
+        for number in reversed(numbers):
+            call = calls_of(message)[number]
+            known = positions.recall.leave_behind(positions.at(index, number))
+            place = late.get((index, number))
             # Only the log can speak for a write that the gate has run.
             if place is not None and not (known and known.effect):
-                answer = sites.messages[place]
+                answer = positions.messages[place]
             else:
-                text = known or recall.interrupted(call["name"])
+                text = known or replies.interrupted(call["name"])
                 answer = tool_message(text, call, is_custom=_is_custom(call, message))
             for earlier in range(index + 1, end):
                 if place and getattr(patched[earlier], "tool_call_id", None) == call["id"]:
@@ -133,7 +159,7 @@ def late_answers(messages: Sequence[Any]) -> dict[tuple[int, int], int]:
         elif place := wanted.get(message.tool_call_id):
             if not (is_adjacent and place[0] == last_call):
                 late[place] = index
-            elif message.text == recall.interrupted(message.name or ""):
+            elif message.text == replies.interrupted(message.name or ""):
                 continue  # the gate's own stand-in, which gives way to a real answer
             del wanted[message.tool_call_id]
     return late
@@ -142,32 +168,28 @@ def late_answers(messages: Sequence[Any]) -> dict[tuple[int, int], int]:
 def others_answers(messages: Sequence[Any], *, errors_only: bool) -> Iterator[tuple[int, int, Any]]:
     """The last turn's answers that the gate did not write, each with its call's place."""
     if (index := last_turn(messages)) is not None:
-        positions = {call["id"]: n for n, call in enumerate(messages[index].tool_calls)}
+        numbers = {call["id"]: n for n, call in enumerate(messages[index].tool_calls)}
         for answer in messages[index + 1 :]:
             if not isinstance(answer, ToolMessage) or verdict_in(answer):
                 continue
-            if answer.tool_call_id in positions and (answer.status == "error" or not errors_only):
-                yield index, positions[answer.tool_call_id], answer
+            if answer.tool_call_id in numbers and (answer.status == "error" or not errors_only):
+                yield index, numbers[answer.tool_call_id], answer
 
 
-def corrections(
-    committer: Committer, sites: Positions, *, abandoned: bool
-) -> Iterator[ToolMessage]:
+def corrections(positions: Positions, *, abandoned: bool) -> Iterator[ToolMessage]:
     """New versions of the last turn's answers that hide a tool which ran, or may have.
 
     Error middleware writes such answers, and is added to. If the run was `abandoned`, they are
     guesses, such as deepagents and front ends fill in for open calls, and are replaced.
     """
-    for index, position, answer in others_answers(sites.messages, errors_only=not abandoned):
-        message, known = (
-            sites.messages[index],
-            recall.answer_from_log(committer, sites.at(index, position)),
-        )
+    for index, number, answer in others_answers(positions.messages, errors_only=not abandoned):
+        message = positions.messages[index]
+        known = positions.recall.leave_behind(positions.at(index, number))
         if known is None or known.effect is None or known.effect.status == "failed":
             continue
         if known.effect.settled and answer.status != "error":
             continue
-        call = message.tool_calls[position]
+        call = message.tool_calls[number]
         true = tool_message(known, call, is_custom=_is_custom(call, message))
         if not abandoned:
             note = replies.standing(known.effect)
@@ -187,11 +209,12 @@ def _open_calls(
             answered.add(messages[end].tool_call_id)
             end += 1
         calls = enumerate(calls_of(message))
-        if positions := [n for n, c in calls if c["id"] not in answered or (index, n) in late]:
-            yield index, end, positions
+        if numbers := [n for n, c in calls if c["id"] not in answered or (index, n) in late]:
+            yield index, end, numbers
 
 
 def _is_custom(call: ToolCall, message: AIMessage) -> bool:
+    """Whether it is a call of one of OpenAI's custom tools."""
     blocks = [*message.content, *message.additional_kwargs.get("tool_outputs", ())]
     items = (block.get("value", block) for block in blocks if isinstance(block, dict))
     return any((i.get("type"), i.get("call_id")) == ("custom_tool_call", call["id"]) for i in items)

@@ -6,17 +6,20 @@ or a stored result. So `BaseTool.run` and `arun`, through which every tool start
 for the process. Outside a gated call the wrappers do nothing.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Coroutine, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache, wraps
-from typing import Any, Protocol
+from typing import Any
 
 from langchain_core.callbacks import BaseCallbackHandler
 from langchain_core.runnables import RunnableConfig, ensure_config
 from langchain_core.tools import BaseTool
 from langchain_core.tracers.context import register_configure_hook
+
+from mnemo_agents.calls import ASYNC, BLOCKING, Scheduler, run_blocking
+from mnemo_agents.policy.constraints import Constraints
 
 # The tag of a tool's copy that a gate has admitted. Runs inside it do not inherit it.
 ADMITTED = "mnemo:admitted"
@@ -37,32 +40,10 @@ class ToolStart:
     config: RunnableConfig
 
 
-class Interceptor(Protocol):
-    """Takes over the tools that start inside it."""
-
-    def claims(self, start: ToolStart) -> bool:
-        """Whether the gate must judge this start. It may raise to stop the tool."""
-
-    def run(self, start: ToolStart) -> Any: ...
-
-    async def arun(self, start: ToolStart) -> Any: ...
-
-
-_interceptor = ContextVar[Interceptor | None]("mnemo_interceptor", default=None)
-
-
-def current() -> Interceptor | None:
-    return _interceptor.get()
-
-
-@contextmanager
-def intercepting(interceptor: Interceptor) -> Iterator[None]:
-    """Offer each tool that starts in here to `interceptor`. The innermost one decides."""
-    token = _interceptor.set(interceptor)
-    try:
-        yield
-    finally:
-        _interceptor.reset(token)
+# Runs a tool through the gate, and gives what the tool's own `run` would.
+GatedRun = Callable[[Scheduler], Coroutine[object, None, object]]
+# Given a tool and the arguments of its `run`, takes that run over, or gives None to let it be.
+Interceptor = Callable[[BaseTool, Any, Mapping[str, Any]], GatedRun | None]
 
 
 def start_of(tool: BaseTool, given: Any, options: Mapping[str, Any]) -> ToolStart:
@@ -73,35 +54,26 @@ def start_of(tool: BaseTool, given: Any, options: Mapping[str, Any]) -> ToolStar
 
 
 @cache
-def install() -> None:
-    """Wrap `BaseTool.run` and `arun`."""
+def install(interceptor: Interceptor) -> None:
+    """Wrap `BaseTool.run` and `arun`, so that `interceptor` is offered each unadmitted run."""
     plain_run, plain_arun = BaseTool.run, BaseTool.arun
+
+    def taken_over(tool: BaseTool, given: Any, options: Mapping[str, Any]) -> GatedRun | None:
+        return None if ADMITTED in (tool.tags or ()) else interceptor(tool, given, options)
 
     @wraps(plain_run)
     def run(self: BaseTool, tool_input: Any, *more: Any, **options: Any) -> Any:
-        if claim := _claim(self, tool_input, options):
-            interceptor, start = claim
-            return interceptor.run(start)
+        if gated_run := taken_over(self, tool_input, options):
+            return run_blocking(gated_run(BLOCKING))
         return plain_run(self, tool_input, *more, **options)
 
     @wraps(plain_arun)
     async def arun(self: BaseTool, tool_input: Any, *more: Any, **options: Any) -> Any:
-        if claim := _claim(self, tool_input, options):
-            interceptor, start = claim
-            return await interceptor.arun(start)
+        if gated_run := taken_over(self, tool_input, options):
+            return await gated_run(ASYNC)
         return await plain_arun(self, tool_input, *more, **options)
 
     BaseTool.run, BaseTool.arun = run, arun  # type: ignore[method-assign]
-
-
-def _claim(
-    tool: BaseTool, given: Any, options: Mapping[str, Any]
-) -> tuple[Interceptor, ToolStart] | None:
-    interceptor = _interceptor.get()
-    if interceptor is None or ADMITTED in (tool.tags or ()):
-        return None
-    start = start_of(tool, given, options)
-    return (interceptor, start) if interceptor.claims(start) else None
 
 
 class ModelWatch(BaseCallbackHandler):
@@ -123,8 +95,14 @@ register_configure_hook(_model_watch, inheritable=True)
 
 
 @contextmanager
-def watching_for_models() -> Iterator[ModelWatch]:
-    outer, token = _model_watch.get(), _model_watch.set(watch := ModelWatch())
+def watching_for_models(constraints: Constraints) -> Iterator[ModelWatch]:
+    """Watch in here. It slows every callback, so it is done only if there are rules on calls."""
+    watch = ModelWatch()
+    if not constraints.call_rules:
+        yield watch
+        return
+    outer = _model_watch.get()
+    token = _model_watch.set(watch)
     try:
         yield watch
     finally:

@@ -4,94 +4,115 @@ LangGraph hands a task its answers by order alone. So each question is stored wi
 that it was about, and an answer counts only for that verdict.
 """
 
-from collections.abc import Iterator
-from dataclasses import replace
-from functools import cached_property
-from typing import Any, NoReturn
+import threading
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from langchain_core.runnables import RunnableConfig
 from langgraph.errors import GraphInterrupt
 
-from mnemo_agents.calls.host import Decision
+from mnemo_agents.calls import Decision
+from mnemo_agents.calls.recall import Question, Recall
 from mnemo_agents.hosts.langgraph import private
+from mnemo_agents.hosts.langgraph.positions import task_id
 from mnemo_agents.model.codec import plain
 from mnemo_agents.model.text import logger
 from mnemo_agents.model.verdict import Verdict
-from mnemo_agents.store import questions, reader
-from mnemo_agents.store.database import Database
-from mnemo_agents.store.questions import Question
 
 _DECISIONS = ("approve", "edit", "reject", "respond")
+_GATE = "gate"
 
 
-def questions_of(database: Database, slot: str, task: str) -> dict[int, Question]:
-    """The task's questions, by number. A new task takes over the one that was left open."""
-    with database.reading() as session:
-        stored = questions.asked(session, slot)
+def questions_of(recall: Recall, slot: str, task: str) -> dict[int, Question]:
+    """A task's questions, by number. A new task takes over the one that was left open."""
+    stored = recall.questions(slot)
     own = {question.number: question for question in stored if question.task == task}
     if stored and not own:
-        own[0] = replace(stored[-1], task=task, number=0)
-        note(database, slot, own[0])
+        last = stored[-1]
+        numbers = {question.number for question in stored if question.task == last.task}
+        # If other code asked first then, it will ask first again, and the next answer is its own.
+        if len(numbers) > last.number:
+            own[0] = replace(last, task=task, number=0)
+            recall.add_question(slot, own[0])
     return own
 
 
-def note(database: Database, slot: str, question: Question) -> None:
-    database.write(lambda session: questions.add(session, slot, question))
+@dataclass(slots=True)
+class Exchange:
+    """What the gate has asked and heard so far, in one run of one task."""
+
+    lock: threading.Lock = field(default_factory=threading.Lock)
+    # By the slot of the call that they are about.
+    decisions: dict[str, list[Decision]] = field(default_factory=dict)
+    latest_taken: int = -1
+    # The value of the interrupt that the gate has raised, if it has.
+    question: dict[str, Any] | None = None
 
 
 class Questions:
-    """One call's questions to a person."""
+    """The gate's questions to a person, from one run of one task. Its methods use the store.
 
-    def __init__(self, database: Database, slot: str, config: RunnableConfig) -> None:
-        self._database, self._slot, self._config = database, slot, config
-        self._task = private.task_id(config)
-        self._number = 0
+    The task's own code may call `interrupt` too, and the two are numbered together.
+    """
 
-    @cached_property
-    def decisions(self) -> list[Decision]:
-        """The answers given so far. All are taken, so that the tool's own questions get none."""
-        return list(self._answers())
+    def __init__(
+        self, recall: Recall, slot: str, config: RunnableConfig, exchange: Exchange | None = None
+    ) -> None:
+        """The questions are stored under `slot`, which must be the same if the task runs again."""
+        self._recall = recall
+        self._slot = slot
+        self._config = config
+        self._exchange = exchange or Exchange()
 
-    def _answers(self) -> Iterator[Decision]:
-        if not private.has_answers(self._config):
-            return
-        asked = questions_of(self._database, self._slot, self._task)
-        while (question := asked.get(self._number)) and question.asker == "gate":
-            try:
-                answer = private.ask(self._config, None)
-            except GraphInterrupt:
-                return
-            self._number += 1
-            with self._database.reading() as session:
-                found = reader.verdict_by_id(session, question.verdict_id or "")
-            if found and (decision := _read(answer, found[0])):
-                yield decision
+    def decisions(self, call_slot: str) -> list[Decision]:
+        """The answers so far about one call. They are taken, so no other interrupt gets them."""
+        if not private.is_resumed(self._config):
+            return []
+        with self._exchange.lock:
+            if call_slot not in self._exchange.decisions:
+                self._exchange.decisions[call_slot] = self._take_answers(call_slot)
+            return self._exchange.decisions[call_slot]
 
-    def is_next(self) -> bool:
-        """Whether the task can be paused, and has had no question but these."""
-        has_no_other = len(private.answers_of(self._config)) == self._number
-        return private.has_checkpointer(self._config) and has_no_other
+    def _take_answers(self, call_slot: str) -> list[Decision]:
+        task, decisions = task_id(self._config), []
+        # A graph that an earlier release paused has its question under the call's own slot.
+        slot = self._slot
+        questions = questions_of(self._recall, slot, task)
+        if not questions and call_slot != slot:
+            questions = questions_of(self._recall, slot := call_slot, task)
+        for number, question in sorted(questions.items()):
+            verdict = self._recall.verdict(question.verdict_id) if question.verdict_id else None
+            if verdict is None or not (verdict.key or "").startswith(call_slot):
+                continue
+            is_latest = number > self._exchange.latest_taken
+            answer = private.take_answer(self._config, number, is_latest=is_latest)
+            if answer is None:
+                # It may have been decided from outside, and the next interrupt be someone else's.
+                self._recall.add_question(slot, Question(task, number, "nobody"))
+                continue
+            self._exchange.latest_taken = max(number, self._exchange.latest_taken)
+            if decision := _read(answer, verdict):
+                decisions.append(decision)
+        return decisions
 
-    def ask(self, verdict: Verdict) -> NoReturn:
-        while True:
-            try:
-                private.ask(self._config, _request(verdict))
-            except GraphInterrupt:
-                self._note("gate", verdict.id)
+    def ask(self, verdict: Verdict) -> GraphInterrupt | None:
+        """The interrupt to raise. A task asks one question at a time, so the first one stands."""
+        with self._exchange.lock:
+            question = self._exchange.question or _request(verdict)
+            if (found := private.next_interrupt(self._config, question)) is None:
+                return None
+            number, pause = found
+            if self._exchange.question is None:
+                stored = Question(task_id(self._config), number, _GATE, verdict.id)
+                self._recall.add_question(self._slot, stored)
+                self._exchange.question = question
                 private.forget_spent_answer(self._config)
-                raise
-            # Nobody has seen this question yet, so that answer was meant for another.
-            self._note("gate", None)
-            self._number += 1
+            return pause
 
-    def hand_over(self) -> None:
-        """Note that the open question is now the tool's own."""
-        if self._number:
-            self._note("tool", None)
-            private.forget_spent_answer(self._config)
-
-    def _note(self, asker: str, verdict_id: str | None) -> None:
-        note(self._database, self._slot, Question(self._task, self._number, asker, verdict_id))
+    @property
+    def has_spent_answer(self) -> bool:
+        """Whether the gate has used an answer that the tool's own question must not get again."""
+        return self._exchange.latest_taken >= 0 and self._exchange.question is None
 
 
 def _name(verdict: Verdict) -> str:
@@ -99,9 +120,10 @@ def _name(verdict: Verdict) -> str:
 
 
 def _request(verdict: Verdict) -> dict[str, Any]:
+    """The interrupt's value."""
     why = "\n".join(r.message for r in verdict.reasons if r.escalates and not r.shadow)
-    asked = verdict.proposal["arguments"] if verdict.tool else {"steps": verdict.proposal["steps"]}
-    action = {"name": _name(verdict), "args": plain(asked)}
+    shown = verdict.proposal["arguments"] if verdict.tool else {"steps": verdict.proposal["steps"]}
+    action = {"name": _name(verdict), "args": plain(shown)}
     return {
         "action_requests": [{**action, "description": why}],
         "review_configs": [{"action_name": _name(verdict), "allowed_decisions": list(_DECISIONS)}],
@@ -109,6 +131,7 @@ def _request(verdict: Verdict) -> dict[str, Any]:
 
 
 def _read(answer: object, verdict: Verdict) -> Decision | None:
+    """Read what a graph was resumed with. None if it is not one decision."""
     match answer:
         case {"decisions": [{"type": str(kind)} as given]} if kind in _DECISIONS:
             by = given.get("by")

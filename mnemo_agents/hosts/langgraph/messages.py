@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from langchain_core.messages import AIMessage, ToolCall, ToolMessage, convert_to_messages
 
-from mnemo_agents.calls.host import Reply
+from mnemo_agents.calls import Reply
 from mnemo_agents.hosts.langgraph import replies
 from mnemo_agents.model.codec import digest
 from mnemo_agents.model.errors import MnemoError
@@ -26,7 +26,20 @@ _NUDGE_PREFIX = "nemotron_"
 
 
 def route_tools(state: Any, messages_key: str = "messages") -> Literal["tools", "__end__"]:
-    """As `tools_condition`, except that a call which could not be parsed gets its answer too."""
+    """Route to the tool node if the model has called a tool, as `tools_condition` does.
+
+    It also routes a call whose arguments could not be parsed, which would end the run in silence.
+
+    Args:
+        state: The graph's state, or a list of messages.
+        messages_key: The key of the messages in the state.
+
+    Returns:
+        `"tools"` or `"__end__"`.
+
+    Raises:
+        MnemoError: If the state has no messages under that key.
+    """
     messages = messages_in(state, messages_key)
     if not messages:
         raise MnemoError(f"The state has no {messages_key!r}. Pass the right messages_key.")
@@ -48,6 +61,7 @@ def notice_unseen_calls(message: Any) -> None:
 
 
 def messages_in(state: Any, key: str) -> Sequence[Any]:
+    """The messages of a graph's state, whether that is a list, a dict or an object."""
     if isinstance(state, list):
         return state
     found = state.get(key) if isinstance(state, Mapping) else getattr(state, key, None)
@@ -55,6 +69,7 @@ def messages_in(state: Any, key: str) -> Sequence[Any]:
 
 
 def is_turn(message: object) -> bool:
+    """Whether the model wrote this."""
     return isinstance(message, AIMessage)
 
 
@@ -78,7 +93,7 @@ def is_summary(message: Any) -> bool:
 
 
 def spoken(messages: Sequence[Any], end: int) -> Iterator[tuple[str, str | None]]:
-    """Back from `end`: a key and the text of each user's message, and the id of each model's."""
+    """Go back from `end`, giving each user's message as a key and text, and each turn's id."""
     for index in reversed(range(end)):
         if is_users(messages[index]):
             (message,) = convert_to_messages([messages[index]])
@@ -101,10 +116,12 @@ def is_prompted(messages: Sequence[Any], index: int) -> bool:
 
 
 def calls_of(message: AIMessage) -> list[Any]:
+    """The message's calls, and then those that could not be parsed."""
     return [*message.tool_calls, *message.invalid_tool_calls]
 
 
 def answered_ids(messages: Sequence[Any], index: int) -> set[str]:
+    """The ids of the calls that are answered after this place."""
     return {m.tool_call_id for m in messages[index + 1 :] if isinstance(m, ToolMessage)}
 
 
@@ -158,7 +175,7 @@ def verdict_in(message: ToolMessage) -> Mapping[str, Any] | None:
 
 
 def tool_message(answer: Reply | str, call: ToolCall, *, is_custom: bool) -> ToolMessage:
-    """OpenAI's Responses API wants another type of item in answer to a custom tool."""
+    """Write the gate's answer to a call. OpenAI wants another type of item for a custom tool."""
     text = answer if isinstance(answer, str) else f"{answer.text}\n\n{answer.note}".strip()
     content: Any = [{"type": "custom_tool_call_output", "output": text}] if is_custom else text
     message = ToolMessage(content, name=call["name"], tool_call_id=call["id"] or "", status="error")
@@ -174,4 +191,5 @@ def tool_message(answer: Reply | str, call: ToolCall, *, is_custom: bool) -> Too
 
 
 def last_word(text: str) -> AIMessage:
+    """The message with which the gate ends a run."""
     return AIMessage(text, response_metadata={"mnemo_stopped": "max_rejections"})

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Annotated, Any, NotRequired
 
@@ -22,38 +22,14 @@ from langgraph.graph.message import REMOVE_ALL_MESSAGES
 from langgraph.prebuilt.tool_node import ToolCallRequest, ToolInvocationError
 from langgraph.types import Command
 
-from mnemo_agents.calls import recall
-from mnemo_agents.concurrency import off_loop
-from mnemo_agents.gate import Gate
-from mnemo_agents.hosts.langgraph import (
-    history,
-    interception,
-    messages,
-    positions,
-    replies,
-    reviewers,
-)
-from mnemo_agents.hosts.langgraph.history import (
-    corrections,
-    doubts_in,
-    doubts_of_notice,
-    has_open_calls,
-    lost_notice,
-    may_have_lost_writes,
-    others_answers,
-    with_answers,
-)
-from mnemo_agents.hosts.langgraph.tool_gate import (
-    DEFAULT_MAX_REJECTIONS,
-    LaterMiddleware,
-    OpenCall,
-    ToolGate,
-)
-from mnemo_agents.model.errors import PolicyError
+from mnemo_agents.calls import ASYNC, Gate
+from mnemo_agents.hosts.langgraph import history, messages, positions, replies, reviewers
+from mnemo_agents.hosts.langgraph.positions import Positions
+from mnemo_agents.hosts.langgraph.tool_gate import DEFAULT_MAX_REJECTIONS, OpenCall, ToolGate
 from mnemo_agents.model.text import logger
 
-_Update = dict[str, Any] | None
-_Reply = ModelResponse[Any] | ExtendedModelResponse[Any] | AIMessage
+_Update = dict[str, Any]
+_ModelReply = ModelResponse[Any] | ExtendedModelResponse[Any] | AIMessage
 
 
 class _State(AgentState[Any]):
@@ -70,10 +46,40 @@ class _State(AgentState[Any]):
     mnemo_returned_for: NotRequired[Annotated[str, PrivateStateAttr]]
 
 
-class GateMiddleware(AgentMiddleware[_State, Any, Any]):
-    """Runs an agent's tool only once `gate` has admitted and committed the call.
+@dataclass(frozen=True, slots=True)
+class _Prepared:
+    """A request to the model, once the log has had its say.
 
-    With no gate it makes `Gate()`. It ends the run after `max_rejections` rejected turns in a row.
+    Attributes:
+        update: The changes to the agent's state.
+        news: Messages that the history gains, before the model's answer.
+        last_word: Set if the run must end, in place of that answer.
+    """
+
+    request: ModelRequest[Any]
+    update: _Update = field(default_factory=dict)
+    news: Sequence[HumanMessage] = ()
+    last_word: AIMessage | None = None
+
+
+class GateMiddleware(AgentMiddleware[_State, Any, Any]):
+    """Middleware for `create_agent` that runs a tool only once the gate has admitted its call.
+
+    A rejection goes back to the model as a `ToolMessage`, and an escalation pauses the agent. It
+    also mends the history that the model reads, as `answer_open_calls` does. LangChain calls the
+    methods below, and you never need to.
+
+    Args:
+        gate: The gate that judges each call. By default it is `Gate()`, which logs every call and
+            runs it at most once.
+        max_rejections: The run ends after so many rejected turns in a row. None sets no cap.
+
+    Attributes:
+        gate: The gate that judges each call.
+
+    Raises:
+        PolicyError: If `max_rejections` is no count. The agent's first tool call raises it too, if
+            the policy names a tool or an argument that the agent does not have.
     """
 
     state_schema = _State
@@ -82,91 +88,228 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
         self, gate: Gate | None = None, *, max_rejections: int | None = DEFAULT_MAX_REJECTIONS
     ) -> None:
         self.gate = Gate() if gate is None else gate
-        self._entrance = ToolGate(self.gate, "messages", max_rejections)
-        self._committer = self._entrance.committer
+        self._tool_gate = ToolGate(self.gate, "messages", max_rejections)
+        self._tool_gate.expect_tools()
         self._hosted_tools: set[str] = set()
+
+    # Around a tool call
 
     def wrap_tool_call(
         self, request: ToolCallRequest, handler: Callable[[ToolCallRequest], Any]
     ) -> Any:
+        """Take one tool call through the gate.
+
+        Args:
+            request: The model's call, and its tool.
+            handler: The later middleware, and then the tool.
+
+        Returns:
+            The tool's output, or the gate's message if the tool did not run.
+        """
         call = self._open(request, handler)
-        if self._is_unknown(request):
-            return call.refuse()
         try:
-            with interception.intercepting(LaterMiddleware(call)):
+            if self._is_unknown(request):
+                return call.refuse()
+            with call.watching_middleware():
                 output = call.amended(handler(self._gated(request)))
+            return call.refuse() if _found_no_tool(request, call, output) else output
         except Exception as error:
             return _unless_handled(error, call.answer_for(error))
-        return call.refuse() if _found_no_tool(request, call, output) else output
 
     async def awrap_tool_call(
         self, request: ToolCallRequest, handler: Callable[[ToolCallRequest], Awaitable[Any]]
     ) -> Any:
+        """Take one tool call of an async run through the gate.
+
+        Args:
+            request: The model's call, and its tool.
+            handler: The later middleware, and then the tool.
+
+        Returns:
+            The tool's output, or the gate's message if the tool did not run.
+        """
         call = self._open(request, handler)
-        if self._is_unknown(request):
-            return await off_loop(call.refuse)
         try:
-            with interception.intercepting(LaterMiddleware(call)):
+            if self._is_unknown(request):
+                return await ASYNC.store(call.refuse)
+            with call.watching_middleware():
                 output = call.amended(await handler(self._gated(request)))
+            if _found_no_tool(request, call, output):
+                return await ASYNC.store(call.refuse)
+            return output
         except Exception as error:
             return _unless_handled(error, call.answer_for(error))
-        return await off_loop(call.refuse) if _found_no_tool(request, call, output) else output
+
+    def _open(self, request: ToolCallRequest, handler: Any) -> OpenCall:
+        # A model's request may have only some of the agent's tools. Here are all of them.
+        self._tool_gate.check_names(request.runtime.tools)
+        call = self._tool_gate.open(request.tool_call, request.state, request.runtime.config)
+        call.was_reviewed = partial(reviewers.has_approved, handler, request)
+        return call
+
+    def _is_unknown(self, request: ToolCallRequest) -> bool:
+        """Whether the call names no tool, and the policy would reject one supplied later."""
+        return request.tool is None and not self._tool_gate.is_bound(request.tool_call["name"])
+
+    def _gated(self, request: ToolCallRequest) -> ToolCallRequest:
+        if request.tool is None:
+            return request
+        return request.override(tool=self._tool_gate.gated(request.tool))
+
+    # Around a call of the model
 
     def wrap_model_call(
         self, request: ModelRequest[Any], handler: Callable[[ModelRequest[Any]], ModelResponse[Any]]
-    ) -> _Reply:
-        asked, mended = self._consult_log(request) if self._is_troubled(request) else (request, {})
-        if isinstance(asked, AIMessage):
-            return asked
-        response = handler(asked)
-        if _repaired_has_unparsed_calls(request, response):
+    ) -> _ModelReply:
+        """Mend the history before the model reads it, and answer the calls that cannot be parsed.
+
+        Args:
+            request: What the model is about to be asked.
+            handler: The later middleware, and then the model.
+
+        Returns:
+            The model's response, or the gate's last word after too many rejections.
+        """
+        prepared = self._consult_log(request) if self._needs_log(request) else _Prepared(request)
+        if prepared.last_word:
+            return prepared.last_word
+        response = handler(prepared.request)
+        if _repair_calls(request, response):
             self._refuse_unparsed(request, response)
-        return _along_with(response, mended | history.on_reading(request.state))
+        return _along_with(response, prepared)
 
     async def awrap_model_call(
         self,
         request: ModelRequest[Any],
         handler: Callable[[ModelRequest[Any]], Awaitable[ModelResponse[Any]]],
-    ) -> _Reply:
-        consult = partial(self._consult_log, request)
-        asked, mended = await off_loop(consult) if self._is_troubled(request) else (request, {})
-        if isinstance(asked, AIMessage):
-            return asked
-        response = await handler(asked)
-        if _repaired_has_unparsed_calls(request, response):
-            await off_loop(partial(self._refuse_unparsed, request, response))
-        return _along_with(response, mended | history.on_reading(request.state))
+    ) -> _ModelReply:
+        """Do as `wrap_model_call` does, in an async run.
 
-    def before_agent(self, state: _State, runtime: Any) -> _Update:
-        """Note whose run this is, and answer what the last run left open."""
-        update: dict[str, Any] = {}
+        Args:
+            request: What the model is about to be asked.
+            handler: The later middleware, and then the model.
+
+        Returns:
+            The model's response, or the gate's last word after too many rejections.
+        """
+        prepared = _Prepared(request)
+        if self._needs_log(request):
+            prepared = await ASYNC.store(partial(self._consult_log, request))
+        if prepared.last_word:
+            return prepared.last_word
+        response = await handler(prepared.request)
+        if _repair_calls(request, response):
+            await ASYNC.store(partial(self._refuse_unparsed, request, response))
+        return _along_with(response, prepared)
+
+    def _needs_log(self, request: ModelRequest[Any]) -> bool:
+        """Whether anything in the history calls for a look at the log. Most requests need none."""
+        # This is the first that middleware learns of an agent's tools.
+        self._tool_gate.check(tool for tool in request.tools if isinstance(tool, BaseTool))
+        replies.warn_of_declared(request.tools, self._hosted_tools)
+        state = request.state
+        if _doubts(state) or _unread_errors(state["messages"]) or _is_bare(state["messages"]):
+            return True
+        # What is before the last turn was looked at when that turn was asked for.
+        start = 0 if state.get("mnemo_has_gaps") else messages.last_turn(request.messages) or 0
+        if history.has_open_calls(request.messages[start:]):
+            return True
+        return history.may_have_lost_writes(self._positions(state))
+
+    def _consult_log(self, request: ModelRequest[Any]) -> _Prepared:
+        places, recall = self._positions(request.state), self._tool_gate.recall
+        if why := self._reason_to_stop(places):
+            return _Prepared(request, last_word=messages.last_word(why))
+
+        corrected = {m.id: m for m in history.corrections(places, abandoned=False)}
+        shown = [corrected.get(message.id, message) for message in request.messages]
+        answered = history.with_answers(self._positions({**request.state, "messages": shown}))
+        notice = history.lost_notice(places)
+        doubts = _doubts({**request.state, "messages": answered}) + history.doubts_of_notice(notice)
+        settled = recall.settled_doubts(doubts)
+
+        news = [notice] if notice else []
+        if settled:
+            news.append(HumanMessage(" ".join(settled.values()), name="mnemo"))
+        update: _Update = {}
+        if corrected:
+            update["messages"] = list(corrected.values())
+        if len(answered) > len(request.messages):
+            update["mnemo_has_gaps"] = True
+        if doubts:
+            update["mnemo_doubts"] = [effect_id for effect_id in doubts if effect_id not in settled]
+        return _Prepared(request.override(messages=[*answered, *news]), update, news)
+
+    def _reason_to_stop(self, places: Positions) -> str | None:
+        if not (_unread_errors(places.messages) or _is_bare(places.messages)):
+            return None
+        index = messages.last_turn(places.messages)
+        turn = replace(places.turn(0), id="") if index is None else places.turn(index)
+        return places.recall.reason_to_stop(turn, self._tool_gate.max_rejections)
+
+    def _refuse_unparsed(self, request: ModelRequest[Any], response: ModelResponse[Any]) -> None:
+        earlier = request.state["messages"]
+        message = response.result[messages.last_turn(response.result) or 0]
+        places = self._positions({**request.state, "messages": [*earlier, message]})
+        response.result += self._tool_gate.refuse_unparsed(places, len(earlier), get_config())
+
+    # Around a run
+
+    def before_agent(self, state: _State, runtime: Any) -> _Update | None:
+        """Note whose run this is, and answer the calls that the last run left open.
+
+        Args:
+            state: The agent's state.
+            runtime: LangGraph's runtime.
+
+        Returns:
+            The changes to the state, if there are any.
+        """
+        update: _Update = {}
         before, named = state.get("mnemo_named", {}), positions.named(get_config())
         # A summary will drop the first message, by which a thread with no id is known.
         if not named.pop("thread", None) and (first := positions.first_id(state["messages"])):
             named["thread"] = first
-        if (named := before | named) != before:
-            update[positions.NAMED] = named
-        places = self._entrance.sites(state, get_config())
+        if before | named != before:
+            update[positions.NAMED] = before | named
+        places = self._positions(state)
         # A subagent's input is its task, and no word of the user's.
-        if self._committer.constraints().hears_the_user and not places.is_subagent:
+        if self._tool_gate.constraints().hears_the_user and places.within is None:
             update |= history.on_arrival(state)
         if _was_abandoned(state):
-            true = {m.id: m for m in corrections(self._committer, places, abandoned=True)}
-            answered = (true.get(m.id, m) for m in with_answers(self._committer, places))
+            corrected = {m.id: m for m in history.corrections(places, abandoned=True)}
+            answered = [corrected.get(m.id, m) for m in history.with_answers(places)]
             update["messages"] = [RemoveMessage(id=REMOVE_ALL_MESSAGES), *answered]
         return update or None
 
-    async def abefore_agent(self, state: _State, runtime: Any) -> _Update:
-        begin = partial(self.before_agent, state, runtime)
-        return await off_loop(begin) if _was_abandoned(state) else begin()
+    async def abefore_agent(self, state: _State, runtime: Any) -> _Update | None:
+        """Do as `before_agent` does, in an async run.
+
+        Args:
+            state: The agent's state.
+            runtime: LangGraph's runtime.
+
+        Returns:
+            The changes to the state, if there are any.
+        """
+        if _was_abandoned(state):
+            return await ASYNC.store(partial(self.before_agent, state, runtime))
+        return self.before_agent(state, runtime)
 
     @hook_config(can_jump_to=["model"])
-    def after_agent(self, state: _State, runtime: Any) -> _Update:
-        """Go back to the model if the run would end on feedback that it has not read."""
+    def after_agent(self, state: _State, runtime: Any) -> _Update | None:
+        """Go back to the model if the run would end on feedback that it has not read.
+
+        Args:
+            state: The agent's state.
+            runtime: LangGraph's runtime.
+
+        Returns:
+            The jump to the model, or None to let the run end.
+        """
         if not (unread := _unread_errors(state["messages"])):
             return None
-        places = self._entrance.sites(state, get_config())
-        unread += corrections(self._committer, places, abandoned=False)
+        unread += history.corrections(self._positions(state), abandoned=False)
         verdict = next(filter(None, map(messages.verdict_in, unread)), None)
         # Once is enough: other middleware may have its own reason to end the run.
         if verdict is None or verdict["id"] == state.get("mnemo_returned_for"):
@@ -174,75 +317,22 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
         return {"jump_to": "model", "mnemo_returned_for": verdict["id"]}
 
     @hook_config(can_jump_to=["model"])
-    async def aafter_agent(self, state: _State, runtime: Any) -> _Update:
-        end = partial(self.after_agent, state, runtime)
-        return await off_loop(end) if _unread_errors(state["messages"]) else None
+    async def aafter_agent(self, state: _State, runtime: Any) -> _Update | None:
+        """Do as `after_agent` does, in an async run.
 
-    def _open(self, request: ToolCallRequest, handler: Any) -> OpenCall:
-        # A model's request may have only some of the agent's tools. Here are all of them.
-        self._entrance.check_names(request.runtime.tools)
-        call = self._entrance.open(request.tool_call, request.state, request.runtime.config)
-        call.was_reviewed = partial(reviewers.has_approved, handler, request)
-        return call
+        Args:
+            state: The agent's state.
+            runtime: LangGraph's runtime.
 
-    def _is_unknown(self, request: ToolCallRequest) -> bool:
-        """Whether the call names no tool, and the policy would reject one supplied later."""
-        if request.tool is not None:
-            return False
-        try:
-            return self._committer.constraints().binding(request.tool_call["name"]) is None
-        except PolicyError:  # a name that the model has made up, which two patterns match
-            return True
+        Returns:
+            The jump to the model, or None to let the run end.
+        """
+        if not _unread_errors(state["messages"]):
+            return None
+        return await ASYNC.store(partial(self.after_agent, state, runtime))
 
-    def _gated(self, request: ToolCallRequest) -> ToolCallRequest:
-        return (
-            request.override(tool=self._entrance.gated(request.tool)) if request.tool else request
-        )
-
-    def _is_troubled(self, request: ModelRequest[Any]) -> bool:
-        # This is the first that middleware learns of an agent's tools.
-        self._entrance.check(tool for tool in request.tools if isinstance(tool, BaseTool))
-        replies.warn_of_declared(request.tools, self._hosted_tools)
-        history, asked = request.state["messages"], request.messages
-        # What is before the last turn was looked at when that turn was asked for.
-        start = 0 if request.state.get("mnemo_has_gaps") else messages.last_turn(asked) or 0
-        is_unusual = _doubts(request.state) or _unread_errors(history) or _is_bare(history)
-        if is_unusual or has_open_calls(asked[start:]):
-            return True
-        return may_have_lost_writes(self._entrance.sites(request.state, get_config()))
-
-    def _consult_log(
-        self, request: ModelRequest[Any]
-    ) -> tuple[ModelRequest[Any] | AIMessage, dict[str, Any]]:
-        """What to ask the model, or else the last word; and the changes to the state."""
-        places = self._entrance.sites(request.state, get_config())
-        history = places.messages
-        if _unread_errors(history) or _is_bare(history):
-            index = messages.last_turn(history)
-            turn = replace(places.turn(0), id="") if index is None else places.turn(index)
-            if why := recall.reason_to_stop(self._committer, turn, self._entrance.max_rejections):
-                return messages.last_word(why), {}
-        true = {m.id: m for m in corrections(self._committer, places, abandoned=False)}
-        shown = {**request.state, "messages": [true.get(m.id, m) for m in request.messages]}
-        answered = with_answers(self._committer, self._entrance.sites(shown, get_config()))
-        notice = lost_notice(self._committer, places)
-        doubts = [*_doubts(shown | {"messages": answered}), *doubts_of_notice(notice)]
-        settled = recall.settled_doubts(self._committer, doubts)
-        news = [notice] if notice else []
-        if settled:
-            news.append(HumanMessage(" ".join(settled.values()), name="mnemo"))
-        update: dict[str, Any] = {"messages": list(true.values()), "news": news}
-        update |= {"mnemo_has_gaps": True} if len(answered) > len(request.messages) else {}
-        left = {"mnemo_doubts": [name for name in doubts if name not in settled]} if doubts else {}
-        return request.override(messages=[*answered, *news]), update | left
-
-    def _refuse_unparsed(self, request: ModelRequest[Any], response: ModelResponse[Any]) -> None:
-        history = request.state["messages"]
-        message = response.result[messages.last_turn(response.result) or 0]
-        places = self._entrance.sites(
-            {**request.state, "messages": [*history, message]}, get_config()
-        )
-        response.result += self._entrance.refuse_unparsed(places, len(history), get_config())
+    def _positions(self, state: object) -> Positions:
+        return self._tool_gate.positions(state, get_config())
 
 
 def _found_no_tool(request: ToolCallRequest, call: OpenCall, output: Any) -> bool:
@@ -289,40 +379,47 @@ def _copy_attributes(error: Exception, twin: Exception) -> None:
                     setattr(twin, name, getattr(error, name))
 
 
-def _unread_errors(history: Sequence[Any]) -> list[ToolMessage]:
-    found = []
-    for message in reversed(history):
+def _unread_errors(conversation: Sequence[Any]) -> list[ToolMessage]:
+    """The errors among the tools' answers that end a conversation."""
+    errors = []
+    for message in reversed(conversation):
         if not isinstance(message, ToolMessage):
             break
-        found += [message] * (message.status == "error")
-    return found
+        if message.status == "error":
+            errors.append(message)
+    return errors
 
 
-def _is_bare(history: Any) -> bool:
+def _is_bare(conversation: Sequence[Any]) -> bool:
     """Whether a summary is all that is left."""
-    return bool(history) and not any(messages.is_turn(m) or messages.is_users(m) for m in history)
+    has_speech = any(messages.is_turn(m) or messages.is_users(m) for m in conversation)
+    return bool(conversation) and not has_speech
 
 
 def _was_abandoned(state: _State) -> bool:
-    history = state["messages"]
-    return has_open_calls(history) or any(others_answers(history, errors_only=False))
+    """Whether the last run left calls open, or someone else has answered them since."""
+    if history.has_open_calls(state["messages"]):
+        return True
+    return any(history.others_answers(state["messages"], errors_only=False))
 
 
 def _doubts(state: Any) -> list[str]:
+    """The effects that the model last heard of as unsettled."""
     latest = state["messages"][messages.last_turn(state["messages"]) or 0 :]
-    return list(dict.fromkeys([*state.get("mnemo_doubts", ()), *doubts_in(latest)]))
+    return list(dict.fromkeys([*state.get("mnemo_doubts", ()), *history.doubts_in(latest)]))
 
 
-def _along_with(response: ModelResponse[Any], update: dict[str, Any]) -> _Reply:
+def _along_with(response: ModelResponse[Any], prepared: _Prepared) -> _ModelReply:
+    """The model's response, with the news that it was told and the changes to the state."""
+    update = prepared.update | history.on_reading(prepared.request.state)
     for message in response.result:
         if isinstance(message, AIMessage):
-            update = update | reviewers.before_review(message, get_config())
-    response.result[:0] = update.pop("news", ())
-    update = {name: value for name, value in update.items() if value or name != "messages"}
+            update |= reviewers.before_review(message, get_config())
+    response.result[:0] = prepared.news
     return ExtendedModelResponse(response, Command(update=update)) if update else response
 
 
-def _repaired_has_unparsed_calls(request: ModelRequest[Any], response: ModelResponse[Any]) -> bool:
+def _repair_calls(request: ModelRequest[Any], response: ModelResponse[Any]) -> bool:
     """Repair the ids in the model's message, and say whether any of its calls is unparsed."""
     for message in reversed(response.result):
         if isinstance(message, AIMessage):

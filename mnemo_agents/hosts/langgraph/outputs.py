@@ -11,16 +11,38 @@ from langchain_core.tools import ToolException
 from langgraph.errors import ParentCommand
 from langgraph.types import Command, Overwrite, Send
 
-from mnemo_agents.calls.host import Result
+from mnemo_agents.calls import Returned, ToolOutcome, keep_value
+from mnemo_agents.calls.values import Codec, Encoded
 from mnemo_agents.hosts.langgraph import private
-from mnemo_agents.hosts.langgraph.encoding import decode, encode
-from mnemo_agents.model.data import fields_of
-from mnemo_agents.model.secrets import Redactor
+from mnemo_agents.model.data import fields_of, printable
+from mnemo_agents.model.secrets import NO_SECRETS, Redactor
 
 _LOST = (
     "The tool has run, but its changes to this conversation's state were not kept, and are "
     "missing. Do not rely on them."
 )
+
+
+_EXTRAS = ("additional_kwargs", "response_metadata")
+
+
+class GraphCodec(Codec):
+    """Also stores LangChain's messages, and LangGraph's commands."""
+
+    def encode(self, value: object, depth: int) -> Encoded:
+        if isinstance(value, Send):
+            return ["send", printable(value.node), self.encode(value.arg, depth + 1)]
+        if not isinstance(value, ToolMessage | Command):
+            return super().encode(value, depth)
+        # An empty field comes back as its default.
+        fields = {n: v for n, v in (fields_of(value) or {}).items() if n not in _EXTRAS or v}
+        # A secret argument may well be called `name` or `content`, as a message's own fields are.
+        return self.encode_object(value, fields, depth, is_envelope=True)
+
+    def decode(self, value: Encoded) -> Any:
+        if isinstance(value, list) and value[0] == "send":
+            return Send(value[1], self.decode(value[2]))
+        return super().decode(value)
 
 
 def read(output: Any, call_id: str | None, returned: Sequence[Any]) -> tuple[Any, str | None, bool]:
@@ -60,11 +82,13 @@ def has_errors(output: Any) -> bool:
 def amended(
     output: Any, call_id: str | None, note: str, *, is_error: bool = True, artifact: Any = None
 ) -> Any:
-    """The output, whose answer now has the note, and says if it is an error."""
+    """Add a note to the answer in an output, and mark it if it is an error. Gives the output."""
     if (is_error or note) and (answer := _answer_in(output, call_id)) is not None:
         content = answer.get("content") or ""
-        answer.update({"status": "error"} if is_error else {})
-        answer.update({"artifact": artifact} if artifact else {})
+        if is_error:
+            answer["status"] = "error"
+        if artifact:
+            answer["artifact"] = artifact
         if note in _text_of(content):
             return output
         if isinstance(content, str):
@@ -76,57 +100,74 @@ def amended(
     return output
 
 
-def keep(
-    result: Result, state_writes: list[tuple[str, Any]], returned: list[Any], redactor: Redactor
-) -> Any:
-    """None if the output cannot be kept, and its text can stand in for it."""
-    parts: dict[str, Any] = {"writes": state_writes} if state_writes else {}
-    if returned:
-        parts["returned"] = returned
-    if isinstance(result.raised, ParentCommand):
-        parts["parent"] = result.raised.args[0]
-    elif result.output is not None:
-        parts["output"] = result.output
-    elif isinstance(result.raised, ToolException):
-        parts["raised"] = result.text
-    kept = encode(parts, redactor) if parts else None
-    changes_state = parts.keys() & {"writes", "parent"} or isinstance(result.output, Command | list)
-    return encode({"lost": True}, redactor) if kept is None and changes_state else kept
+def keep(outcome: ToolOutcome, state_writes: private.Writes, redactor: Redactor) -> Encoded:
+    """Make storable data of an output. None if it cannot be kept, and its text can stand in."""
+    parts: dict[str, object] = {"writes": state_writes} if state_writes else {}
+    if isinstance(outcome.raised, ParentCommand):
+        parts["parent"] = outcome.raised.args[0]
+    elif outcome.output is not None:
+        parts["output"] = outcome.output
+    elif isinstance(outcome.raised, ToolException):
+        parts["raised"] = outcome.text
+    kept = GraphCodec(redactor).encode_parts(parts) if parts else None
+    changes_state = parts.keys() & {"writes", "parent"} or isinstance(
+        outcome.output, Command | list
+    )
+    if kept is None and changes_state:
+        return GraphCodec(redactor).encode_parts({"lost": True})
+    return kept
 
 
-def returned_in(kept: Any) -> list[Any]:
-    """What the tool's own code gave in an earlier run. Empty if that was not kept."""
-    parts = decode(kept)
-    return parts.get("returned", []) if isinstance(parts, dict) else []
+def keep_for_code(
+    outcome: ToolOutcome, state_writes: private.Writes, redactor: Redactor
+) -> Encoded:
+    """Make storable data of what a tool gave to code. None if it cannot be kept."""
+    returned = outcome.output if isinstance(outcome.output, Returned) else None
+    kept = keep_value(returned, outcome.raised, redactor, GraphCodec)
+    if kept is None or not state_writes:
+        return kept
+    writes = GraphCodec(redactor).encode_parts({"writes": state_writes})
+    return None if writes is None else [*kept, *writes[1:]]
 
 
-def restore(kept: Any, call_id: str | None, config: RunnableConfig) -> Result | None:
-    """What an earlier run did to the graph, done again."""
-    parts = decode(kept)
+def restore_writes(kept: Encoded, config: RunnableConfig) -> dict[str, Any] | None:
+    """Write to the graph's state what an earlier run of the tool wrote. Gives all that was kept."""
+    parts = GraphCodec(NO_SECRETS).decode(kept)
     if parts is None:
         return None
-    parts = parts if isinstance(parts, dict) else {"output": parts}  # as format 1 kept it
+    if not isinstance(parts, dict):
+        return {"output": parts}  # as format 1 kept it
     private.send(config, parts.get("writes", ()))
+    return parts
+
+
+def restore(kept: Encoded, call_id: str | None, config: RunnableConfig) -> ToolOutcome | None:
+    """Do again what an earlier run of the tool did to the graph, and give its outcome."""
+    parts = restore_writes(kept, config)
+    if parts is None:
+        return None
     if "parent" in parts:
-        return Result("done", raised=ParentCommand(parts["parent"]), escapes=True)
+        return ToolOutcome("done", raised=ParentCommand(parts["parent"]), escapes=True)
     if "raised" in parts:
-        return Result("failed", raised=ToolException(parts["raised"]))
+        return ToolOutcome("failed", raised=ToolException(parts["raised"]))
     if "lost" in parts:
-        return Result("done", output=ToolMessage(_LOST, tool_call_id=call_id, status="error"))
+        return ToolOutcome("done", output=ToolMessage(_LOST, tool_call_id=call_id, status="error"))
     output = parts.get("output")
     if _answer_in(output, call_id) is None:
         # It was kept for the same call under another id. A handoff's earlier answers stay.
         for answer in list(_answers_in(output))[-1:]:
             answer["tool_call_id"] = call_id or ""
-    return Result("done", output=output)
+    return ToolOutcome("done", output=output)
 
 
 def _answers_in(output: object, depth: int = 7) -> Iterator[dict[str, Any]]:
     """The fields of each tool message, whether it is an object or a dict. They can be changed."""
     if isinstance(output, BaseMessage):
-        yield from [vars(output)] * isinstance(output, ToolMessage)
+        if isinstance(output, ToolMessage):
+            yield vars(output)
     elif isinstance(output, dict) and "tool" in (output.get("role"), output.get("type")):
-        yield from [output] * ("tool_call_id" in output)
+        if "tool_call_id" in output:
+            yield output
     elif depth and not isinstance(output, str):
         if isinstance(output, Command | Send | Overwrite):
             parts: Any = [

@@ -1,8 +1,8 @@
 """`PlanNode`, which proposes a planner's whole plan at once, and how a model is asked for one."""
 
 import json
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,27 +16,22 @@ from langchain_core.messages import (
 )
 from langchain_core.runnables import RunnableConfig, RunnableLambda
 
-from mnemo_agents.admission import parsing
-from mnemo_agents.calls import approval
-from mnemo_agents.calls.host import CallPosition
-from mnemo_agents.commit import acting_for
-from mnemo_agents.concurrency import awaited, off_loop
-from mnemo_agents.gate import Gate, committer_of
+from mnemo_agents.calls import CallPosition, Calls, Decision, Gate
+from mnemo_agents.calls.plans import Planned, Planning
+from mnemo_agents.concurrency import awaited, in_own_thread
 from mnemo_agents.hosts.langgraph import private
 from mnemo_agents.hosts.langgraph.interrupts import Questions
 from mnemo_agents.hosts.langgraph.messages import as_event, messages_in, spoken
-from mnemo_agents.hosts.langgraph.positions import Positions
+from mnemo_agents.hosts.langgraph.positions import Positions, stream, task_id
 from mnemo_agents.hosts.langgraph.replies import defect_of
 from mnemo_agents.model.codec import show
-from mnemo_agents.model.data import fields_of
 from mnemo_agents.model.entity import View
-from mnemo_agents.model.errors import Malformed, PolicyError
+from mnemo_agents.model.errors import Malformed, MnemoError, PolicyError
+from mnemo_agents.model.record import Record
 from mnemo_agents.model.replies import json_in
 from mnemo_agents.model.verdict import Verdict, told
 from mnemo_agents.policy.constraints import Constraints
 from mnemo_agents.recovery.brief import explained
-from mnemo_agents.store import reader
-from mnemo_agents.store.reader import Reader
 
 _STEP = {
     "type": "object",
@@ -63,20 +58,13 @@ _PLAN = {
 }
 
 
-@dataclass(frozen=True, slots=True)
-class Planned:
-    """A planner's answer. `problem` says why it is no plan, if it is none."""
-
-    plan: Any
-    problem: str | None = None
-
-
 def ask_model(
     model: BaseChatModel,
     messages: Sequence[BaseMessage],
     constraints: Constraints,
     config: RunnableConfig,
 ) -> Planned:
+    """Ask a chat model for a plan, in the policy's own actions."""
     # Providers want their system text in one place, at the start.
     given = [message.text for message in messages if isinstance(message, SystemMessage)]
     system = SystemMessage("\n\n".join([*given, _vocabulary(constraints)]))
@@ -115,10 +103,21 @@ _MAX_SHOWN = 200
 
 
 class PlanNode(RunnableLambda[Any, dict[str, Any]]):
-    """A node that asks `planner` for a plan, and gives it the reasons until one is admitted.
+    """A node that asks a planner for a whole plan, and gives it the reasons until one is admitted.
 
-    `planner` is a chat model, or a function `(messages, view)` that returns steps. An admitted
-    plan replaces the last one of the same `plan` name, which is the thread's by default.
+    The steps of an admitted plan wait in the outbox, which `recovery_branch` works. The node adds
+    an `AIMessage` about the plan to the messages, and sets `plan_verdict` if the state has it.
+
+    Args:
+        gate: The gate that judges the plan.
+        planner: A chat model, or a function `(messages, view)` that returns steps. It may be async.
+        plan: Names the plan. An admitted one replaces the last of the same name. By default each
+            thread has one.
+        max_attempts: How many plans the planner may propose in one run of the node.
+        messages_key: The key of the messages in the graph's state.
+
+    Raises:
+        PolicyError: If `max_attempts` is no count.
     """
 
     def __init__(
@@ -134,7 +133,7 @@ class PlanNode(RunnableLambda[Any, dict[str, Any]]):
             raise PolicyError("max_attempts must be a count from 1.")
         private.check()
         super().__init__(self._plan_for, self._aplan_for, name="plan")
-        self._gate, self._committer = gate, committer_of(gate)
+        self._calls = Calls(gate)
         self._planner = planner
         self._plan = plan
         self._max_attempts = max_attempts
@@ -142,86 +141,83 @@ class PlanNode(RunnableLambda[Any, dict[str, Any]]):
 
     def _plan_for(self, state: Any, config: RunnableConfig) -> dict[str, Any]:
         messages = convert_to_messages(messages_in(state, self._messages_key))
-        history = messages or [HumanMessage("", id=private.task_id(config))]
-        turn = Positions(self._committer, history, config).turn(len(history) - 1)
-        turn = (
-            turn if turn.agent else replace(turn, messages=partial(spoken, history, len(history)))
-        )
-        site = CallPosition(turn, turn.slot(f"plan/{self._plan}"))
-        group = f"plan:{self._plan or turn.thread}"
-        questions = Questions(self._committer.database, site.slot, config)
-        submit = partial(self._submit, site, group, config)
-        with self._committer.database.reading() as session:
-            source = Reader(session, turn.tenant)
-            first, standing = source.admission("proposal", site.slot), source.group(group)
-            # A plan that waits may have been decided on from outside the graph.
-            request = source.escalations("proposal", site.slot)
-            earlier = reader.verdict_by_id(session, request[-1].verdict_id) if request else None
+        position = self._position(messages, config)
+        group = f"plan:{self._plan or position.turn.thread}"
+        planning = Planning(self._calls.gate, position, group)
+        questions = Questions(self._calls.recall, position.slot, config)
+
+        def submit(planned: Planned) -> Verdict:
+            verdict = planning.submit(planned)
+            stream(config, as_event(verdict))
+            return verdict
 
         # A node that runs again after its commit, or after an approval, does not plan again.
-        verdict = first[0] if first else self._approved(questions, submit, messages)
-        if verdict is None and earlier and not questions.decisions:
-            verdict = submit(Planned(earlier[0].proposal))
-        if standing:
-            steps = [f"{r.entity} {r.action} {show(r.data, 500)}" for r in standing[:_MAX_SHOWN]]
+        verdict = planning.admitted
+        decisions = questions.decisions(position.slot)
+        if verdict is None and decisions:
+            verdict = _after_review(decisions, planning, submit, messages)
+        elif verdict is None and planning.waiting:
+            # It may have been decided on from outside the graph.
+            verdict = submit(Planned(planning.waiting.proposal))
+
+        if planning.standing:
             note = "Your plan replaces this one, except for its steps that are under way:"
-            messages.append(HumanMessage("\n- ".join([note, *steps])))
+            messages.append(HumanMessage(_listed(note, planning.standing)))
         attempts = 0
         while verdict is None or (verdict.outcome == "rejected" and attempts < self._max_attempts):
             attempts += 1
             if verdict is not None:
                 messages += [AIMessage(show(verdict.proposal.get("steps"), 20_000)), _told(verdict)]
-            verdict = submit(self._ask(messages, turn.tenant, config))
+            verdict = submit(self._ask(messages, position.turn.tenant, config))
+
         if verdict.outcome == "escalated":
-            questions.ask(verdict)
-        event = as_event(verdict)
+            raise questions.ask(verdict) or MnemoError(
+                "Only a plan in a graph can wait for a person."
+            )
         answer = AIMessage(_summary(verdict), response_metadata={"mnemo_verdict": verdict.id})
-        return {self._messages_key: [answer], "plan_verdict": event}
+        return {self._messages_key: [answer], "plan_verdict": as_event(verdict)}
 
     async def _aplan_for(self, state: Any, config: RunnableConfig) -> dict[str, Any]:
-        return await off_loop(partial(self._plan_for, state, config))
+        return await in_own_thread(partial(self._plan_for, state, config))
 
-    def _approved(
-        self,
-        questions: Questions,
-        submit: Callable[[Planned], Verdict],
-        messages: list[BaseMessage],
-    ) -> Verdict | None:
-        """The verdict on a plan that a person has approved or edited. A refusal is feedback."""
-        verdict = None
-        for decision in questions.decisions:
-            word: Any = {"approve": "approved", "edit": "edited"}.get(decision.type, "rejected")
-            if not approval.stands(self._committer, decision, word):
-                # Someone else was first, or it is too late. The log says which.
-                verdict = submit(Planned(decision.verdict.proposal))
-            elif decision.type in ("approve", "edit"):
-                plan = decision.arguments or decision.verdict.proposal
-                verdict = submit(Planned(plan))
-            else:
-                verdict = None
-                messages.append(HumanMessage(f"A reviewer refused your plan. {decision.message}"))
-        return verdict
+    def _position(self, messages: Sequence[BaseMessage], config: RunnableConfig) -> CallPosition:
+        """A plan answers the last message, so it takes its place from that."""
+        history = list(messages) or [HumanMessage("", id=task_id(config))]
+        turn = Positions(self._calls.recall, history, config).turn(len(history) - 1)
+        if not turn.agent:
+            turn = replace(turn, messages=partial(spoken, history, len(history)))
+        return CallPosition(turn, turn.slot(f"plan/{self._plan}"))
 
     def _ask(self, messages: Sequence[BaseMessage], tenant: str, config: RunnableConfig) -> Planned:
         if isinstance(self._planner, BaseChatModel):
-            return ask_model(self._planner, messages, self._committer.constraints(), config)
-        return Planned(awaited(self._planner(list(messages), self._gate.view(tenant=tenant))))
+            return ask_model(self._planner, messages, self._calls.constraints(), config)
+        view = self._calls.gate.view(tenant=tenant)
+        return Planned(awaited(self._planner(list(messages), view)))
 
-    def _submit(
-        self, site: CallPosition, group: str, config: RunnableConfig, planned: Planned
-    ) -> Verdict:
-        given = planned.plan if isinstance(planned.plan, Mapping) else fields_of(planned.plan)
-        given = {"steps": planned.plan} if given is None else given
-        proposal = {name: given[name] for name in ("steps", "assumes", "evidence") if name in given}
-        proposal |= {"key": site.slot, "tenant": site.turn.tenant, "replaces": group}
-        request = self._committer.parse(proposal)
-        problems = (parsing.malformed(planned.problem),) if planned.problem else request.problems
-        request = replace(
-            request, problems=problems, dispatch=True, mandate=acting_for.get(), turn=site.turn
-        )
-        verdict = self._committer.write(lambda transaction: transaction.admit(request))
-        private.stream(config, lambda: as_event(verdict))
-        return verdict
+
+def _after_review(
+    decisions: Sequence[Decision],
+    planning: Planning,
+    submit: Callable[[Planned], Verdict],
+    messages: list[BaseMessage],
+) -> Verdict | None:
+    """The verdict on a plan that a person has approved or edited. A refusal is feedback."""
+    verdict = None
+    for decision in decisions:
+        if not planning.record(decision):
+            # Someone else was first, or it is too late. The log says which.
+            verdict = submit(Planned(decision.verdict.proposal))
+        elif decision.type in ("approve", "edit"):
+            verdict = submit(Planned(decision.arguments or decision.verdict.proposal))
+        else:
+            verdict = None
+            messages.append(HumanMessage(f"A reviewer refused your plan. {decision.message}"))
+    return verdict
+
+
+def _listed(heading: str, steps: Sequence[Record]) -> str:
+    lines = (f"{step.entity} {step.action} {show(step.data, 500)}" for step in steps[:_MAX_SHOWN])
+    return "\n- ".join([heading, *lines])
 
 
 def _told(verdict: Verdict) -> HumanMessage:
@@ -234,6 +230,5 @@ def _summary(verdict: Verdict) -> str:
     if verdict.outcome != "admitted":
         reasons = map(explained, told(verdict)[:_MAX_SHOWN])
         return "\n- ".join(["I found no plan that is admitted. The last was rejected:", *reasons])
-    steps = [r for r in verdict.records if r.kind == "transition"][:_MAX_SHOWN]
-    lines = (f"{record.entity} {record.action} {show(record.data, 500)}" for record in steps)
-    return "\n- ".join(["The plan is admitted:", *lines])
+    steps = [record for record in verdict.records if record.kind == "transition"]
+    return _listed("The plan is admitted:", steps)

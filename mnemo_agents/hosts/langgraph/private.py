@@ -1,7 +1,8 @@
 """Every private name of LangGraph and LangChain that the gate uses. `check` tries them out."""
 
+import asyncio
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from contextlib import suppress
 from contextvars import Context
 from copy import copy
@@ -13,13 +14,12 @@ from typing import Any
 
 from langchain_core.messages import AIMessage, BaseMessage
 from langchain_core.runnables import RunnableConfig
-from langchain_core.runnables.config import set_config_context
 from langchain_core.tools import BaseTool, StructuredTool
 from langgraph.checkpoint.base import BaseCheckpointSaver
 from langgraph.checkpoint.memory import InMemorySaver
 from langgraph.errors import GraphInterrupt
 from langgraph.graph import START, MessagesState, StateGraph
-from langgraph.types import Interrupt, interrupt
+from langgraph.types import Interrupt
 from langsmith import tracing_context
 
 from mnemo_agents.model.codec import digest
@@ -44,7 +44,6 @@ try:
         CONFIG_KEY_READ,
         CONFIG_KEY_READ_STATE,
         CONFIG_KEY_RESUMING,
-        CONFIG_KEY_RUNTIME,
         CONFIG_KEY_SCRATCHPAD,
         CONFIG_KEY_SEND,
         NULL_TASK_ID,
@@ -60,6 +59,9 @@ except ImportError as missing:
 # renamed, no review is recognized, and the gate asks for itself.
 REVIEWED_BATCH = "hitl_edited_tool_calls"
 
+# What a checkpointer raises that has async methods only, or that is used on its own loop.
+_NO_SYNC_METHODS = (NotImplementedError, asyncio.InvalidStateError)
+
 # How the names of the channels begin through which one node wakes another.
 _EDGES = ("branch:", "join:", TASKS)
 
@@ -71,7 +73,7 @@ def check() -> None:
 
     def probe(state: MessagesState, config: RunnableConfig) -> None:
         SharedTask(config, 2).separate(copy(config), 0)
-        works["tasks"] = bool(task_id(config) and outermost_step(config)) and has_edges(config)
+        works["tasks"] = bool(outermost_step(config) and run_marker(config)) and has_edges(config)
         works["checkpoints"] = input_settings(config).get("tenant") == "t"
         works["answers"] = not has_answers(config)
         works["state"] = bool(state_of(config)) and replaces_by_id(config, "messages", message)
@@ -104,14 +106,17 @@ def injected_arguments(tool: BaseTool) -> frozenset[str]:
 
 
 def parse_arguments(tool: BaseTool, given: dict[str, Any], call_id: str | None) -> Any:
+    """Validate a tool's arguments as its own run would, and give them as `(args, kwargs)`."""
     return tool._to_args_and_kwargs(given, call_id)
 
 
 def body_of(tool: BaseTool) -> Any:
+    """The method that holds the code of a tool that is a class."""
     return tool._run
 
 
 def has_own_async(tool: BaseTool) -> bool:
+    """Whether a tool that is a class has async code, and does not merely run on a thread."""
     return type(tool)._arun is not BaseTool._arun or type(tool).ainvoke is not BaseTool.ainvoke
 
 
@@ -169,16 +174,8 @@ def is_fresh_run(config: RunnableConfig) -> bool:
 
 
 def settings(config: RunnableConfig) -> dict[str, Any]:
+    """A config's `configurable`."""
     return config.get("configurable") or {}
-
-
-def runtime_of(config: RunnableConfig) -> Any:
-    return settings(config).get(CONFIG_KEY_RUNTIME)
-
-
-def task_id(config: RunnableConfig) -> str:
-    info = getattr(runtime_of(config), "execution_info", None)
-    return str(info.task_id) if info else ""
 
 
 def outermost_step(config: RunnableConfig) -> str | None:
@@ -188,7 +185,7 @@ def outermost_step(config: RunnableConfig) -> str | None:
 
 
 def state_of(config: RunnableConfig) -> Any:
-    """As a `ToolNode` reads it for a call that came alone."""
+    """Read the state, as a `ToolNode` does for a call that came alone."""
     if read_state := settings(config).get(CONFIG_KEY_READ_STATE):
         return read_state()
     read = settings(config).get(CONFIG_KEY_READ)
@@ -196,12 +193,13 @@ def state_of(config: RunnableConfig) -> Any:
 
 
 def send(config: RunnableConfig, writes: Writes) -> None:
+    """Write to the graph's channels on behalf of the running task."""
     if writes and (write := settings(config).get(CONFIG_KEY_SEND)):
         write(writes)
 
 
 def record_state_writes(config: RunnableConfig) -> list[tuple[str, Any]]:
-    """Collects what a tool writes to the graph's state other than by its result, from now on."""
+    """Collect what a tool writes to the graph's state other than by its result, from now on."""
     recorded: list[tuple[str, Any]] = []
 
     def recording(writes: Writes) -> None:
@@ -212,15 +210,6 @@ def record_state_writes(config: RunnableConfig) -> list[tuple[str, Any]]:
     if write:
         settings(config)[CONFIG_KEY_SEND] = recording
     return recorded
-
-
-def stream(config: RunnableConfig, event: Callable[[], object]) -> None:
-    """Write to the custom stream. The event is not made if nobody listens."""
-    write = getattr(runtime_of(config), "stream_writer", None)
-    code = getattr(write, "__code__", None)
-    # LangGraph's writer for a run with no custom stream is a function that refers to nothing.
-    if write is not None and (code is None or code.co_names or code.co_freevars):
-        write(event())
 
 
 def has_checkpointer(config: RunnableConfig) -> bool:
@@ -238,24 +227,79 @@ def answers_of(config: RunnableConfig) -> list[Any]:
     return list(getattr(settings(config).get(CONFIG_KEY_SCRATCHPAD), "resume", ()))
 
 
-def has_state_key(config: RunnableConfig, key: str) -> bool:
-    """Whether the running graph's state has such a key, even if nothing has been written to it."""
+def state_keys(config: RunnableConfig) -> Container[str]:
+    """The keys of the running graph's state, even those that nothing has been written to."""
     read = settings(config).get(CONFIG_KEY_READ)
-    return read is not None and key in read.args[1]
+    return read.args[1] if read else ()
 
 
 def tool_wrappers(node: ToolNode) -> list[Any]:
+    """The functions that an agent's middleware has put round the node's calls."""
     return [getattr(node, name, None) for name in ("_wrap_tool_call", "_awrap_tool_call")]
 
 
-def ask(config: RunnableConfig, question: object) -> Any:
-    """`interrupt`, for the call whose config this is."""
-    with set_config_context(config) as context:
-        return context.run(interrupt, question)
+def is_resumed(config: RunnableConfig) -> bool:
+    """Whether this task may have run before: it is being resumed, replayed or retried."""
+    return settings(config).get(CONFIG_KEY_RESUMING) is True or has_answers(config)
+
+
+def run_marker(config: RunnableConfig) -> object | None:
+    """An object that lives as long as one run of one task, and is new on a retry."""
+    return getattr(settings(config).get(CONFIG_KEY_SCRATCHPAD), "get_null_resume", None)
+
+
+def take_answer(config: RunnableConfig, number: int, *, is_latest: bool) -> object | None:
+    """The answer to the task's interrupt of this number, as `interrupt` would give it.
+
+    If it `is_latest` of those taken so far, the task's own next interrupt is numbered after it.
+    """
+    pad = settings(config)[CONFIG_KEY_SCRATCHPAD]
+    if number == len(pad.resume) and (answer := pad.get_null_resume(True)) is not None:
+        pad.resume.append(answer)
+    if number >= len(pad.resume):
+        return None
+    while is_latest and pad.interrupt_counter() < number:
+        pass
+    send(config, [(RESUME, pad.resume)])
+    found: object = pad.resume[number]
+    return found
+
+
+def next_interrupt(config: RunnableConfig, question: object) -> tuple[int, GraphInterrupt] | None:
+    """The number of the task's next interrupt, and the exception that raises it."""
+    if (pad := settings(config).get(CONFIG_KEY_SCRATCHPAD)) is None:
+        return None
+    if pad.resume:
+        send(config, [(RESUME, pad.resume)])
+    name = _interrupt_id(settings(config)["checkpoint_ns"], len(pad.resume))
+    return len(pad.resume), GraphInterrupt((Interrupt(question, name),))
+
+
+def first_checkpoint(config: RunnableConfig) -> str:
+    """The outermost checkpoint at which this step first stood, before any replay or update.
+
+    Each of those makes a new checkpoint, and so gives the same step's tasks new ids.
+    """
+    own = str(settings(config).get(CONFIG_KEY_CHECKPOINT_MAP, {}).get(""))
+    saver, root = _root(config)
+    if saver is None or not is_resumed(config):
+        return own
+    with suppress(*_NO_SYNC_METHODS):
+        found = saver.get_tuple(root)
+        metadata = config.get("metadata", {})
+        if found is None and (replayed := metadata.get("checkpoint_id")):
+            # A replay's own checkpoint is saved in the background, and may not be there yet.
+            found = saver.get_tuple({"configurable": settings(root) | {"checkpoint_id": replayed}})
+            if found and found.metadata.get("step", 0) + 2 != metadata.get("langgraph_step"):
+                return own
+        while found and found.parent_config and found.metadata.get("source") in ("fork", "update"):
+            found = saver.get_tuple(found.parent_config)
+        return str(settings(found.config)["checkpoint_id"]) if found else own
+    return own
 
 
 def forget_spent_answer(config: RunnableConfig) -> None:
-    """Call before interrupting, so that only an answer given from now on can reach the question.
+    """Clear a used answer before interrupting, so that it cannot reach the new question.
 
     LangGraph keeps an answer that names no interrupt in its checkpoint even once it is used, and
     gives it again when the run is merely continued (langgraph#8837).
@@ -263,7 +307,7 @@ def forget_spent_answer(config: RunnableConfig) -> None:
     saver, root = _root(config)
     if saver is None:
         return
-    with suppress(NotImplementedError):  # a checkpointer with async methods only
+    with suppress(*_NO_SYNC_METHODS):
         found = saver.get_tuple(root)
         writes = (found and found.pending_writes) or ()
         if any(write[:2] == (NULL_TASK_ID, RESUME) and write[2] is not None for write in writes):
@@ -274,7 +318,7 @@ def input_settings(config: RunnableConfig) -> Mapping[str, Any]:
     """The plain values in the config with which the thread last took new input."""
     saver, root = _root(config)
     thread = {name: value for name, value in settings(root).items() if name != "checkpoint_id"}
-    with suppress(NotImplementedError):
+    with suppress(*_NO_SYNC_METHODS):
         found = (
             saver.list({"configurable": thread}, filter={"source": "input"}, limit=1)
             if saver
@@ -285,6 +329,7 @@ def input_settings(config: RunnableConfig) -> Mapping[str, Any]:
 
 
 def _root(config: RunnableConfig) -> tuple[BaseCheckpointSaver[Any] | None, RunnableConfig]:
+    """The checkpointer, and the config that names the outermost graph's present checkpoint."""
     saver = settings(config).get(CONFIG_KEY_CHECKPOINTER)
     checkpoint = settings(config).get(CONFIG_KEY_CHECKPOINT_MAP, {}).get("")
     if not (isinstance(saver, BaseCheckpointSaver) and checkpoint):

@@ -13,13 +13,20 @@ from langgraph.graph import END, START, StateGraph
 from langgraph.graph.state import CompiledStateGraph
 from langgraph.types import Command
 
-from mnemo_agents.concurrency import Cancelled, awaited, cancellation, is_async, off_loop, wait_for
+from mnemo_agents.calls.plans import Planned
+from mnemo_agents.concurrency import (
+    Cancelled,
+    awaited,
+    has_async_caller,
+    in_own_thread,
+    is_cancelled,
+)
 from mnemo_agents.effects.outbox import Outbox
 from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.hosts.langgraph import positions, private
 from mnemo_agents.hosts.langgraph.messages import as_event
-from mnemo_agents.hosts.langgraph.outbox_tools import OutboxTools
-from mnemo_agents.hosts.langgraph.plans import Planned, ask_model
+from mnemo_agents.hosts.langgraph.plans import ask_model
+from mnemo_agents.hosts.langgraph.tool_gate import OutboxTools
 from mnemo_agents.model.codec import clip, dumps, loads, plain
 from mnemo_agents.model.contract import AWAKE, Contract, Mandate, Move
 from mnemo_agents.model.data import freeze, sketch
@@ -37,7 +44,10 @@ Continuation = Callable[[Brief], Any] | Runnable[Any, Any]
 
 
 class Continuations:
-    """A key is `name@version`, or a bare name for the latest version that the policy declares."""
+    """The continuations of one branch, by their contracts.
+
+    A key is `name@version`, or a bare name for the latest version that the policy declares.
+    """
 
     def __init__(self, given: Mapping[str, Continuation], constraints: Constraints) -> None:
         latest = {c.name: c.reference for found in constraints.opened_by.values() for c in found}
@@ -55,7 +65,7 @@ class Continuations:
         return contract.clause in self._by_reference
 
     def run(self, brief: Brief, constraints: Constraints, config: RunnableConfig) -> Planned:
-        """Its failure is a round that failed, and not the end of the loop."""
+        """Run a contract's continuation. If it raises, that is a failed round, and no more."""
         try:
             return _run(self._by_reference[brief.contract.clause], brief, constraints, config)
         except (GraphBubbleUp, StoreError, Cancelled):
@@ -79,11 +89,12 @@ def _run(
         "tenant": brief.contract.tenant,
         CONFIG_KEY: brief,
     }
-    start: Any = (
-        {"messages": [HumanMessage(str(brief), name="mnemo")]},
-        {**config, "configurable": settings},
-    )
-    state = wait_for(continuation.ainvoke(*start)) if is_async() else continuation.invoke(*start)
+    start = {"messages": [HumanMessage(str(brief), name="mnemo")]}
+    own_config: RunnableConfig = {**config, "configurable": settings}
+    if has_async_caller():
+        state = awaited(continuation.ainvoke(start, own_config))
+    else:
+        state = continuation.invoke(start, own_config)
     if isinstance(state, Mapping) and "steps" not in state:
         return Planned(state.get("remedy") or state.get("structured_response"))
     return Planned(state)
@@ -120,10 +131,20 @@ def recovery_branch(
     *,
     all_tenants: bool = False,
 ) -> CompiledStateGraph[Any, Any, Any, Any]:
-    """A subgraph that works the outbox and repairs each contract that is due, until none is.
+    """Make a subgraph that works the outbox, and repairs each contract that is due until none is.
 
-    `continuations` are by contract name. A contract that has none goes to a person. `tools` run
-    the staged effects. What was done is added to the state's `messages`.
+    Args:
+        gate: The gate whose outbox and contracts it works on.
+        continuations: By contract name, the function, chat model or graph that proposes a remedy.
+            A contract that has none goes to a person.
+        tools: The tools that run the staged effects.
+        all_tenants: Whether to work for every tenant, and not only for the run's own.
+
+    Returns:
+        A graph, to invoke or to add as a node. It adds what it did to the state's `messages`.
+
+    Raises:
+        PolicyError: If a continuation names no contract of the policy.
     """
     branch = _Branch(gate, continuations or {}, tools, all_tenants)
     builder = StateGraph(_State, input_schema=_Input, output_schema=_Output)
@@ -145,12 +166,14 @@ def recovery_branch(
 
 def _both_ways(stage: Callable[[_State, RunnableConfig], Command[Any]]) -> Any:
     async def on_a_thread(state: _State, config: RunnableConfig) -> Command[Any]:
-        return await off_loop(partial(stage, state, config))
+        return await in_own_thread(partial(stage, state, config))
 
     return RunnableLambda(stage, on_a_thread, name=stage.__name__)
 
 
 class _Branch:
+    """The nodes of the branch. Each does one stage, and says which comes next."""
+
     def __init__(
         self,
         gate: Gate,
@@ -162,13 +185,13 @@ class _Branch:
         self._log = gate.log
         self._stages = Stages(gate)
         self._continuations = Continuations(continuations, self._committer.constraints())
-        self._outbox = Outbox(self._committer, OutboxTools(self._committer, tools))
+        self._outbox = Outbox(self._committer, OutboxTools(gate, tools))
         self._all_tenants = all_tenants
 
     def outbox(self, state: _State, config: RunnableConfig) -> Command[Any]:
         notes = []
         for effect in self._outbox.drain(self._tenant(config), partial(_is_stopped, config)):
-            private.stream(config, partial(dict, type="mnemo.effect", **plain(effect)))
+            positions.stream(config, {"type": "mnemo.effect", **plain(effect)})
             told = clip(effect.error or effect.result or "", 300)
             notes.append(f"{effect.tool} of {effect.entity} is {effect.status}. {told}".strip())
         return _go("watch", state, *notes)
@@ -181,7 +204,7 @@ class _Branch:
             if found.state not in AWAKE:
                 continue
             mandate = asdict(Mandate(found.tenant, found.name, found.ticket))
-            if found.rounds >= (most := self._stages.clause(found).rounds):
+            if found.rounds >= (most := self._stages.spec(found).rounds):
                 why = f"No remedy worked in {most} rounds."
             elif not (self._continuations.has(found) or found.approved):
                 why = f"There is no continuation for {found.clause}."
@@ -252,7 +275,7 @@ class _Branch:
 
 def _is_stopped(config: RunnableConfig) -> bool:
     stop = private.settings(config).get(STOP)
-    return cancellation().is_set() or bool(stop and stop.is_set())
+    return is_cancelled() or bool(stop and stop.is_set())
 
 
 def _go(stage: str, state: _State, *notes: str, **values: Any) -> Command[Any]:
@@ -262,5 +285,5 @@ def _go(stage: str, state: _State, *notes: str, **values: Any) -> Command[Any]:
 
 
 def _announce(verdict: Verdict, config: RunnableConfig) -> Verdict:
-    private.stream(config, lambda: as_event(verdict))
+    positions.stream(config, as_event(verdict))
     return verdict

@@ -30,7 +30,7 @@ _MAX_VISITED = 2000
 
 def before_review(message: AIMessage, config: RunnableConfig) -> dict[str, Any]:
     """The update of the state that lets a review of this message be told from an earlier one."""
-    if not (message.tool_calls and private.has_state_key(config, private.REVIEWED_BATCH)):
+    if not (message.tool_calls and private.REVIEWED_BATCH in private.state_keys(config)):
         return {}
     return {private.REVIEWED_BATCH: None, UP_FOR_REVIEW: _hash_of(message.tool_calls)}
 

@@ -1,58 +1,87 @@
-"""Leads LangChain's tool calls into `calls.path`. `GateNode` and `GateMiddleware` share it."""
+"""Leads LangChain's tools into the gate. `GateNode`, `GateMiddleware` and `gated` all use it."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from copy import copy
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from langchain_core.messages import ToolCall, ToolMessage
 from langchain_core.runnables import RunnableConfig, ensure_config
+from langchain_core.runnables.config import var_child_runnable_config
 from langchain_core.tools import BaseTool
-from langgraph.errors import GraphRecursionError
+from langgraph.errors import GraphBubbleUp, GraphRecursionError
+from langgraph.prebuilt import ToolNode
 from pydantic import ValidationError
 
-from mnemo_agents import concurrency
-from mnemo_agents.admission.parsing import malformed, unknown_tool
-from mnemo_agents.calls import recall, replies
-from mnemo_agents.calls.host import CallPosition, Decision, Reply
-from mnemo_agents.calls.path import refuse_call, run_call
-from mnemo_agents.gate import Gate, committer_of
+from mnemo_agents.calls import (
+    ASYNC,
+    BLOCKING,
+    CallContext,
+    CallPosition,
+    Calls,
+    Decision,
+    Gate,
+    Reply,
+    RunningCall,
+    Scheduler,
+    ToolOutcome,
+    replies,
+    run_blocking,
+    value_of,
+)
+from mnemo_agents.effects.outbox import StagedTool
 from mnemo_agents.hosts.langgraph import interception, messages, outputs, private
-from mnemo_agents.hosts.langgraph.inner_calls import InnerCalls
-from mnemo_agents.hosts.langgraph.interception import ToolStart
+from mnemo_agents.hosts.langgraph.interception import ADMITTED, GatedRun, ToolStart
 from mnemo_agents.hosts.langgraph.interrupts import Questions
-from mnemo_agents.hosts.langgraph.positions import WITHIN, Positions, inside
+from mnemo_agents.hosts.langgraph.node_calls import NodeCall, context_for_code, task_of
+from mnemo_agents.hosts.langgraph.positions import Positions, stream
 from mnemo_agents.hosts.langgraph.tools import BoundTool, ToolRunner
+from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.errors import MnemoError, PolicyError
 from mnemo_agents.model.names import new_id
 from mnemo_agents.model.text import logger
-from mnemo_agents.model.verdict import CallRejected, Reason, Verdict
-from mnemo_agents.policy.constraints import Constraints
-from mnemo_agents.policy.fit import misfits
-from mnemo_agents.policy.guards import is_pattern, matches
+from mnemo_agents.model.verdict import Verdict
+from mnemo_agents.policy.bindings import Binding
 
 DEFAULT_MAX_REJECTIONS = 5
 
+# In a call's config: its `OpenCall`.
 _OPEN_CALL = "__mnemo_call"
+_UNGATED_SUBAGENT = (
+    "{tool!r} was called inside {outer!r}, where no gate stands, and would have run without "
+    "admission. Give each subagent its own GateMiddleware(gate). For deepagents' default one, pass "
+    "subagents=[{{**GENERAL_PURPOSE_SUBAGENT, 'middleware': [GateMiddleware(gate)]}}], with that "
+    "name from deepagents.middleware.subagents."
+)
 
 
-class ToolGate:
-    def __init__(self, gate: Gate, messages_key: str, max_rejections: int | None) -> None:
-        self.committer = committer_of(gate)
-        if max_rejections is not None and not (
-            isinstance(max_rejections, int) and max_rejections > 0
-        ):
+class ToolGate(Calls):
+    """A gate, as one node, agent or gated tool sees it."""
+
+    def __init__(
+        self,
+        gate: Gate,
+        messages_key: str = "messages",
+        max_rejections: int | None = DEFAULT_MAX_REJECTIONS,
+    ) -> None:
+        super().__init__(gate)
+        is_count = isinstance(max_rejections, int) and max_rejections > 0
+        if not (is_count or max_rejections is None):
             raise PolicyError("max_rejections must be a count from 1, or None for no cap.")
         private.check()
-        interception.install()
-        self.messages_key, self.max_rejections = messages_key, max_rejections
+        watch_for_inner_calls()
+        self.messages_key = messages_key
+        self.max_rejections = max_rejections
         self.tools: dict[str, BoundTool] = {}
         self._gated: dict[str, tuple[BaseTool, BaseTool]] = {}
-        self.committer.hosts_awaiting_tools.add(self)
-        self._fitted: Constraints | None = None
-        self._helpers: set[str] = set()
+        # The state of the policy whose names were last checked.
+        self._fitted: object = None
+
+    # The tools
 
     def check(self, tools: Iterable[BaseTool]) -> None:
         """Tell the developer now of whatever in the policy does not fit these tools."""
@@ -67,321 +96,381 @@ class ToolGate:
 
     def check_names(self, tools: Iterable[BaseTool]) -> None:
         """Given all of its tools, raise for a name in the policy that fits none of the gate's."""
-        committer, constraints = self.committer, self.committer.constraints()
+        constraints = self.constraints()
         if self._fitted is constraints:
             return
-        for tool in (
-            tools if constraints.call_rules or any(map(is_pattern, constraints.bindings)) else ()
-        ):
+        for tool in tools:
             self.bound(tool)
-        committer.hosts_awaiting_tools.discard(self)
-        for problem in misfits(constraints, committer.tools) if committer.tools else ():
-            # The tool may yet turn up in an agent that has not run.
-            if not committer.hosts_awaiting_tools:
+        problems, is_certain = self.misfits()
+        for problem in problems:
+            if is_certain:
                 raise PolicyError(problem)
+            # The tool may yet turn up in an agent that has not run.
             warnings.warn(problem, stacklevel=3)
         self._fitted = constraints
 
     def bound(self, tool: BaseTool) -> BoundTool:
-        tool, constraints = ungated(tool, self.committer), self.committer.constraints()
+        """The tool, with what the present policy makes of it."""
+        tool = ungated(tool, self.gate)
         found = self.tools.get(tool.name)
-        if found is None or found.tool is not tool or found.constraints is not constraints:
-            binding = constraints.binding(tool.name)
-            found = self.tools[tool.name] = BoundTool(tool, self.committer, binding)
-            arguments = found.signature.nameable
-            self.committer.tools = self.committer.tools | {tool.name: arguments}
+        if found is None or found.tool is not tool or found.constraints is not self.constraints():
+            found = self.tools[tool.name] = BoundTool(tool, self)
         return found
 
-    def governs(self, tool: str) -> bool:
-        """Whether a tool that code runs is the agent's or the policy's, and not a mere helper."""
-        constraints = self.committer.constraints()
-        names = tuple(name for name in constraints.bindings if name != "*")
-        if tool in self.tools or matches(tool, names) or constraints.call_rules_of(tool):
-            return True
-        if tool not in self._helpers:
-            self._helpers.add(tool)
-            logger.warning(
-                "%r ran inside a gated call and was not judged, since neither the agent nor the "
-                "policy names it. If a model can choose it or its arguments, bind it by name.",
-                tool,
-            )
-        return False
-
-    def sites(self, state: Any, config: RunnableConfig) -> Positions:
-        return Positions(self.committer, state, config, self.messages_key)
-
-    def open(self, call: ToolCall, state: Any, config: RunnableConfig) -> "OpenCall":
-        """The same one for each time that middleware sends the call."""
-        return self._opened(config) or OpenCall(self, call, self.sites(state, config), config)
-
     def gated(self, tool: BaseTool) -> BaseTool:
-        """The tool, except that it goes through the gate, whoever invokes it."""
+        """A copy of the tool that goes through the gate, whoever invokes it."""
         if (known := self._gated.get(tool.name)) and known[0] is tool:
             return known[1]
 
-        def invoke(given: Any, config: Any = None, *, awaits: bool = False, **_: Any) -> Any:
-            bound = self.bound(tool)
-            if not (bound.is_sync or awaits):
-                raise NotImplementedError(f"{tool.name} is async. Run the graph with ainvoke.")
-            if opened := self._opened(config):
-                return opened.send(bound, given["args"], awaits)
-            if inner := self._inside_a_tool(tool, given, config):
-                return inner[0].run(inner[1])
-            return self._from_elsewhere(bound, given, ensure_config(config), awaits)
+        def invoke(given: Any, config: RunnableConfig | None = None, **_: Any) -> Any:
+            return run_blocking(self._invoke(tool, given, config, BLOCKING))
 
-        async def ainvoke(given: Any, config: Any = None, **_: Any) -> Any:
-            if not self._opened(config) and (inner := self._inside_a_tool(tool, given, config)):
-                return await inner[0].arun(inner[1])
-            awaits = self.bound(tool).is_async
-            return await concurrency.off_loop(partial(invoke, given, config, awaits=awaits))
-
-        def as_call(given: Any, call_id: str | None) -> Any:
-            if call_id is None:
-                return given
-            return ToolCall(name=tool.name, args=given, id=call_id, type="tool_call")
+        async def ainvoke(given: Any, config: RunnableConfig | None = None, **_: Any) -> Any:
+            return await self._invoke(tool, given, config, ASYNC)
 
         def run(given: Any, *_: Any, **options: Any) -> Any:
-            return invoke(as_call(given, options.get("tool_call_id")), copy(options.get("config")))
+            start = interception.start_of(tool, given, options)
+            return run_blocking(self.send_from_code(start, BLOCKING))
 
         async def arun(given: Any, *_: Any, **options: Any) -> Any:
-            call = as_call(given, options.get("tool_call_id"))
-            return await ainvoke(call, copy(options.get("config")))
+            return await self.send_from_code(interception.start_of(tool, given, options), ASYNC)
 
-        doors = {"invoke": invoke, "ainvoke": ainvoke, "run": run, "arun": arun}
-        gated = private.stand_in(tool, **doors, _mnemo_ungated=(self.committer, tool))
+        methods = {"invoke": invoke, "ainvoke": ainvoke, "run": run, "arun": arun}
+        gated = private.stand_in(tool, **methods, _mnemo_ungated=(self.gate, tool))
         self._gated[tool.name] = tool, gated
         return gated
 
-    def refuse_unparsed(
-        self, sites: Positions, index: int, config: RunnableConfig
-    ) -> list[ToolMessage]:
-        """Log and answer the calls of a message that could not be parsed, and have no answer."""
-        message, answered = sites.messages[index], messages.answered_ids(sites.messages, index)
-        why = malformed("The arguments are not one valid JSON object. Send the call again.")
-        return [
-            OpenCall(self, call, sites, ensure_config(config)).refuse(
-                why, sites.at(index, position)
-            )
-            for position, call in enumerate(message.invalid_tool_calls, len(message.tool_calls))
-            if call["id"] not in answered
-        ]
+    async def _invoke(
+        self, tool: BaseTool, given: Any, config: RunnableConfig | None, scheduler: Scheduler
+    ) -> object:
+        if opened := self._opened(config):
+            return await opened.send(tool, given["args"], scheduler)
+        is_call = isinstance(given, dict) and given.get("type") == "tool_call"
+        arguments, call_id = (given["args"], given["id"] or "") if is_call else (given, None)
+        start = ToolStart(tool, arguments, call_id, ensure_config(config))
+        return await self.send_from_code(start, scheduler)
+
+    # The calls of a model's message
+
+    def positions(self, state: object, config: RunnableConfig) -> Positions:
+        return Positions(self.recall, state, config, self.messages_key)
+
+    def open(self, call: ToolCall, state: object, config: RunnableConfig) -> "OpenCall":
+        """Open a call. It is the same one for each time that middleware sends it."""
+        return self._opened(config) or OpenCall(self, call, self.positions(state, config), config)
 
     def _opened(self, config: RunnableConfig | None) -> "OpenCall | None":
         found: OpenCall | None = private.settings(config or {}).get(_OPEN_CALL)
-        is_own = found and found.config is config and found.entrance is self
-        # A running tool may pass its config on to another.
-        return found if found and is_own and not found.is_running else None
-
-    def _inside_a_tool(
-        self, tool: BaseTool, given: Any, config: RunnableConfig | None
-    ) -> tuple[InnerCalls, ToolStart] | None:
-        """For a gated copy that is invoked by a tool of the same gate."""
-        outer = interception.current()
-        if not (isinstance(outer, InnerCalls) and outer.committer is self.committer):
+        if found is None or found.config is not config or found.tool_gate is not self:
             return None
-        is_call = isinstance(given, dict) and given.get("type") == "tool_call"
-        arguments, call_id = (given["args"], given["id"]) if is_call else (given, None)
-        start = ToolStart(tool, arguments, call_id, ensure_config(config))
-        return None if outer.is_subagents(start) else (outer, start)
+        # A running tool may pass its config on to another.
+        return found if found.is_innermost() else None
 
-    def _from_elsewhere(
-        self, bound: BoundTool, given: Any, config: RunnableConfig, awaits: bool
-    ) -> Any:
-        """Someone has taken the tool out of its node, as `create_supervisor` does."""
-        is_call = isinstance(given, dict) and given.get("type") == "tool_call"
-        if not is_call:
-            given = ToolCall(name=bound.tool.name, args=bound.arguments_by_name(given), id=new_id())
-        sites = self.sites(private.state_of(config) if is_call else (), config)
-        opened = OpenCall(self, given, sites, config)
-        index = messages.last_turn(sites.messages)
-        is_alone = index is None or len(sites.messages[index].tool_calls) < 2
-        opened.can_ask = is_alone or private.is_sent(config)
+    def refuse_unparsed(
+        self, positions: Positions, index: int, config: RunnableConfig
+    ) -> list[ToolMessage]:
+        """Log and answer the calls of a message that could not be parsed, and have no answer."""
+        message = positions.messages[index]
+        answered = messages.answered_ids(positions.messages, index)
+        problem = "The arguments are not one valid JSON object. Send the call again."
+        return [
+            self.refusal(call, positions.at(index, number), config, problem)
+            for number, call in enumerate(message.invalid_tool_calls, len(message.tool_calls))
+            if call["id"] not in answered
+        ]
+
+    def refusal(
+        self,
+        call: ToolCall,
+        position: CallPosition,
+        config: RunnableConfig,
+        problem: str | None = None,
+    ) -> ToolMessage:
+        """Log and answer a call that has a `problem`, or else names no tool."""
+        reply = self.refuse(position, (tool.signature for tool in self.tools.values()), problem)
+        stream(config, messages.as_event(reply.verdict, call["id"] or ""))
+        return self.message(reply, call)
+
+    def message(self, reply: Reply, call: ToolCall) -> ToolMessage:
+        """The gate's own answer to a call."""
+        bound = self.tools.get(str(call["name"]))
+        is_custom = bool(bound and (bound.tool.metadata or {}).get("type") == "custom_tool")
+        return messages.tool_message(reply, call, is_custom=is_custom)
+
+    def output_of(self, reply: Reply, call: ToolCall, config: RunnableConfig) -> object:
+        """The tool's output, or the gate's message. It raises what the tool has raised."""
+        if reply.pause:
+            raise reply.pause
+        outcome = reply.outcome or outputs.restore(reply.kept, call["id"], config)
+        if outcome and outcome.raised and outcome.output is None:
+            # The tool node would report a ValidationError as bad arguments, to be sent again.
+            is_misleading = reply.text is not None and isinstance(outcome.raised, ValidationError)
+            if outcome.escapes or not is_misleading:
+                raise outcome.raised
+        if outcome is None or outcome.output is None or (reply.outcome and reply.effect):
+            return self.message(reply, call)
+        return outputs.amended(outcome.output, call["id"], reply.note, is_error=reply.is_error)
+
+    # The calls that code makes
+
+    async def send_from_code(self, start: ToolStart, scheduler: Scheduler) -> object:
+        """Take a tool that code has invoked through the gate, and give what that code expects."""
+        bound = self.bound(start.tool)
+        given, config = bound.arguments_by_name(start.given), copy(start.config)
+        config["configurable"] = dict(private.settings(config))
+        call_id = start.call_id
+        call = ToolCall(
+            name=bound.tool.name, args=bound.signature.own(given), id=call_id or new_id()
+        )
+        is_async = scheduler is ASYNC and bound.is_async
+        runner = ToolRunner(bound, call, config, is_async=is_async, for_code=call_id is None)
+        if (outer := RunningCall.current()) and outer.hands_on(self.gate, runner, given):
+            return await _run_as_admitted(bound.tool, start, scheduler)
+
+        context = context_for_code(self, bound.signature, given, config, call_id, self.messages_key)
+        reply = await self.send(runner, given, context, scheduler)
+        if call_id is None:
+            outputs.restore_writes(reply.kept, config)
+            return value_of(reply, outputs.GraphCodec)
         try:
-            output = opened.send(bound, given["args"], awaits)
+            output = self.output_of(reply, call, config)
         except Exception as error:
-            output = opened.answer_for(error)
-        if why := recall.reason_to_stop(self.committer, opened.site.turn, self.max_rejections):
-            raise GraphRecursionError(why)
-        return output if is_call else getattr(output, "content", output)
+            if reply.text is None or reply.pause or _escapes(reply, error):
+                raise
+            output = self.message(reply, call)
+        if isinstance(context, NodeCall) and context.is_of_message and reply.is_error:
+            turn = context.position().turn
+            stop = partial(self.recall.reason_to_stop, turn, self.max_rejections)
+            if why := await scheduler.store(stop):
+                raise GraphRecursionError(why)
+        return output
 
 
-def ungated(tool: Any, committer: object) -> Any:
-    """A tool that was gated by this very gate must not meet it twice."""
+def _escapes(reply: Reply, error: Exception) -> bool:
+    """Whether an exception steers the graph, and is no error of the tool's."""
+    return isinstance(error, GraphBubbleUp) or bool(reply.outcome and reply.outcome.escapes)
+
+
+async def _run_as_admitted(tool: BaseTool, start: ToolStart, scheduler: Scheduler) -> object:
+    admitted = private.stand_in(tool, tags=[*(tool.tags or ()), ADMITTED])
+    given: Any = start.given
+    if start.call_id is not None:
+        given = ToolCall(name=tool.name, args=given, id=start.call_id, type="tool_call")
+    if scheduler is ASYNC:
+        return await admitted.ainvoke(given, start.config)
+    return admitted.invoke(given, start.config)
+
+
+def ungated(tool: Any, gate: Gate) -> Any:
+    """The original of a tool that this very gate has copied, since it must not meet it twice."""
     gated_by, original = getattr(tool, "__dict__", {}).get("_mnemo_ungated", (None, tool))
-    return original if gated_by is committer else tool
+    return ungated(original, gate) if gated_by is gate else tool
 
 
-class OpenCall:
-    """One call, for as long as its node runs. It is the path's `Conversation`."""
+class OpenCall(CallContext):
+    """One call of a model's message, for as long as its tool node runs."""
 
     def __init__(
-        self, entrance: ToolGate, call: ToolCall, sites: Positions, config: RunnableConfig
+        self, tool_gate: ToolGate, call: ToolCall, positions: Positions, config: RunnableConfig
     ) -> None:
-        self.entrance, self.call, self.config, self._sites = entrance, call, config, sites
-        self.failures: set[str] = set()
-        self.can_ask = True
+        super().__init__()
+        self.tool_gate = tool_gate
+        self.call = call
+        self.config = config
+        self.task = task_of(config)
+        self.was_sent = False
         # Given a tool and arguments, says whether other middleware has had a person approve them.
-        self.was_reviewed: Callable[[str, dict[str, Any]], bool] = lambda tool, given: False
-        self._given: dict[str, Any] = {}
-        self.is_running = self.was_sent = self._may_pause = False
-        self._inner: InnerCalls | None = None
-        self._returned: list[Any] = []
-        # The tool's last exception, which error middleware may handle, and the gate's own answer.
+        self.was_reviewed: Callable[[str, Mapping[str, Any]], bool] | None = None
+        self._positions = positions
+        self._outer = RunningCall.current()
+        self._position: CallPosition | None = None
+        self._given: Mapping[str, Any] = {}
+        # The tool's last exception, which error middleware may handle, and the gate's own reply.
         self._raised: tuple[BaseException, Reply] | None = None
+        # A developer's mistake, which error middleware may not handle.
+        self._mistake: MnemoError | None = None
         config["configurable"] = {**private.settings(config), _OPEN_CALL: self}
 
     def close(self) -> None:
-        """The config and this call hold each other, and so the whole run, until they are parted."""
+        """Part the call from its config. They hold each other, and so the whole run."""
         self.config["configurable"].pop(_OPEN_CALL, None)
-        self._inner = None
+        self.was_reviewed = None
+
+    def is_innermost(self) -> bool:
+        """Whether this code runs in the call's middleware, and not in a tool that it has begun."""
+        return RunningCall.current() is self._outer
+
+    def position(self) -> CallPosition:
+        if self._position is None:
+            self._position = self._positions.of(self.call)
+        return self._position
 
     @cached_property
-    def site(self) -> CallPosition:
-        site = self.config["configurable"][WITHIN] = self._sites.of(self.call)
-        return site
-
-    @cached_property
-    def questions(self) -> Questions:
-        return Questions(self.entrance.committer.database, self.site.slot, self.config)
+    def _questions(self) -> Questions:
+        return Questions(self.tool_gate.recall, self.position().slot, self.config)
 
     def announce(self, verdict: Verdict) -> None:
-        private.stream(self.config, lambda: messages.as_event(verdict, self.call["id"] or ""))
+        is_own = (verdict.key or "").startswith(self.position().slot)
+        stream(self.config, messages.as_event(verdict, (self.call["id"] or "") if is_own else ""))
 
-    def decisions(self) -> list[Decision]:
-        return self.questions.decisions
+    def decisions(self, slot: str) -> Sequence[Decision]:
+        return self._questions.decisions(slot)
+
+    def pause(self, verdict: Verdict) -> Exception | None:
+        return self._questions.ask(verdict)
 
     def approval_of(self, verdict: Verdict) -> Decision | None:
-        is_approved = self.was_reviewed(verdict.tool or "", self._given)
-        return Decision("approve", verdict, by="HumanInTheLoopMiddleware") if is_approved else None
+        if self.was_reviewed and self.was_reviewed(verdict.tool or "", self._given):
+            return Decision("approve", verdict, by="HumanInTheLoopMiddleware")
+        return None
 
-    def inner(self, call: ToolCall, site: CallPosition, config: RunnableConfig) -> "OpenCall":
-        """Open a call that this one's tool makes. It shares this one's questions to a person."""
-        opened = OpenCall(self.entrance, call, self._sites, copy(config))
-        opened.site = opened.config["configurable"][WITHIN] = site
-        opened.questions, opened.can_ask = self.questions, self._may_pause
-        return opened
-
-    def send(self, bound: BoundTool, given: dict[str, Any], awaits: bool) -> Any:
-        """What the tool node gets, in place of the tool's own output."""
-        answer = self.answer(bound, given, awaits)
-        if answer.verdict.outcome == "escalated":
-            if not self.can_ask:
-                raise MnemoError(
-                    f"{bound.tool.name} needs approval, and a plain ToolNode could give it another "
-                    "call's. Run it in a GateNode, or under GateMiddleware."
-                )
-            self.questions.ask(answer.verdict)
-        return self.output_of(answer)
-
-    def answer(
-        self, bound: BoundTool, given: dict[str, Any], awaits: bool, *, keeps_value: bool = False
-    ) -> Reply:
-        """Take the call through the gate."""
-        self.cancelled, self._raised = concurrency.cancellation(), None
-        self._given = {n: v for n, v in given.items() if n not in bound.signature.injected}
-        binding, site = bound.signature.binding, self.site
-        may_run_again = binding is None or binding.action is None or bool(binding.idempotent)
-        self._may_pause = may_run_again and self.can_ask
-        inner = self._inner = InnerCalls(self, may_pause=self._may_pause)
-        runner = ToolRunner(
-            bound, self.call, self.config, awaits=awaits, inner=inner, keeps_value=keeps_value
-        )
-        token, self.is_running, self.was_sent = inside.set(site), True, True
+    async def send(self, tool: BaseTool, given: dict[str, Any], scheduler: Scheduler) -> object:
+        """Take the call through the gate, and give what the tool node expects of the tool."""
+        tool_gate = self.tool_gate
+        bound = tool_gate.bound(tool)
+        is_async = scheduler is ASYNC and bound.is_async
+        runner = ToolRunner(bound, self.call, self.config, is_async=is_async)
+        self._given = bound.signature.own(given)
+        self._raised = None
+        self.was_sent = True
         try:
-            with interception.intercepting(inner):
-                committer = self.entrance.committer
-                answer = run_call(committer, bound.signature, given, site, runner, self)
-        finally:
-            inside.reset(token)
-            self.is_running = False
-        if inner.error:
-            raise inner.error
-        self._returned = runner.returned
-        return replace(answer, note=f"{answer.note}\n{inner.note}".strip())
+            reply = await tool_gate.send(runner, given, self, scheduler)
+        except UngatedSubagent as mistake:
+            self._mistake = mistake
+            raise
+        if reply.outcome and reply.outcome.status == "paused" and self._questions.has_spent_answer:
+            await scheduler.store(partial(private.forget_spent_answer, self.config))
+        try:
+            return tool_gate.output_of(reply, self.call, self.config)
+        except Exception as error:
+            if not _escapes(reply, error):
+                self._raised = error, reply
+            raise
 
-    def value_of(self, answer: Reply) -> Any:
-        """What code gets that called the tool with bare arguments."""
-        if answer.verdict.outcome != "admitted":
-            raise CallRejected(answer.text or "", answer.verdict)
-        output = self.output_of(answer)
-        if returned := self._returned or outputs.returned_in(answer.kept):
-            return returned[-1]
-        if answer.result is None and not (answer.has_failed and answer.kept):
-            raise MnemoError(f"{self.call['name']} gave no value that is kept. {answer.text}")
-        # The tool has turned its own error into text.
-        return getattr(output, "content", output)
-
-    def output_of(self, answer: Reply) -> Any:
-        """The tool's output or the gate's message. It raises what the tool has raised."""
-        result = answer.result or outputs.restore(answer.kept, self.call["id"], self.config)
-        is_inner_question = self._inner and self._inner.pause
-        if result and result.status == "paused" and not is_inner_question:
-            self.questions.hand_over()
-        # The tool node would report a ValidationError as bad arguments, to be sent again.
-        if (error := result and result.output is None and result.raised) and result:
-            if result.escapes:
-                raise error
-            if answer.text is None or not isinstance(error, ValidationError):
-                self._raised = error, answer
-                raise error
-        if result is None or result.output is None or (answer.result and answer.effect):
-            return self._message(answer)
-        return outputs.amended(
-            result.output, self.call["id"], answer.note, is_error=answer.is_error
-        )
-
-    def refuse(self, why: Reason | None = None, site: CallPosition | None = None) -> ToolMessage:
-        """Log and answer a call that cannot be run: by default, since there is no such tool."""
-        signatures = [bound.signature for bound in self.entrance.tools.values()]
-        why = why or unknown_tool(str(self.call["name"]), [s.name for s in signatures if s.binding])
-        secret = frozenset(name for signature in signatures for name in signature.secret_fields)
-        self.cancelled = concurrency.cancellation()
-        committer = self.entrance.committer
-        return self._message(refuse_call(committer, site or self.site, why, secret, self))
+    def refuse(self) -> ToolMessage:
+        """Log and answer the call, since there is no such tool. It uses the store."""
+        return self.tool_gate.refusal(self.call, self.position(), self.config)
 
     def answer_for(self, error: Exception) -> ToolMessage:
-        """For an exception that nothing has handled. It is raised again unless it is the tool's."""
+        """Answer for the tool's exception, if nothing has handled it. Any other is raised."""
         if self._raised is None or self._raised[0] is not error or self._raised[1].text is None:
             raise error
-        return self._message(self._raised[1])
+        return self.tool_gate.message(self._raised[1], self.call)
 
     def amended(self, output: Any) -> Any:
-        """Whoever turned an exception into a message did not know what it meant to the gate."""
-        if self._inner and self._inner.error:
-            raise self._inner.error
-        if self._raised is None or not (effect := self._raised[1].effect) or effect.settled:
+        """Add the doubt to a message that middleware has made of the tool's exception."""
+        if self._mistake:
+            raise self._mistake
+        reply = self._raised[1] if self._raised else None
+        if reply is None or reply.effect is None or reply.effect.settled:
             return output
-        artifact = self._message(self._raised[1]).artifact
-        return outputs.amended(output, self.call["id"], replies.standing(effect), artifact=artifact)
+        artifact = self.tool_gate.message(reply, self.call).artifact
+        doubt = replies.standing(reply.effect)
+        return outputs.amended(output, self.call["id"], doubt, artifact=artifact)
 
-    def _message(self, answer: Reply) -> ToolMessage:
-        bound = self.entrance.tools.get(str(self.call["name"]))
-        is_custom = bool(bound and (bound.tool.metadata or {}).get("type") == "custom_tool")
-        return messages.tool_message(answer, self.call, is_custom=is_custom)
+    @contextmanager
+    def watching_middleware(self) -> Iterator[None]:
+        """Gate whichever tool the middleware in here supplies, or switches the call to."""
+        token = _in_middleware.set(self)
+        try:
+            yield
+        finally:
+            _in_middleware.reset(token)
 
 
-class LaterMiddleware:
-    """The interceptor around the middleware after the gate's, which may supply or switch a tool."""
+# The tools that start inside a gated call, and are not the gate's own copies
 
-    def __init__(self, call: OpenCall) -> None:
-        self._call, self._entrance = call, call.entrance
-        self._inner = InnerCalls(call, may_pause=False)
+_in_middleware = ContextVar[OpenCall | None]("mnemo_in_middleware", default=None)
+# The helper tools that each gate has warned of.
+_helpers: WeakKeyDictionary[Gate, set[str]] = WeakKeyDictionary()
 
-    def claims(self, start: ToolStart) -> bool:
-        return self._is_the_call(start) or self._inner.claims(start)
 
-    def run(self, start: ToolStart) -> Any:
-        if not self._is_the_call(start):
-            return self._inner.run(start)
-        bound = self._entrance.bound(start.tool)
-        return self._call.send(bound, bound.arguments_by_name(start.given), awaits=False)
+class UngatedSubagent(MnemoError):
+    """A subagent with no gate was about to run a tool that the policy would judge."""
 
-    async def arun(self, start: ToolStart) -> Any:
-        if not self._is_the_call(start):
-            return await self._inner.arun(start)
-        bound = self._entrance.bound(start.tool)
-        given = bound.arguments_by_name(start.given)
-        return await concurrency.off_loop(partial(self._call.send, bound, given, bound.is_async))
 
-    def _is_the_call(self, start: ToolStart) -> bool:
-        return start.call_id is not None and not self._inner.is_subagents(start)
+def watch_for_inner_calls() -> None:
+    """From now on, judge the bound tools that start inside any gated call."""
+    interception.install(_intercept)
+
+
+def _intercept(tool: BaseTool, given: Any, options: Mapping[str, Any]) -> GatedRun | None:
+    opened, running = _in_middleware.get(), RunningCall.current()
+    if opened and opened.is_innermost():
+        tool_gate, start = opened.tool_gate, interception.start_of(tool, given, options)
+        if start.call_id is not None and task_of(start.config) in (opened.task, ""):
+            return partial(opened.send, tool, tool_gate.bound(tool).arguments_by_name(given))
+    elif running and running.context:
+        host = running.host
+        tool_gate = host if isinstance(host, ToolGate) else ToolGate(running.gate)
+        start = interception.start_of(tool, given, options)
+        if start.call_id is not None and task_of(start.config) not in (running.task, ""):
+            _stop_ungated_subagent(tool.name, running, tool_gate)
+            return None
+    else:
+        return None
+    if tool_gate.governs(tool.name):
+        return partial(tool_gate.send_from_code, start)
+    warned_of = _helpers.setdefault(tool_gate.gate, set())
+    if tool.name not in warned_of:
+        warned_of.add(tool.name)
+        logger.warning(
+            "%r ran inside a gated call and was not judged, since neither the agent nor the "
+            "policy names it. If a model can choose it or its arguments, bind it by name.",
+            tool.name,
+        )
+    return None
+
+
+def _stop_ungated_subagent(tool: str, running: RunningCall, calls: Calls) -> None:
+    """A subagent with no gate may only read, and only where no rule would judge it."""
+    constraints = calls.constraints()
+    binding = constraints.binding(tool)
+    is_write = binding is not None and binding.action is not None
+    would_be_rejected = binding is None and calls.is_shown(tool)
+    if is_write or would_be_rejected or constraints.call_rules_of(tool):
+        problem = _UNGATED_SUBAGENT.format(tool=tool, outer=running.tool)
+        logger.error("%s", problem)
+        if not calls.is_in_shadow:
+            running.error = UngatedSubagent(problem)
+            raise running.error
+
+
+class OutboxTools:
+    """LangChain's tools for the outbox, where there is no message and no graph state."""
+
+    def __init__(self, gate: Gate, tools: Sequence[Any]) -> None:
+        private.check()
+        self._calls = Calls(gate)
+        self._tools = ToolNode([ungated(tool, gate) for tool in tools]).tools_by_name
+        self._bound: dict[tuple[str, str | None], BoundTool] = {}
+        # From now on the gate knows their secrets, and stages no step that has one.
+        for name, tool in self._tools.items():
+            if binding := self._calls.constraints().binding(name):
+                self._bound[name, binding.action] = BoundTool(tool, self._calls, binding)
+
+    def prepare(self, effect: Effect, binding: Binding) -> StagedTool | None:
+        if (tool := self._tools.get(effect.tool)) is None:
+            return None
+        key = effect.tool, binding.action
+        bound = self._bound.get(key)
+        if bound is None or bound.signature.binding is not binding:
+            bound = self._bound[key] = BoundTool(tool, self._calls, binding)
+        # Only its own conversation has such a call's secrets and state.
+        if effect.thread and (bound.needs_state or bound.signature.secret_fields):
+            return None
+        config = RunnableConfig(configurable={"tenant": effect.tenant})
+        call = ToolCall(name=effect.tool, args={}, id=effect.id)
+        staged = self._calls.staged(
+            ToolRunner(bound, call, config, is_async=not bound.is_sync), effect
+        )
+
+        async def run(scheduler: Scheduler) -> ToolOutcome:
+            # The tool belongs to no task of the graph that happens to work the outbox.
+            token = var_child_runnable_config.set(None)
+            try:
+                return await staged.run(scheduler)
+            finally:
+                var_child_runnable_config.reset(token)
+
+        return StagedTool(run, staged.redactor)

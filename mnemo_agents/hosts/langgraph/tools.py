@@ -1,30 +1,26 @@
 """Parses a LangChain tool's arguments, and runs it with exactly those."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Protocol, get_type_hints
+from typing import Any, get_type_hints
 
 from langchain_core.messages import ToolCall
 from langchain_core.runnables import RunnableConfig
 from langchain_core.tools import BaseTool, StructuredTool, Tool, ToolException
 from langchain_core.tools import tool as as_tool
-from langgraph.errors import GraphBubbleUp, GraphInterrupt, ParentCommand, is_invalid_resume
+from langgraph.errors import GraphBubbleUp, ParentCommand, is_invalid_resume
 from pydantic import BaseModel, ValidationError
 
-from mnemo_agents import concurrency
-from mnemo_agents.calls.arguments import Signature
-from mnemo_agents.calls.host import Parsed, Result
-from mnemo_agents.calls.json_schema import JsonSchema
-from mnemo_agents.commit import Committer
-from mnemo_agents.concurrency import Cancelled
-from mnemo_agents.hosts.langgraph import fields, outputs, private
+from mnemo_agents.calls import Calls, JsonSchema, Parsed, Returned, RunningCall, ToolOutcome, fields
+from mnemo_agents.hosts.langgraph import outputs, private
 from mnemo_agents.hosts.langgraph.interception import ADMITTED, watching_for_models
+from mnemo_agents.hosts.langgraph.positions import WITHIN
+from mnemo_agents.model.data import Data
 from mnemo_agents.model.errors import Malformed
 from mnemo_agents.model.proposal import explain
-from mnemo_agents.model.secrets import Redactor
 from mnemo_agents.model.verdict import CallRejected
 from mnemo_agents.policy.bindings import Binding
 
@@ -54,18 +50,15 @@ def described(given: Any) -> tuple[str, dict[str, Any], bool | None]:
 class BoundTool:
     """A tool, with all that can be known of it before a call."""
 
-    def __init__(self, tool: BaseTool, committer: Committer, binding: Binding | None) -> None:
-        self.tool, self.constraints = tool, committer.constraints()
+    def __init__(self, tool: BaseTool, calls: Calls, binding: Binding | None = None) -> None:
+        self.tool = tool
+        self.constraints = calls.constraints()
         _, schema, _ = described(tool)
+        # LangChain validates nothing for a tool that has only a JSON Schema.
         self.schema = JsonSchema(schema) if isinstance(tool.tool_call_schema, dict) else None
         injected = private.injected_arguments(tool)
         aliases = fields.aliases_of(tool.args_schema)
-        self.signature = Signature.of(
-            tool.name, schema, self.constraints, binding, injected, aliases
-        )
-        if binding and binding.action and self.signature.secret_fields:
-            known = {tool.name: self.signature.secret_fields}
-            committer.typed_secrets = committer.typed_secrets | known
+        self.signature = calls.signature(tool.name, schema, injected, aliases, binding)
 
         self.has_function = isinstance(tool, StructuredTool | Tool)
         func, coroutine = getattr(tool, "func", None), getattr(tool, "coroutine", None)
@@ -79,43 +72,53 @@ class BoundTool:
         self.runs_code = "ls_code_input_language" in (tool.metadata or {})
 
     def arguments_by_name(self, given: str | dict[str, Any]) -> dict[str, Any]:
-        """A tool may be given its first argument alone."""
+        """Name the arguments, since a tool may be given its first one alone."""
         if isinstance(given, dict):
             return given
         return dict.fromkeys(self.signature.parameters[:1], given)
 
 
-class InnerRun(Protocol):
-    """What has happened inside a tool's run. See `InnerCalls`."""
+@dataclass(frozen=True, slots=True)
+class _BodyArguments:
+    """What a tool's own code is called with."""
 
-    acted: list[str]
-    pause: GraphInterrupt | None
+    args: tuple[object, ...]
+    kwargs: dict[str, object]
 
 
 class ToolRunner:
+    """Runs a LangChain tool for one call."""
+
     def __init__(
         self,
         bound: BoundTool,
         call: ToolCall,
         config: RunnableConfig,
         *,
-        awaits: bool,
-        inner: InnerRun | None = None,
-        keeps_value: bool = False,
+        is_async: bool,
+        for_code: bool = False,
     ) -> None:
-        self._bound, self._call, self._config, self._awaits = bound, call, config, awaits
-        self._inner, self._keeps_value = inner, keeps_value
-        self._state_writes: list[tuple[str, Any]] = []
-        # What the tool's own code gave, if it has returned.
-        self.returned: list[Any] = []
+        """A call `for_code` has the tool's own value as its output, in place of a message."""
+        if not (bound.is_sync or is_async):
+            raise NotImplementedError(f"{bound.tool.name} is async. Run the graph with ainvoke.")
+        self.signature = bound.signature
+        self.is_async = is_async
+        self._bound = bound
+        self._call = call
+        self._config = config
+        self._for_code = for_code
+        # Of the present run: what the tool's own code gave, and what it wrote to the state.
+        self._returned: list[Any] = []
+        self._raised: list[BaseException] = []
+        self._state_writes: private.Writes = ()
 
-    def parse(self, given: Mapping[str, Any]) -> Parsed:
-        bound, signature = self._bound, self._bound.signature
+    def parse(self, given: Data) -> Parsed:
+        bound, signature = self._bound, self.signature
         if bound.schema is not None:
             # The tool node has dropped the model's value for any of these.
             _refuse(signature.injected.intersection(signature.parameters, self._call["args"]))
-            own = {name: value for name, value in given.items() if name not in signature.injected}
-            given = bound.schema.conform(own) | {n: given[n] for n in given if n not in own}
+            injected = {name: given[name] for name in signature.injected if name in given}
+            given = bound.schema.conform(signature.own(given)) | injected
         try:
             args, kwargs = private.parse_arguments(bound.tool, dict(given), self._call["id"])
         except ValidationError as error:
@@ -124,82 +127,98 @@ class ToolRunner:
             raise Malformed(f"The arguments do not fit {signature.name}: {error}") from None
         _refuse(bound.taken.intersection(kwargs))
         values = dict(zip(signature.parameters, args, strict=False)) | kwargs
-        if bound.schema is not None or not signature.is_traced:
-            return Parsed(values, (args, kwargs))
-        own = {name: value for name, value in values.items() if name not in signature.injected}
-        return Parsed(values, (args, kwargs), fields.chosen(bound.tool.args_schema, own, given))
+        chosen = None
+        if bound.schema is None and signature.is_traced:
+            chosen = fields.chosen(bound.tool.args_schema, signature.own(values), given)
+        return Parsed(values, _BodyArguments(args, kwargs), chosen)
 
-    def run(self, parsed: Parsed) -> Result:
-        with watching_for_models() as watch:
-            result = self._run(parsed)
-        if self._inner and self._inner.pause:
-            return Result("paused", raised=self._inner.pause, escapes=True)
-        by_model = watch.saw_a_model or self._bound.runs_code
-        return replace(result, by_model=by_model, has_acted=bool(self._inner and self._inner.acted))
+    def run(self, parsed: Parsed) -> ToolOutcome:
+        with watching_for_models(self._bound.constraints) as watch:
+            try:
+                tool, call = self._prepared(parsed)
+                outcome = self._after_returning(tool.invoke(call, self._config))
+            except BaseException as error:
+                outcome = self._after_raising(error)
+        return self._completed(outcome, watch.saw_a_model)
 
-    def _run(self, parsed: Parsed) -> Result:
-        returned = self.returned = []
-        raised: list[BaseException] = []
+    async def arun(self, parsed: Parsed) -> ToolOutcome:
+        with watching_for_models(self._bound.constraints) as watch:
+            try:
+                tool, call = self._prepared(parsed)
+                outcome = self._after_returning(await tool.ainvoke(call, self._config))
+            except BaseException as error:
+                outcome = self._after_raising(error)
+        return self._completed(outcome, watch.saw_a_model)
+
+    def _prepared(self, parsed: Parsed) -> tuple[BaseTool, ToolCall]:
+        """A copy of the tool that is held to the parsed arguments, and the call to give it."""
+        self._returned, self._raised = [], []
+        self._state_writes = private.record_state_writes(self._config)
+        if (running := RunningCall.current()) and running.context:
+            private.settings(self._config)[WITHIN] = running.position
         call: ToolCall = {**self._call, "args": dict(parsed.values), "type": "tool_call"}
-        try:
-            if concurrency.cancellation().is_set():
-                raise Cancelled
-            tool = self._held_to(parsed, returned.append, raised.append)
-            self._state_writes = private.record_state_writes(self._config)
-            if self._awaits:
-                output = concurrency.wait_for(tool.ainvoke(call, self._config))
-            else:
-                output = tool.invoke(call, self._config)
-        except BaseException as error:
-            return self._after_raising(error)
-        if returned and tool.response_format == "content_and_artifact":
-            returned[-1] = returned[-1][0]
-        value, text, is_error = outputs.read(output, call["id"], returned)
-        if not is_error:
-            return Result("done", value, text, output=output)
-        handled = raised[-1] if raised else None
-        is_remote = self._bound.is_remote or _is_mcp(type(handled))
-        may_have_acted = is_remote or outputs.reports_a_command(output, call["id"])
-        return Result("broke" if may_have_acted else "failed", value, text, handled, output=output)
-
-    def keep(self, result: Result, redactor: Redactor) -> Any:
-        return outputs.keep(
-            result, self._state_writes, self.returned if self._keeps_value else [], redactor
-        )
-
-    def _held_to(
-        self, parsed: Parsed, returned: Callable[[Any], None], raised: Callable[[Any], None]
-    ) -> BaseTool:
         tool = self._bound.tool
         tags = [*(tool.tags or ()), ADMITTED]
-        if parsed.for_host is None:
-            return private.stand_in(tool, tags=tags)
-        args, kwargs = parsed.for_host
-        if self._bound.has_function and (
-            direct := {n: kwargs[n] for n in _INTERCEPTED if n in kwargs}
-        ):
-            code = ((name, getattr(tool, name)) for name in ("func", "coroutine"))
-            tool = private.stand_in(tool, **{n: partial(f, **direct) for n, f in code if f})
+        if not isinstance(parsed.for_host, _BodyArguments):
+            return private.stand_in(tool, tags=tags), call
+        args, kwargs = parsed.for_host.args, parsed.for_host.kwargs
+        direct = {name: kwargs[name] for name in _INTERCEPTED if name in kwargs}
+        if direct and self._bound.has_function:
+            code = {name: getattr(tool, name) for name in ("func", "coroutine")}
+            tool = private.stand_in(tool, **{n: partial(f, **direct) for n, f in code.items() if f})
             kwargs = {name: value for name, value in kwargs.items() if name not in direct}
-        held = private.held_to(tool, args, kwargs, returned, raised)
+        held = private.held_to(tool, args, kwargs, self._returned.append, self._raised.append)
         # The arguments are valid, so such an error comes from inside, maybe after the effect.
-        return private.stand_in(tool, **held, tags=tags, handle_validation_error=False)
+        return private.stand_in(tool, **held, tags=tags, handle_validation_error=False), call
 
-    def _after_raising(self, error: BaseException) -> Result:
-        if isinstance(error, Cancelled):
-            return Result("failed", raised=error, escapes=True)
-        if isinstance(error, ParentCommand):
-            # A graph inside the tool has ended by handing control to its parent.
-            return Result("done", raised=error, escapes=True)
-        if isinstance(error, GraphBubbleUp) or is_invalid_resume(error):
-            return Result("paused", raised=error, escapes=True)
-        if isinstance(error, CallRejected):
-            # The tool has stopped half way, for a reason that the model may hear.
-            return Result("broke", text=str(error), raised=error)
-        if not isinstance(error, ToolException):
-            return Result("broke", raised=error, escapes=not isinstance(error, Exception))
-        is_remote = self._bound.is_remote or _is_mcp(type(error))
-        return Result("broke" if is_remote else "failed", str(error), str(error), error)
+    def _after_returning(self, output: object) -> ToolOutcome:
+        returned: Sequence[Any] = self._returned[-1:]
+        if returned and self._bound.tool.response_format == "content_and_artifact":
+            returned = [returned[0][0]]
+        call_id = self._call["id"]
+        value, text, is_error = outputs.read(output, call_id, returned)
+        handled = self._raised[-1] if is_error and self._raised else None
+        is_remote = self._bound.is_remote or _is_mcp(type(handled))
+        may_have_acted = is_error and (is_remote or outputs.reports_a_command(output, call_id))
+        if self._for_code:
+            # A tool that has turned its own error into text gives that text.
+            output = Returned(returned[0] if returned else getattr(output, "content", output))
+        if not is_error:
+            return ToolOutcome("done", value, text, output=output)
+        return ToolOutcome(
+            "broke" if may_have_acted else "failed", value, text, handled, output=output
+        )
+
+    def _after_raising(self, error: BaseException) -> ToolOutcome:
+        if isinstance(error, ToolException):
+            return outcome_of_tool_exception(error, is_remote=self._bound.is_remote)
+        return outcome_of_error(error)
+
+    def _completed(self, outcome: ToolOutcome, saw_a_model: bool) -> ToolOutcome:
+        keep = outputs.keep_for_code if self._for_code else outputs.keep
+        return replace(
+            outcome,
+            keep=partial(keep, outcome, self._state_writes),
+            by_model=saw_a_model or self._bound.runs_code,
+        )
+
+
+def outcome_of_tool_exception(error: ToolException, *, is_remote: bool = False) -> ToolOutcome:
+    """A local tool raises this to say that nothing happened. An MCP adapter does for any error."""
+    is_definite = not (is_remote or _is_mcp(type(error)))
+    return ToolOutcome("failed" if is_definite else "broke", str(error), str(error), error)
+
+
+def outcome_of_error(error: BaseException) -> ToolOutcome:
+    """Tell the exceptions by which LangGraph steers a run from a tool's own errors."""
+    if isinstance(error, ParentCommand):
+        # A graph inside the tool has ended by handing control to its parent.
+        return ToolOutcome("done", raised=error, escapes=True)
+    if isinstance(error, GraphBubbleUp) or is_invalid_resume(error):
+        return ToolOutcome("paused", raised=error, escapes=True)
+    # A call inside the tool was refused, for a reason that the model may hear.
+    text = str(error) if isinstance(error, CallRejected) else None
+    return ToolOutcome("broke", text=text, raised=error, escapes=not isinstance(error, Exception))
 
 
 def _is_mcp(code: object) -> bool:
@@ -207,6 +226,7 @@ def _is_mcp(code: object) -> bool:
 
 
 def _filled_in(code: Any, is_function: bool) -> frozenset[str]:
+    """The parameters of a tool's code that LangChain fills in by itself."""
     names = set()
     with suppress(Exception):  # code that does not tell its signature, where LangChain fills none
         names = {"callbacks" if is_function else "run_manager"} & {

@@ -1,199 +1,189 @@
-"""Takes one MCP session's tool calls through `calls.path`. It runs on threads, and blocks."""
+"""Takes the tool calls of one MCP session through the gate."""
 
+import asyncio
 import json
-import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from concurrent.futures import Future
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import suppress
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Literal
 
-from mnemo_agents.admission.parsing import malformed, unknown_tool
-from mnemo_agents.calls import recall
-from mnemo_agents.calls.arguments import Signature
-from mnemo_agents.calls.host import CallPosition, Decision, Parsed, Reply, Result
-from mnemo_agents.calls.json_schema import JsonSchema
-from mnemo_agents.calls.path import refuse_call, run_call
-from mnemo_agents.effects.runner import enclosing
-from mnemo_agents.gate import Gate, committer_of
-from mnemo_agents.model.call import Turn
-from mnemo_agents.model.codec import clip, digest
-from mnemo_agents.model.conversation import USER
-from mnemo_agents.model.data import freeze, printable, sketch
+from mnemo_agents.calls import (
+    ASYNC,
+    CallPosition,
+    Calls,
+    ConversationCall,
+    Gate,
+    JsonSchema,
+    Parsed,
+    Reply,
+    Signature,
+    ToolOutcome,
+    turn_of,
+)
+from mnemo_agents.model.call import Speakers
+from mnemo_agents.model.codec import clip
+from mnemo_agents.model.data import Data, freeze, printable
 from mnemo_agents.model.errors import Malformed, MnemoError, PolicyError
 from mnemo_agents.model.names import new_id
 from mnemo_agents.model.secrets import Redactor
-from mnemo_agents.model.verdict import Verdict
-from mnemo_agents.policy.constraints import Constraints
-from mnemo_agents.policy.fit import misfits
-from mnemo_agents.policy.guards import Check, Limit, Sourced
-from mnemo_agents.store import approvals
 
 # The part of a JSON-RPC response that is its `result` or its `error`, under that name.
 Response = dict[str, Any]
-# Sends a request to the server. None if it has stopped, and so nothing was sent.
-Send = Callable[[str, Mapping[str, Any]], "Future[Response] | None"]
+# Sends a request to the server, and gives its response to come. Cancelling that cancels the
+# request. None if the server has stopped, and so nothing was sent.
+Send = Callable[[str, Data], Awaitable["asyncio.Future[Response] | None"]]
 
 
-def unworkable(constraints: Constraints, caller: str | None) -> Iterator[str]:
-    """The rules that need what a proxy never sees."""
-    for guard in constraints.call_rules:
-        if isinstance(guard, Check) and "said" in guard.uses:
-            yield f"The check {guard.name} reads call.said, and a proxy never hears the user."
-        elif isinstance(guard, Sourced) and USER in (guard.by or (USER,)):
-            yield (
-                f"sourced({guard.tools[0]!r}, ...) counts on the user's words, which a proxy never "
-                "hears. Give it by=, with tools alone."
-            )
-        elif isinstance(guard, Limit) and guard.per == "caller" and caller is None:
-            yield f"The limit {guard.name} needs a caller. Give --caller."
+@dataclass(frozen=True, slots=True)
+class _Tool:
+    signature: Signature
+    schema: JsonSchema
 
 
 class GatedSession:
+    """One client's conversation with one server. All its methods run on one event loop."""
+
     def __init__(self, gate: Gate, tenant: str, caller: str | None, timeout: float) -> None:
-        self.gate, self.timeout, self._committer = gate, timeout, committer_of(gate)
-        if problems := list(unworkable(self._committer.constraints(), caller)):
+        """It raises `PolicyError` for a rule that needs what a proxy never sees."""
+        self._calls = Calls(gate)
+        constraints = self._calls.constraints()
+        problems = [f"{why} A proxy never hears the user." for why in constraints.needs_user()]
+        if caller is None:
+            problems += [f"{why} Give --caller." for why in constraints.needs_caller()]
+        if problems:
             raise PolicyError(" ".join(problems))
-        self._turn = Turn(tenant, f"mcp-{new_id()}", "", caller=caller, messages=None)
-        self._tools: dict[str, tuple[Signature, JsonSchema]] | None = None
-        self._lock = threading.Lock()
+        self._speakers = Speakers(f"mcp-{new_id()}", tenant, caller)
+        self._timeout = timeout
+        self._tools: dict[str, _Tool] | None = None
+        self._listing = asyncio.Lock()
+        # The effects that the client last heard of as unsettled.
         self._doubts: set[str] = set()
+        self._late: set[asyncio.Task[None]] = set()
 
     def forget_tools(self) -> None:
+        """Have the server's tools listed anew before the next call."""
         self._tools = None
 
-    def call(self, params: Mapping[str, Any], send: Send, cancelled: threading.Event) -> Response:
+    async def call(self, params: Data, send: Send) -> Response:
+        """Answer one `tools/call`."""
         name, given = str(params.get("name")), params.get("arguments")
         given = {} if given is None else given
-        tools, caller = self._known_tools(send), _Caller(cancelled)
-        site = CallPosition(replace(self._turn, id=(slot := new_id())), slot, (name, given))
+        tools = await self._known_tools(send)
         if name in tools and isinstance(given, dict):
-            signature, schema = tools[name]
-            runner = _Runner(
-                self, schema, params, send, bool(signature.binding and signature.binding.action)
+            runner = _Runner(tools[name], params, send, self._timeout)
+            # A client may well be restarted between an escalation and its approval.
+            context = ConversationCall(
+                self._calls.recall, runner.signature, given, self._speakers, across_threads=True
             )
-            site = replace(site, slot=self._slot(signature, given))
-            answer = run_call(self._committer, signature, given, site, runner, caller)
+            reply = await self._calls.send(runner, given, context, ASYNC)
+            if runner.overdue and reply.effect:
+                late = asyncio.create_task(self._settle_late(runner.overdue, reply.effect.id))
+                self._late.add(late)
+                late.add_done_callback(self._late.discard)
         else:
-            why = unknown_tool(name, (n for n, (known, _) in tools.items() if known.binding))
-            why = malformed("The arguments must be one JSON object.") if name in tools else why
-            secret = frozenset(n for known, _ in tools.values() for n in known.secret_fields)
-            site = replace(site, written=(name, given if isinstance(given, dict) else {}))
-            answer = refuse_call(self._committer, site, why, secret, caller)
-        return self._with_news(_response(answer), answer)
+            turn = turn_of(self._speakers)
+            position = CallPosition(turn, turn.id, (name, given if isinstance(given, dict) else {}))
+            problem = "The arguments must be one JSON object." if name in tools else None
+            known = [tool.signature for tool in tools.values()]
+            reply = await ASYNC.store(partial(self._calls.refuse, position, known, problem))
+        return await self._with_news(_response(reply), reply)
 
-    def _slot(self, signature: Signature, given: dict[str, Any]) -> str:
-        """A call that was escalated takes its old place when it is sent again, in any session."""
-        public = Redactor(signature.secret_fields, given).arguments(sketch(given))
-        start = digest([self._turn.caller, signature.name, public])[:12]
-        with self._committer.database.reading() as session:
-            earlier = approvals.unanswered_calls(session, self._turn.tenant, start)
-        return earlier[0].partition("-")[0] if earlier else start + new_id()[-12:]
+    async def _settle_late(self, overdue: "asyncio.Future[Response]", effect_id: str) -> None:
+        if _outcome(await overdue).status == "done":
+            with suppress(MnemoError):  # it stays in doubt
+                await self._calls.acknowledge(effect_id, "its server, late")
 
-    def _with_news(self, response: Response, answer: Reply) -> Response:
-        with self._lock:
-            told = (
-                recall.settled_doubts(self._committer, self._doubts) if "result" in response else {}
-            )
+    async def _with_news(self, response: Response, reply: Reply) -> Response:
+        """Add to a result how the session's earlier doubts have been settled."""
+        news: list[str] = []
+        if self._doubts and "result" in response:
+            settled = partial(self._calls.recall.settled_doubts, tuple(self._doubts))
+            told = await ASYNC.store(settled)
+            news = [text for effect_id, text in told.items() if effect_id in self._doubts]
             self._doubts -= told.keys()
-            if answer.effect and not answer.effect.settled:
-                self._doubts.add(answer.effect.id)
-        if told:
-            content = [*response["result"].get("content", ()), *map(_block, told.values())]
-            return {"result": {**response["result"], "content": content}}
-        return response
+        if reply.effect and not reply.effect.settled:
+            self._doubts.add(reply.effect.id)
+        if not news:
+            return response
+        content = [*response["result"].get("content", ()), *map(_block, news)]
+        return {"result": {**response["result"], "content": content}}
 
-    def _known_tools(self, send: Send) -> dict[str, tuple[Signature, JsonSchema]]:
-        with self._lock:
+    async def _known_tools(self, send: Send) -> dict[str, _Tool]:
+        async with self._listing:
             if (tools := self._tools) is None:
-                constraints = self._committer.constraints()
                 tools = {
-                    name: (
-                        Signature.of(name, s, constraints, constraints.binding(name)),
-                        JsonSchema(s),
-                    )
-                    for name, s in self._listed(send)
+                    name: _Tool(self._calls.signature(name, schema), JsonSchema(schema))
+                    async for name, schema in self._listed(send)
                 }
-                for problem in misfits(constraints, {n: t[0].nameable for n, t in tools.items()}):
+                for problem in self._calls.misfits()[0]:
                     raise PolicyError(problem)
                 self._tools = tools
             return tools
 
-    def _listed(self, send: Send) -> Iterator[tuple[str, dict[str, Any]]]:
-        page: dict[str, Any] = {}
+    async def _listed(self, send: Send) -> AsyncIterator[tuple[str, dict[str, Any]]]:
+        """Ask the server for each tool's name and schema."""
+        params: Data = {}
         cursors = set()
         while True:
-            asked = send("tools/list", {"cursor": page["nextCursor"]} if page else {})
+            answer = await send("tools/list", params)
             try:
-                page = (asked.result(self.timeout) if asked else {})["result"]
+                response = await asyncio.wait_for(answer, self._timeout) if answer else {}
+                page = response["result"]
             except (KeyError, TimeoutError):
                 raise MnemoError("The MCP server did not list its tools, so nothing ran.") from None
-            yield from ((tool["name"], tool.get("inputSchema") or {}) for tool in page["tools"])
+            for tool in page["tools"]:
+                yield tool["name"], tool.get("inputSchema") or {}
             if not page.get("nextCursor") or page["nextCursor"] in cursors:
                 return
             cursors.add(page["nextCursor"])
-
-
-class _Caller:
-    def __init__(self, cancelled: threading.Event) -> None:
-        self.cancelled, self.failures = cancelled, set[str]()
-
-    def announce(self, verdict: Verdict) -> None:
-        pass
-
-    def decisions(self) -> Iterable[Decision]:
-        return ()
-
-    def approval_of(self, verdict: Verdict) -> Decision | None:
-        return None
+            params = {"cursor": page["nextCursor"]}
 
 
 class _Runner:
-    def __init__(
-        self,
-        of: GatedSession,
-        schema: JsonSchema,
-        params: Mapping[str, Any],
-        send: Send,
-        writes: bool,
-    ) -> None:
-        self._session, self._schema, self._params = of, schema, params
-        self._send, self._writes = send, writes
+    """Has the server run one call.
 
-    def parse(self, given: Mapping[str, Any]) -> Parsed:
+    Attributes:
+        overdue: The response to a request that has passed its timeout, and may yet come.
+    """
+
+    is_async = True
+
+    def __init__(self, tool: _Tool, params: Data, send: Send, timeout: float) -> None:
+        self.signature = tool.signature
+        self.overdue: asyncio.Future[Response] | None = None
+        self._schema = tool.schema
+        self._params = params
+        self._send = send
+        self._timeout = timeout
+
+    def parse(self, given: Data) -> Parsed:
         return Parsed(self._schema.conform(given))
 
-    def run(self, parsed: Parsed) -> Result:
-        asked = self._send("tools/call", {**self._params, "arguments": dict(parsed.values)})
-        if asked is None:
-            return _unanswered("failed", "It was not sent: the MCP server or the call has stopped.")
+    def run(self, parsed: Parsed) -> ToolOutcome:
+        raise NotImplementedError("A server's tools are async.")
+
+    async def arun(self, parsed: Parsed) -> ToolOutcome:
+        answer = await self._send("tools/call", {**self._params, "arguments": dict(parsed.values)})
+        if answer is None:
+            return _unanswered("failed", "It was not sent: the MCP server has stopped.")
         try:
-            return _result(asked.result(self._session.timeout))
-        except TimeoutError:
-            if self._writes:
-                effect = enclosing.get()[-1].id
-                threading.Thread(
-                    target=self._settle_late, args=(asked, effect), daemon=True
-                ).start()
-            return _unanswered("broke", f"It gave no answer in {self._session.timeout:g} seconds.")
-
-    def keep(self, result: Result, redactor: Redactor) -> Any:
-        with suppress(Malformed):
-            return redactor.data(freeze(result.output, "output"))
-        return None
-
-    def _settle_late(self, asked: "Future[Response]", effect: str) -> None:
-        gate = self._session.gate
-        if _result(asked.result()).status == "done":
-            with suppress(MnemoError):  # it stays in doubt
-                recall.wait_while_running(committer_of(gate), effect)
-                gate.settle(effect, "done", by="its server, late")
+            await asyncio.wait([answer], timeout=self._timeout)
+        except asyncio.CancelledError:
+            answer.cancel()
+            raise
+        if answer.done():
+            return _outcome(answer.result())
+        self.overdue = answer
+        return _unanswered("broke", f"It gave no answer in {self._timeout:g} seconds.")
 
 
-def _result(response: Response) -> Result:
+def _outcome(response: Response) -> ToolOutcome:
+    """Read the server's response. Any error says only that something broke."""
+    outcome = ToolOutcome("broke", output=response, keep=partial(_keep, response))
     if (result := response.get("result")) is None:
         text = str(response["error"].get("message"))
-        return Result("broke", text, text, output=response)
+        return replace(outcome, value=text, text=text)
     blocks = result.get("content") if isinstance(result.get("content"), list) else ()
     text = "\n".join(str(b["text"]) for b in blocks if isinstance(b, dict) and "text" in b)
     value = result.get("structuredContent")
@@ -202,28 +192,40 @@ def _result(response: Response) -> Result:
         wrapped, value = value, value["result"]
         with suppress(ValueError, RecursionError):
             value = wrapped if json.loads(text) == wrapped else value
-    status: Any = "broke" if result.get("isError") else "done"
-    return Result(status, text if value is None else value, text, output=response)
+    outcome = replace(outcome, value=text if value is None else value, text=text)
+    return outcome if result.get("isError") else replace(outcome, status="done")
 
 
-def _unanswered(status: Any, text: str) -> Result:
-    return Result(status, None, text, output=tool_error(text))
+def _keep(response: Response, redactor: Redactor) -> object:
+    with suppress(Malformed):
+        return redactor.data(freeze(response, "output"))
+    return None
 
 
-def _response(answer: Reply) -> Response:
-    verdict = answer.verdict
+def _unanswered(status: Literal["failed", "broke"], text: str) -> ToolOutcome:
+    response = tool_error(text)
+    return ToolOutcome(status, None, text, output=response, keep=partial(_keep, response))
+
+
+def _response(reply: Reply) -> Response:
+    """The server's own response, from this run or an earlier one, or else the gate's words."""
+    verdict = reply.verdict
     if verdict.outcome == "escalated":
         why = " ".join(reason.message for reason in verdict.reasons if not reason.shadow)
         again = "Send the same call again once it is approved."
-        return tool_error(f"{answer.text} {why} Its id is {verdict.id}. {again}")
-    own = answer.kept if answer.result is None else None if answer.effect else answer.result.output
-    if own is None:
-        return {"result": {"content": [_block(answer.text or "")], "isError": answer.is_error}}
-    is_unmarked = answer.is_error and "result" in own
-    return {"result": {**own["result"], "isError": True}} if is_unmarked else dict(own)
+        return tool_error(f"{reply.text} {why} Its id is {verdict.id}. {again}")
+    own = reply.kept
+    if reply.outcome is not None:
+        own = None if reply.effect else reply.outcome.output
+    if not isinstance(own, Mapping):
+        return {"result": {"content": [_block(reply.text or "")], "isError": reply.is_error}}
+    if reply.is_error and "result" in own:
+        return {"result": {**own["result"], "isError": True}}
+    return dict(own)
 
 
 def tool_error(text: str) -> Response:
+    """A result that tells the model of an error."""
     return {"result": {"content": [_block(text)], "isError": True}}
 
 

@@ -18,6 +18,11 @@ def aliases_of(model: object) -> Aliases:
     return Aliases(_by_field(_aliased(model)), _by_field(nested))
 
 
+def nested_aliases(core_schemas: Iterable[object]) -> Aliases:
+    """The aliases inside a function's parameters, which have none themselves."""
+    return Aliases({}, _by_field(_aliased_in(list(core_schemas))))
+
+
 def _by_field(aliased: Iterable[tuple[str, object]]) -> dict[str, frozenset[str]]:
     found: dict[str, frozenset[str]] = {}
     for name, alias in aliased:
@@ -69,7 +74,7 @@ def chosen(model: object, values: Mapping[str, object], sent: Collection[str]) -
     for name, value in values.items():
         was_sent = name in sent or not aliases.get(name, frozenset()).isdisjoint(sent)
         if was_sent or not _is_default(model, name, value):
-            kept[name] = _without_defaults(value, 0)
+            kept[name] = without_defaults(value)
     return kept
 
 
@@ -100,11 +105,12 @@ def _is_default(model: object, name: str, value: object) -> bool:
     )
 
 
-def _without_defaults(value: object, depth: int) -> object:
+def without_defaults(value: object, depth: int = 0) -> object:
+    """A value as plain data, without the fields that were left at their defaults."""
     if depth > MAX_DEPTH:  # too deep for the log too, so the call is malformed
         return value
     if isinstance(value, RootModel):
-        return _without_defaults(value.root, depth + 1)
+        return without_defaults(value.root, depth + 1)
     if isinstance(value, BaseModel):
         value = {
             name: item
@@ -116,7 +122,7 @@ def _without_defaults(value: object, depth: int) -> object:
         items = ((field, getattr(value, field.name)) for field in dataclasses.fields(value))
         value = {field.name: item for field, item in items if item != field.default}
     if isinstance(value, Mapping):
-        return {key: _without_defaults(item, depth + 1) for key, item in value.items()}
+        return {key: without_defaults(item, depth + 1) for key, item in value.items()}
     if isinstance(value, list | tuple | set | frozenset | deque):
-        return [_without_defaults(item, depth + 1) for item in value]
+        return [without_defaults(item, depth + 1) for item in value]
     return value
