@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from mnemo_agents.application import Run as Run
     from mnemo_agents.effects.runner import idempotency_key as idempotency_key
     from mnemo_agents.gate import Gate as Gate
+    from mnemo_agents.hosts.functions import conversation as conversation
+    from mnemo_agents.hosts.functions import gated as gated
     from mnemo_agents.hosts.langgraph.history import aanswer_open_calls as aanswer_open_calls
     from mnemo_agents.hosts.langgraph.history import answer_open_calls as answer_open_calls
     from mnemo_agents.hosts.langgraph.messages import route_tools as route_tools
@@ -83,6 +85,8 @@ _HOMES = {
     "View": "model.entity",
     "aanswer_open_calls": "hosts.langgraph.history",
     "answer_open_calls": "hosts.langgraph.history",
+    "conversation": "hosts.functions",
+    "gated": "hosts.functions",
     "idempotency_key": "effects.runner",
     "recovery_branch": "hosts.langgraph.recovery_branch",
     "route_tools": "hosts.langgraph.messages",

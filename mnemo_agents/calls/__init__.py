@@ -21,7 +21,9 @@ from mnemo_agents.calls.host import (
     Signature,
 )
 from mnemo_agents.calls.json_schema import JsonSchema
+from mnemo_agents.calls.parameters import Parameters
 from mnemo_agents.calls.path import Begun, Calls
+from mnemo_agents.calls.surroundings import Surroundings
 from mnemo_agents.calls.values import Returned, keep_value, value_of
 from mnemo_agents.concurrency import ASYNC, BLOCKING, Scheduler, run_blocking
 from mnemo_agents.effects.outcome import ToolOutcome
@@ -41,6 +43,7 @@ __all__ = [
     "Decision",
     "Gate",
     "JsonSchema",
+    "Parameters",
     "Parsed",
     "Reply",
     "Returned",
@@ -48,6 +51,7 @@ __all__ = [
     "RunningCall",
     "Scheduler",
     "Signature",
+    "Surroundings",
     "ToolOutcome",
     "keep_value",
     "present_speakers",
