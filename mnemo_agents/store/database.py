@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TypeVar
 
-from sqlalchemy import Engine, StaticPool, Table, func, select
+from sqlalchemy import StaticPool, Table, func, select
 from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 
 from mnemo_agents.model.errors import MnemoError, StoreError
@@ -32,7 +32,7 @@ _inherited: list[object] = []
 class Database:
     def __init__(self, location: Location, *, create: bool) -> None:
         self._engine = engine_for(location)
-        self._owned = not isinstance(location, Engine)
+        self._owned = self._engine is not location
         self._backend = sqlite if self._engine.dialect.name == "sqlite" else postgres
         self._one_connection = isinstance(self._engine.pool, StaticPool)
         self.name = describe(self._engine)

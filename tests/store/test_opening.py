@@ -64,7 +64,7 @@ def test_a_newer_format_is_refused_untouched(tmp_path):
         ("{tmp}/notes.txt", "not a database"),
         ("{tmp}", "cannot be used"),
         ("mysql://user:hunter2@localhost/db", "not supported"),
-        ("sqlite+aiosqlite:///x.db", "synchronous driver"),
+        ("postgresql+pg8000://user:hunter2@/db?host={tmp}", "not supported"),
         ("sqlite:/x.db", "neither"),
         ("", "neither"),
         ("postgresql://user:hunter2@/db?host={tmp}", "cannot be used"),
