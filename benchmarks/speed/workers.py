@@ -14,7 +14,7 @@ from benchmarks.speed.calls import place_order
 from benchmarks.speed.timing import met, order_policy, proposal
 from mnemo_agents import Gate, GateNode
 from mnemo_agents.model import instruments
-from mnemo_agents.store.patience import Patience
+from mnemo_agents.store.patience import Deadline
 from mnemo_agents.store.session import Session
 
 _KINDS = {
@@ -106,7 +106,7 @@ def _counting() -> Counter[str]:
     for owner, method, name in (
         (Session, "run", "trips"),
         (Session, "execute", "trips"),
-        (Patience, "wait", "conflicts"),
+        (Deadline, "wait", "conflicts"),
     ):
         setattr(owner, method, counted(name, getattr(owner, method)))
     instruments.hooks.append(lambda point, _: counts.update(commits=int(point == "after_commit")))

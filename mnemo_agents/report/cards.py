@@ -15,7 +15,7 @@ from mnemo_agents.report.markup import Markup, joined, tag
 from mnemo_agents.report.widgets import badge, facts, moment, note, quiet, table
 from mnemo_agents.store.excerpts import Entry
 
-_MOST_CHARACTERS, _MOST_ROWS, _WIDTH = 20_000, 50, 64
+_MOST_CHARACTERS, _MOST_CARD_ROWS, _WIDTH = 20_000, 50, 64
 
 
 def verdict_card(entry: Entry) -> Markup:
@@ -29,25 +29,25 @@ def verdict_card(entry: Entry) -> Markup:
         "key": None if verdict.kind == "call" else verdict.key,
         "policy": verdict.policy,
     }
-    asked = verdict.proposal
-    if verdict.kind == "call" and isinstance(asked, Mapping):
-        asked = asked.get("arguments")
+    proposed = verdict.proposal
+    if verdict.kind == "call" and isinstance(proposed, Mapping):
+        proposed = proposed.get("arguments")
     parts = [
         tag("h3", outcome_badge(verdict), " ", verdict.tool or verdict.kind),
-        *(_reason(reason, verdict) for reason in verdict.reasons[:_MOST_ROWS]),
+        *(_reason(reason, verdict) for reason in verdict.reasons[:_MOST_CARD_ROWS]),
         tag("h4", "Arguments" if verdict.kind == "call" else "Asked"),
-        tag("pre", text := pretty(asked)),
+        tag("pre", text := pretty(proposed)),
     ]
     if saw := {name: show(seen, 2000) for name, seen in verdict.saw.items() if seen}:
         parts.append(joined([tag("h4", "What the checks saw"), facts(saw)]))
     if verdict.records:
-        rows = (_record_row(r, entry) for r in verdict.records[:_MOST_ROWS])
+        rows = (_record_row(r, entry) for r in verdict.records[:_MOST_CARD_ROWS])
         parts += tag("h4", "Records"), table(["#", "Entity", "Change"], rows)
-    for effect in entry.effects[:_MOST_ROWS]:
+    for effect in entry.effects[:_MOST_CARD_ROWS]:
         parts.append(tag("h4", f"Effect of {effect.tool} ", badge(effect.status)))
         if told := effect.error or effect.result:
             parts.append(tag("pre", clip(told, _MOST_CHARACTERS // len(entry.effects) + 200)))
-    if text.endswith("...") or max(len(verdict.records), len(verdict.reasons)) > _MOST_ROWS:
+    if text.endswith("...") or max(len(verdict.records), len(verdict.reasons)) > _MOST_CARD_ROWS:
         parts.append(note(f"This is only a part. mnemo why {verdict.id} --json gives all of it."))
     return tag("div", *parts, facts(about), class_="card")
 
@@ -65,9 +65,9 @@ def entity_card(entity: Entity) -> Markup:
         "h3", entity.name, " ", badge("state", entity.state), " ", quiet(", ".join(about))
     )
     fields = list(entity.data.items())
-    shown = facts({name: show(value, 1000) for name, value in fields[:_MOST_ROWS]})
-    rest = note(f"{len(fields) - _MOST_ROWS:,} more fields are not shown.")
-    return tag("div", heading, shown, rest if fields[_MOST_ROWS:] else None, class_="card")
+    shown = facts({name: show(value, 1000) for name, value in fields[:_MOST_CARD_ROWS]})
+    rest = note(f"{len(fields) - _MOST_CARD_ROWS:,} more fields are not shown.")
+    return tag("div", heading, shown, rest if fields[_MOST_CARD_ROWS:] else None, class_="card")
 
 
 def contract_card(contract: Contract) -> Markup:

@@ -126,11 +126,11 @@ def line(entry: Entry, entity: str | None = None) -> Markup:
 
 
 def _gist(entry: Entry, entity: str | None) -> str:
-    verdict, asked = entry.verdict, entry.verdict.proposal
+    verdict, proposed = entry.verdict, entry.verdict.proposal
     if entity is not None:
         return _changes((r for r in verdict.records if r.entity == entity), data=True)
-    if verdict.kind == "call" and isinstance(asked, Mapping):
-        return _arguments(asked.get("arguments"))
+    if verdict.kind == "call" and isinstance(proposed, Mapping):
+        return _arguments(proposed.get("arguments"))
     own = [record for record in verdict.records if not record.entity.startswith(GATE_PREFIX)]
     return _changes(own or verdict.records, data=False) or verdict.key or ""
 

@@ -22,10 +22,15 @@ _PENDING = Prepared(
     .where(*matching(signals, "tenant", "contract"))
     .order_by(signals.c.position)
 )
-_OWN = (contracts.c.tenant == bindparam("of_tenant"), contracts.c.name == bindparam("contract"))
-_SET = Prepared(update(contracts).where(*_OWN))
-_SET_LEASED = Prepared(_SET.statement.where(contracts.c.owner == bindparam("holder")))
-_LEASE = Prepared(select(contracts.c.owner, contracts.c.lease_until).where(*_OWN))
+_THE_CONTRACT = (
+    contracts.c.tenant == bindparam("of_tenant"),
+    contracts.c.name == bindparam("contract"),
+)
+_SET_CONTRACT = Prepared(update(contracts).where(*_THE_CONTRACT))
+_SET_LEASED_CONTRACT = Prepared(
+    _SET_CONTRACT.statement.where(contracts.c.owner == bindparam("holder"))
+)
+_LEASE = Prepared(select(contracts.c.owner, contracts.c.lease_until).where(*_THE_CONTRACT))
 _SIGNAL = Prepared(insert(signals).inline())
 _WATCH = Prepared(insert(watches).inline())
 _UNWATCH = Prepared(delete(watches).where(*matching(watches, "tenant", "contract")))
@@ -104,7 +109,9 @@ def signal(session: Session, tenant: str, news: Sequence[Record], quiet: str | N
     ]
     session.run_many(_SIGNAL, rows)
     names = sorted({str(row["contract"]) for row in rows})
-    session.run_many(_SET, [{"of_tenant": tenant, "contract": n, "wake_at": 0.0} for n in names])
+    session.run_many(
+        _SET_CONTRACT, [{"of_tenant": tenant, "contract": n, "wake_at": 0.0} for n in names]
+    )
 
 
 def reschedule(session: Session, agenda: Agenda) -> None:
@@ -171,21 +178,23 @@ def note_remedy(session: Session, contract: Contract, verdict_id: str) -> None:
     )
 
 
-def claim(session: Session, tenant: str, contract: str, owner: str) -> bool:
+def claim_contract(session: Session, tenant: str, contract: str, owner: str) -> bool:
     """A lease spares two workers the same continuation. Admission does not rely on it."""
     row = session.one(_LEASE, of_tenant=tenant, contract=contract)
     if row is None or (
         row.owner not in (None, owner) and not is_abandoned(row.owner, row.lease_until)
     ):
         return False
-    session.run(_SET, of_tenant=tenant, contract=contract, owner=owner, lease_until=lease_end())
+    session.run(
+        _SET_CONTRACT, of_tenant=tenant, contract=contract, owner=owner, lease_until=lease_end()
+    )
     return True
 
 
-def renew(session: Session, tenant: str, contract: str, owner: str) -> None:
+def renew_contract(session: Session, tenant: str, contract: str, owner: str) -> None:
     where = {"of_tenant": tenant, "contract": contract, "holder": owner}
-    session.run(_SET_LEASED, **where, lease_until=lease_end())
+    session.run(_SET_LEASED_CONTRACT, **where, lease_until=lease_end())
 
 
-def release(session: Session, tenant: str, contract: str, owner: str) -> None:
-    session.run(_SET_LEASED, of_tenant=tenant, contract=contract, holder=owner, owner=None)
+def release_contract(session: Session, tenant: str, contract: str, owner: str) -> None:
+    session.run(_SET_LEASED_CONTRACT, of_tenant=tenant, contract=contract, holder=owner, owner=None)

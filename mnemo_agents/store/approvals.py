@@ -15,7 +15,7 @@ from mnemo_agents.store.statements import Prepared, matching
 
 NEVER = 1e18
 
-_OWN = matching(approvals, "tenant", "kind", "key")
+_THE_REQUEST = matching(approvals, "tenant", "kind", "key")
 _IN_SLOT = (
     *matching(approvals, "tenant"),
     approvals.c.kind == "call",
@@ -30,7 +30,7 @@ _WAS_REJECTED = exists().where(
 _OF_REQUEST = Prepared(
     select(*approvals.c["entity", "verdict_id", "digest", "until"], verdicts.c.reasons)
     .join_from(approvals, verdicts, verdicts.c.id == approvals.c.verdict_id)
-    .where(*_OWN)
+    .where(*_THE_REQUEST)
     .order_by(approvals.c.verdict_id)
 )
 _WAITING = Prepared(
@@ -42,13 +42,13 @@ _ESCALATED = Prepared(
         *approvals.c["key", "verdict_id"], (_WAS_ADMITTED | _WAS_REJECTED).label("is_answered")
     ).where(*_IN_SLOT)
 )
-_INSERT = Prepared(insert(approvals).inline())
+_ADD_ESCALATION = Prepared(insert(approvals).inline())
 _CLOSE = Prepared(
     update(approvals)
     .where(*(column == bindparam(f"of_{column.name}") for column in approvals.primary_key))
     .values(until=0.0)
 )
-_DELETE = Prepared(delete(approvals).where(*_OWN, *matching(approvals, "entity")))
+_DELETE = Prepared(delete(approvals).where(*_THE_REQUEST, *matching(approvals, "entity")))
 _OPEN_IN_SLOT = (*_IN_SLOT, approvals.c.until > bindparam("now"))
 _ANY_OPEN = Prepared(select(approvals.c.key).where(*_OPEN_IN_SLOT))
 _WITHDRAW = Prepared(delete(approvals).where(*_OPEN_IN_SLOT))
@@ -68,7 +68,7 @@ def escalated_calls(session: Session, tenant: str, start: str) -> list[Escalated
     return [EscalatedCall(row.key, row.verdict_id, bool(row.is_answered)) for row in found]
 
 
-def of_request(session: Session, tenant: str, kind: str, key: str | None) -> list[Escalation]:
+def escalations_of(session: Session, tenant: str, kind: str, key: str | None) -> list[Escalation]:
     found = session.all(_OF_REQUEST, tenant=tenant, kind=kind, key=escalation_key(kind, key))
     return [
         Escalation(
@@ -82,7 +82,9 @@ def of_request(session: Session, tenant: str, kind: str, key: str | None) -> lis
     ]
 
 
-def follow(session: Session, verdict: Verdict, digest: str, earlier: Sequence[Escalation]) -> None:
+def update_escalations(
+    session: Session, verdict: Verdict, digest: str, earlier: Sequence[Escalation]
+) -> None:
     """Bring a request's escalations up to date with its latest verdict.
 
     Whatever that verdict does not ask again waits no more. One that has expired stays, since the
@@ -93,18 +95,22 @@ def follow(session: Session, verdict: Verdict, digest: str, earlier: Sequence[Es
         is_same_request = verdict.kind == "call" or escalation.digest == digest
         is_ended = is_same_request or verdict.outcome == "admitted"
         if is_waiting and is_ended and not escalation.asks(verdict, digest):
-            session.run(_DELETE, **_place(verdict, escalation.entity))
+            session.run(_DELETE, **_escalation_row(verdict, escalation.entity))
     if verdict.outcome == "escalated" and not any(e.asks(verdict, digest) for e in earlier):
         until = lapse.timestamp() if (lapse := end(verdict)) else NEVER
         about = {"verdict_id": verdict.id, "digest": digest, "until": until}
-        session.run(_INSERT, **_place(verdict, decision_entity(verdict, digest)), **about)
+        session.run(
+            _ADD_ESCALATION, **_escalation_row(verdict, decision_entity(verdict, digest)), **about
+        )
 
 
-def close(session: Session, verdict: Verdict, entity: str) -> None:
-    session.run(_CLOSE, **{f"of_{name}": value for name, value in _place(verdict, entity).items()})
+def close_escalation(session: Session, verdict: Verdict, entity: str) -> None:
+    session.run(
+        _CLOSE, **{f"of_{name}": value for name, value in _escalation_row(verdict, entity).items()}
+    )
 
 
-def waiting(session: Session, tenant: str | None, now: datetime) -> list[str]:
+def waiting_escalations(session: Session, tenant: str | None, now: datetime) -> list[str]:
     """The ids of their verdicts."""
     found = session.all(_WAITING, now=now.timestamp())
     return [row.verdict_id for row in found if tenant in (None, row.tenant)]
@@ -119,7 +125,7 @@ def waits_in(session: Session, tenant: str, slot: str, now: datetime) -> bool:
     return bool(session.all(_ANY_OPEN, **_starting(tenant, slot), now=now.timestamp()))
 
 
-def withdraw(session: Session, tenant: str, slot: str, now: datetime) -> None:
+def withdraw_escalations(session: Session, tenant: str, slot: str, now: datetime) -> None:
     """For a call that its conversation has moved on from, so that nobody is asked in vain."""
     session.run(_WITHDRAW, **_starting(tenant, slot), now=now.timestamp())
 
@@ -128,6 +134,6 @@ def _starting(tenant: str, start: str) -> dict[str, str]:
     return {"tenant": tenant, "low": start, "high": start + "~"}
 
 
-def _place(verdict: Verdict, entity: str) -> dict[str, str]:
+def _escalation_row(verdict: Verdict, entity: str) -> dict[str, str]:
     key = escalation_key(verdict.kind, verdict.key)
     return {"tenant": verdict.tenant, "kind": verdict.kind, "key": key, "entity": entity}

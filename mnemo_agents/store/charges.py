@@ -34,8 +34,8 @@ _MARK_UP_TO = Prepared(
     .limit(1)
 )
 _OF_CALL = Prepared(select(charges).where(*matching(charges, "id")))
-_INSERT = Prepared(insert(charges).inline())
-_SET = Prepared(
+_ADD_CHARGE = Prepared(insert(charges).inline())
+_SET_CHARGE = Prepared(
     update(charges).where(
         *(charges.c[name] == bindparam(f"of_{name}") for name in ("tenant", "counter", "tick"))
     )
@@ -66,7 +66,7 @@ def usage(
     return Usage(amount, is_ahead)
 
 
-def mark(session: Session, tenant: str, counter: str, now: datetime) -> None:
+def mark_clock(session: Session, tenant: str, counter: str, now: datetime) -> None:
     """Note that every charge which the counter has was made by `now`, whatever its own date."""
     where = {"tenant": tenant, "counter": counter}
     last = session.one(_UP_TO, **where, tick=_END)
@@ -76,14 +76,14 @@ def mark(session: Session, tenant: str, counter: str, now: datetime) -> None:
         )
 
 
-def add(session: Session, tenant: str, charge: Charge, now: datetime) -> None:
+def add_charge(session: Session, tenant: str, charge: Charge, now: datetime) -> None:
     where = {"tenant": tenant, "counter": charge.counter}
     last = session.one(_UP_TO, **where, tick=_END)
     # A clock that stands still or goes back must not put a charge before an earlier one.
     tick = max(_tick(now), last.tick + 1) if last else _tick(now)
     running = EXACT.add(Decimal(last.running if last else 0), charge.amount)
     amounts = {"amount": str(charge.amount), "running": str(running), "counts": 1}
-    session.run(_INSERT, **where, tick=tick, id=charge.id, **amounts)
+    session.run(_ADD_CHARGE, **where, tick=tick, id=charge.id, **amounts)
 
 
 def recount(session: Session, charge_id: str, *, counts: bool) -> None:
@@ -95,8 +95,10 @@ def recount(session: Session, charge_id: str, *, counts: bool) -> None:
         change = EXACT.multiply(Decimal(own.amount), 1 if counts else -1)
         later = session.all(_FROM, tenant=own.tenant, counter=own.counter, tick=own.tick)
         totals = [(row.tick, str(EXACT.add(Decimal(row.running), change))) for row in later]
-        session.run_many(_SET, [where | {"of_tick": t, "running": total} for t, total in totals])
-        session.run(_SET, **where, of_tick=own.tick, counts=int(counts))
+        session.run_many(
+            _SET_CHARGE, [where | {"of_tick": t, "running": total} for t, total in totals]
+        )
+        session.run(_SET_CHARGE, **where, of_tick=own.tick, counts=int(counts))
 
 
 def _tick(moment: datetime) -> int:

@@ -14,14 +14,16 @@ from mnemo_agents.store.schema import effects
 from mnemo_agents.store.session import Session
 from mnemo_agents.store.statements import Prepared, matching
 
-_SET = Prepared(update(effects).where(effects.c.id == bindparam("effect_id")))
-_SET_OWN = Prepared(
-    _SET.statement.where(effects.c.owner == bindparam("holder"), effects.c.status == "running")
+_SET_EFFECT = Prepared(update(effects).where(effects.c.id == bindparam("effect_id")))
+_SET_RUNNING_EFFECT = Prepared(
+    _SET_EFFECT.statement.where(
+        effects.c.owner == bindparam("holder"), effects.c.status == "running"
+    )
 )
-_SET_LEASED = Prepared(
-    _SET.statement.where(effects.c.owner == bindparam("holder"), effects.c.lease_until > 0)
+_SET_LEASED_EFFECT = Prepared(
+    _SET_EFFECT.statement.where(effects.c.owner == bindparam("holder"), effects.c.lease_until > 0)
 )
-_ONE = Prepared(select(*EFFECT_COLUMNS).where(*matching(effects, "id")))
+_EFFECT = Prepared(select(*EFFECT_COLUMNS).where(*matching(effects, "id")))
 _earlier = effects.alias("earlier")
 _DUE = Prepared(
     select(*EFFECT_COLUMNS).where(
@@ -42,15 +44,15 @@ def take(session: Session, effect: Effect, owner: str) -> Effect:
     # Resuming a paused tool continues its attempt, so its failure is still definite.
     attempts = effect.attempts + (effect.status != "paused")
     claim = {"status": "running", "owner": owner, "lease_until": lease_end(), "attempts": attempts}
-    session.run(_SET, effect_id=effect.id, **claim)
+    session.run(_SET_EFFECT, effect_id=effect.id, **claim)
     return replace(effect, status="running", attempts=attempts)
 
 
-def renew(session: Session, effect_id: str, owner: str) -> None:
-    session.run(_SET_LEASED, effect_id=effect_id, holder=owner, lease_until=lease_end())
+def renew_effect(session: Session, effect_id: str, owner: str) -> None:
+    session.run(_SET_LEASED_EFFECT, effect_id=effect_id, holder=owner, lease_until=lease_end())
 
 
-def due(session: Session, policy: str, tenant: str | None) -> list[tuple[Effect, int]]:
+def due_effects(session: Session, policy: str, tenant: str | None) -> list[tuple[Effect, int]]:
     """The effects that a worker may act on now, oldest first, with how often each was checked."""
     query, only = (_DUE, {}) if tenant is None else (_DUE_IN, {"tenant": tenant})
     found = sorted(
@@ -61,12 +63,12 @@ def due(session: Session, policy: str, tenant: str | None) -> list[tuple[Effect,
 
 def is_due(session: Session, effect: Effect, checks: int) -> bool:
     """Whether no other worker has acted on the effect since it was found due."""
-    row = session.one(_ONE, id=effect.id)
+    row = session.one(_EFFECT, id=effect.id)
     return bool(row and _is_free(row) and row.checks == checks and rows.to_effect(row) == effect)
 
 
 def postpone(session: Session, effect_id: str, checks: int) -> None:
-    session.run(_SET, effect_id=effect_id, checks=checks + 1, not_before=next_try(checks))
+    session.run(_SET_EFFECT, effect_id=effect_id, checks=checks + 1, not_before=next_try(checks))
 
 
 def _is_free(row: Row[Any]) -> bool:
@@ -74,9 +76,11 @@ def _is_free(row: Row[Any]) -> bool:
 
 
 def pause(session: Session, effect_id: str, owner: str, attempts: int) -> None:
-    session.run(_SET_OWN, effect_id=effect_id, holder=owner, status="paused", attempts=attempts)
+    session.run(
+        _SET_RUNNING_EFFECT, effect_id=effect_id, holder=owner, status="paused", attempts=attempts
+    )
 
 
 def is_marked_running(session: Session, effect_id: str) -> bool:
-    row = session.one(_ONE, id=effect_id)
+    row = session.one(_EFFECT, id=effect_id)
     return row is not None and row.status == "running"

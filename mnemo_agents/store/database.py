@@ -16,7 +16,7 @@ from mnemo_agents.store import engines, migrations, postgres, sqlite
 from mnemo_agents.store.engines import Location, describe, engine_for, sqlite_file
 from mnemo_agents.store.forks import process
 from mnemo_agents.store.groups import GroupWriter
-from mnemo_agents.store.patience import Patience
+from mnemo_agents.store.patience import Deadline
 from mnemo_agents.store.schema import verdicts
 from mnemo_agents.store.session import Disconnected, Race, Session, translated
 from mnemo_agents.store.stalls import watchdog
@@ -78,7 +78,7 @@ class Database:
     @contextmanager
     def reading(self, seconds: float | None = None) -> Iterator[Session]:
         """One consistent snapshot, which blocks no writer. Pass `math.inf` to scan a whole log."""
-        session = self._begin(Patience(seconds), write=False)
+        session = self._begin(Deadline(seconds), write=False)
         try:
             yield session
         except SQLAlchemyError as error:
@@ -101,10 +101,10 @@ class Database:
         """
         if self._keeps_connections and not migrating:
             return self._write_in_group(work)
-        patience = Patience(math.inf if migrating else None)
+        deadline = Deadline(math.inf if migrating else None)
         while True:
-            alone = patience.is_starving and not migrating
-            session = self._begin(patience, write=True, migrating=migrating, alone=alone, peek=peek)
+            alone = deadline.is_starving and not migrating
+            session = self._begin(deadline, write=True, migrating=migrating, alone=alone, peek=peek)
             self._local.writing, committing, peek = True, False, None
             try:
                 if self._file:
@@ -121,9 +121,9 @@ class Database:
             finally:
                 self._local.writing = False
                 self._end(session, write=True)
-            if committing and isinstance(problem, Disconnected) and self._has(session, patience):
+            if committing and isinstance(problem, Disconnected) and self._has(session, deadline):
                 break
-            patience.wait(problem)
+            deadline.wait(problem)
         fault_point("after_commit")
         return result
 
@@ -148,15 +148,17 @@ class Database:
         fault_point("after_commit")
         return result
 
-    def _has(self, lost: Session, patience: Patience) -> bool:
+    def _has(self, lost: Session, deadline: Deadline) -> bool:
         """Whether a commit whose answer was lost went through."""
-        while lost.marker is not None and not lost.is_stalled:
+        while lost.verdict_id is not None and not lost.is_stalled:
             try:
-                self.horizon(verdicts, patience.left)
-                with self.reading(patience.left) as session:
-                    return session.one(select(verdicts.c.id).filter_by(id=lost.marker)) is not None
+                self.horizon(verdicts, deadline.left)
+                with self.reading(deadline.left) as session:
+                    return (
+                        session.one(select(verdicts.c.id).filter_by(id=lost.verdict_id)) is not None
+                    )
             except Disconnected as error:
-                patience.wait(error)
+                deadline.wait(error)
         return False
 
     def _start_process(self) -> None:
@@ -184,7 +186,7 @@ class Database:
 
     def _begin(
         self,
-        patience: Patience,
+        deadline: Deadline,
         *,
         write: bool,
         migrating: bool = False,
@@ -193,30 +195,30 @@ class Database:
     ) -> Session:
         self._check_may_begin()
         while True:
-            self._take_turn(patience, write=write)
+            self._take_turn(deadline, write=write)
             session = None
             try:
                 with suppress(IndexError):
                     session = None if write else self._readers.pop()
                 session = session or self._connect()
                 if self._backend is postgres:
-                    watchdog.watch(session, patience.deadline)
+                    watchdog.watch(session, deadline.at)
                     if peek and postgres.can_peek(session):
                         peek(session)
                 self._backend.begin(
-                    session, patience.left, write=write, migrating=migrating, alone=alone
+                    session, deadline.left, write=write, migrating=migrating, alone=alone
                 )
                 return session
             except BaseException as error:
                 self._end(session, write=write)
                 if not (isinstance(error, Disconnected | Race) and self._reached):
                     raise
-                patience.wait(error)
+                deadline.wait(error)
 
-    def _take_turn(self, patience: Patience, *, write: bool) -> None:
+    def _take_turn(self, deadline: Deadline, *, write: bool) -> None:
         if self._backend is sqlite:
             process.enter()
-        if self._is_exclusive(write) and not self._lock.acquire(timeout=patience.left):
+        if self._is_exclusive(write) and not self._lock.acquire(timeout=deadline.left):
             if self._backend is sqlite:
                 process.leave()
             raise StoreError(f"The store {self.name} cannot be used: the database is locked.")

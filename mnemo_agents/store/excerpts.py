@@ -62,13 +62,15 @@ def tally(session: Session, where: Mapping[str, str]) -> Tally:
     """`where` may have a tenant and a thread."""
     written = select(func.sum(verdicts.c.record_count)).filter_by(**where)
     found = Tally(int(session.scalar(written) or 0))
-    door = verdicts.c.kind, verdicts.c.tool
-    plain = select(*door, func.count().label("many")).where(verdicts.c.reasons == "[]")
-    for row in session.all(plain.filter_by(**where).group_by(*door)):
+    kind_and_tool = verdicts.c.kind, verdicts.c.tool
+    plain = select(*kind_and_tool, func.count().label("many")).where(verdicts.c.reasons == "[]")
+    for row in session.all(plain.filter_by(**where).group_by(*kind_and_tool)):
         found.verdicts += row.many
         if row.kind in PROPOSING:
             found.by_tool[source_of(row.kind, row.tool), "admitted"] += row.many
-    others: Any = select(*door, verdicts.c.position, verdicts.c.outcome, verdicts.c.reasons)
+    others: Any = select(
+        *kind_and_tool, verdicts.c.position, verdicts.c.outcome, verdicts.c.reasons
+    )
     others = others.filter_by(**where).where(verdicts.c.reasons != "[]")
     for row in rebuild.scan(session, others, [verdicts.c.position]):
         reasons = [Reason(**reason) for reason in loads(row.reasons)]

@@ -18,7 +18,7 @@ from mnemo_agents.store.session import Session
 _T = TypeVar("_T")
 
 # A group takes no more members after this, so that other processes get their turn.
-MAX_SECONDS = 0.05
+GROUP_SECONDS = 0.05
 
 
 @dataclass(slots=True)
@@ -68,7 +68,7 @@ class GroupWriter:
             # Enough for the upper levels of a large store's indexes.
             session.execute("PRAGMA cache_size = -32000")
         sqlite.begin(session, seconds, write=True)
-        group = self._group = _Group(session, time.monotonic() + MAX_SECONDS)
+        group = self._group = _Group(session, time.monotonic() + GROUP_SECONDS)
         group.running.acquire()
         return group
 
@@ -103,7 +103,7 @@ class GroupWriter:
             self._turn.release()
         if group is None:
             return
-        while not group.running.acquire(timeout=2 * MAX_SECONDS):
+        while not group.running.acquire(timeout=2 * GROUP_SECONDS):
             # Whoever was next in the queue may have given up.
             if self._turn.acquire(blocking=False):
                 try:

@@ -158,7 +158,7 @@ class Log(Displayed):
     ) -> list[Approval]:
         """The escalations that wait for a person, and have not expired."""
         with self._database.reading() as session:
-            ids = approvals.waiting(session, tenant, now or datetime.now(UTC))
+            ids = approvals.waiting_escalations(session, tenant, now or datetime.now(UTC))
             ids.sort(key=lambda name: excerpts.position_of(session, name))
             found = filter(None, (reader.verdict_by_id(session, name) for name in ids))
             return [Approval.of(verdict) for verdict, _ in found if _is_wanted(verdict, session)]

@@ -95,9 +95,9 @@ class Notes:
             before, size = page[-1].position, min(size * 4, _LARGEST_PAGE)
 
 
-def add(session: Session, tenant: str, note: Note) -> None:
+def add_note(session: Session, tenant: str, note: Note) -> None:
     session.run(
-        _upsert(session.dialect),
+        _upsert_note(session.dialect),
         tenant=tenant,
         thread=note.thread,
         key=note.key,
@@ -111,7 +111,7 @@ def add(session: Session, tenant: str, note: Note) -> None:
 
 
 @cache
-def _upsert(dialect: str) -> Prepared:
+def _upsert_note(dialect: str) -> Prepared:
     """A read that runs again replaces its note, unless it would lose a success by that."""
     statement = sqlite.insert(notes) if dialect == "sqlite" else postgresql.insert(notes)
     new = {n: statement.excluded[n] for n in ("status", "result", "memory", "tokens", "by_model")}

@@ -10,18 +10,18 @@ from mnemo_agents.store.session import Race
 _STARVING_SECONDS = 1.0
 
 
-class Patience:
+class Deadline:
     """It pauses between tries."""
 
     def __init__(self, seconds: float | None = None) -> None:
         self._began = time.monotonic()
-        self.deadline = self._began + (engines.BUSY_SECONDS if seconds is None else seconds)
+        self.at = self._began + (engines.BUSY_SECONDS if seconds is None else seconds)
         self._pause = 0.002
         self._losses = 0
 
     @property
     def left(self) -> float:
-        return min(max(self.deadline - time.monotonic(), 0), engines.BUSY_SECONDS)
+        return min(max(self.at - time.monotonic(), 0), engines.BUSY_SECONDS)
 
     @property
     def is_starving(self) -> bool:

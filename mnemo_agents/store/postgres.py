@@ -97,7 +97,7 @@ def commit(session: Session) -> None:
 
 
 def end(session: Session) -> None:
-    session.asked_at = time.monotonic()
+    session.last_sent_at = time.monotonic()
     try:
         # psycopg's own rollback drops its prepared statements, so that each is planned again.
         wire = getattr(session.driver, "pgconn", None)

@@ -8,10 +8,10 @@ from mnemo_agents.store.schema import questions
 from mnemo_agents.store.session import Session
 from mnemo_agents.store.statements import Prepared, matching
 
-_ASKED = Prepared(
+_QUESTIONS = Prepared(
     select(questions).where(*matching(questions, "slot")).order_by(questions.c.position)
 )
-_INSERT = Prepared(insert(questions).inline())
+_ADD_QUESTION = Prepared(insert(questions).inline())
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,15 +24,15 @@ class Question:
     verdict_id: str | None = None
 
 
-def asked(session: Session, slot: str) -> list[Question]:
+def questions_in(session: Session, slot: str) -> list[Question]:
     """Oldest first. A later question with the same task and number replaced the earlier one."""
-    found = session.all(_ASKED, slot=slot)
+    found = session.all(_QUESTIONS, slot=slot)
     return [Question(row.task, row.number, row.asker, row.verdict_id) for row in found]
 
 
-def add(session: Session, slot: str, question: Question) -> None:
+def add_question(session: Session, slot: str, question: Question) -> None:
     session.run(
-        _INSERT,
+        _ADD_QUESTION,
         slot=slot,
         task=question.task,
         number=question.number,

@@ -410,7 +410,7 @@ class Reader(Notes):
         return approvals.escalated_calls(self.session, self.tenant, start)
 
     def secret_traces(self, thread: str) -> list[Trace]:
-        return secret_traces.of_thread(self.session, self.tenant, thread)
+        return secret_traces.traces_of(self.session, self.tenant, thread)
 
     def sighting(self, thread: str, entity: str) -> Sighting | None:
         row = self.session.one(_SIGHTING, tenant=self.tenant, thread=thread, entity=entity)
@@ -419,7 +419,7 @@ class Reader(Notes):
     def escalations(self, kind: VerdictKind, key: str | None) -> list[Escalation]:
         if not self.uses(schema.approvals):
             return []
-        return approvals.of_request(self.session, self.tenant, kind, key)
+        return approvals.escalations_of(self.session, self.tenant, kind, key)
 
     def charged(self, counter: str, now: datetime, within: timedelta | None) -> Decimal:
         usage = charges.usage(self.session, self.tenant, counter, now, within)

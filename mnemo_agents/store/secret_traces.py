@@ -12,19 +12,19 @@ from mnemo_agents.store.session import Session
 from mnemo_agents.store.statements import Prepared, matching
 
 # No call and no message has this key, so the note is no part of a thread's history.
-_KEY = "@secrets"
+_SECRETS_KEY = "@secrets"
 _TRACES = Prepared(select(notes.c.result).where(*matching(notes, "tenant", "thread", "key")))
 
 
-def of_thread(session: Session, tenant: str, thread: str) -> list[Trace]:
+def traces_of(session: Session, tenant: str, thread: str) -> list[Trace]:
     """The thread's traces, oldest first."""
     return [
         Trace(call, tuple(names), tuple(Mark(*mark) for mark in marks))
-        for row in session.all(_TRACES, tenant=tenant, thread=thread, key=_KEY)
+        for row in session.all(_TRACES, tenant=tenant, thread=thread, key=_SECRETS_KEY)
         for call, names, marks in loads(row.result)
     ]
 
 
 def as_note(thread: str, traces: Iterable[Trace]) -> Note:
     """The note that replaces the thread's traces. It names a tool, or it would be the user's."""
-    return Note(thread, _KEY, tool=_KEY, result=list(traces))
+    return Note(thread, _SECRETS_KEY, tool=_SECRETS_KEY, result=list(traces))

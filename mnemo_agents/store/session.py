@@ -37,9 +37,9 @@ class Session:
         self.dialect = connection.dialect.name
         self.name = name
         # The id of a verdict that it wrote, by which a lost commit can be looked for.
-        self.marker: str | None = None
+        self.verdict_id: str | None = None
         # When it sent its last statement, and whether that was given up for want of an answer.
-        self.asked_at, self.is_stalled = time.monotonic(), False
+        self.last_sent_at, self.is_stalled = time.monotonic(), False
         # What is known of the connection, which outlasts a session.
         self.info = connection.info
         # By tenant: the side tables that have rows, as `reader.py` has found in this transaction.
@@ -54,7 +54,7 @@ class Session:
         self.in_use.clear()
 
     def run(self, statement: Statement, /, **values: Any) -> Any:
-        self.asked_at = time.monotonic()
+        self.last_sent_at = time.monotonic()
         try:
             if not isinstance(statement, Prepared):
                 return self.connection.execute(statement, values)
@@ -71,7 +71,10 @@ class Session:
             self.run(statement, **rows[0])
         elif rows:
             self.forget()
-            compiled, self.asked_at = statement.compiled(self._dialect, rows[0]), time.monotonic()
+            compiled, self.last_sent_at = (
+                statement.compiled(self._dialect, rows[0]),
+                time.monotonic(),
+            )
             try:
                 self._cursor.executemany(compiled.sql, [compiled.parameters(row) for row in rows])
             except self._errors as error:
@@ -95,7 +98,7 @@ class Session:
 
     def execute(self, sql: str) -> None:
         """A statement with no parameters and no rows, such as BEGIN."""
-        self.asked_at = time.monotonic()
+        self.last_sent_at = time.monotonic()
         try:
             self._cursor.execute(sql)
         except self._errors as error:

@@ -40,7 +40,7 @@ class _Watchdog:
             with self._lock:
                 now = time.monotonic()
                 for session, deadline in self._deadlines.items():
-                    if now > max(deadline, session.asked_at + STUCK_SECONDS):
+                    if now > max(deadline, session.last_sent_at + STUCK_SECONDS):
                         _cut(session)
                 if not self._deadlines:
                     self._is_running = False

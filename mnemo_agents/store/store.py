@@ -87,7 +87,7 @@ class Store:
     def due_effects(self, policy: str, tenant: str | None) -> list[tuple[Effect, int]]:
         """The effects that a worker may act on now, each with how often it has been checked."""
         with self.database.reading() as session:
-            return claims.due(session, policy, tenant)
+            return claims.due_effects(session, policy, tenant)
 
     def pause_effect(self, effect_id: str, owner: str, attempts: int) -> None:
         """Note that the effect's tool waits for an answer, and will be run again with it."""
@@ -99,9 +99,9 @@ class Store:
         def renew_all(session: Session) -> None:
             for lease in leases:
                 if lease.effect_id is not None:
-                    claims.renew(session, lease.effect_id, lease.owner)
+                    claims.renew_effect(session, lease.effect_id, lease.owner)
                 if lease.contract is not None:
-                    agenda.renew(session, *lease.contract, lease.owner)
+                    agenda.renew_contract(session, *lease.contract, lease.owner)
 
         self.database.write(renew_all)
 
@@ -121,10 +121,12 @@ class Store:
 
     def claim_contract(self, tenant: str, name: str, owner: str) -> bool:
         """Take the lease on a contract's repair. False if another worker has it."""
-        return self.database.write(lambda session: agenda.claim(session, tenant, name, owner))
+        return self.database.write(
+            lambda session: agenda.claim_contract(session, tenant, name, owner)
+        )
 
     def release_contract(self, tenant: str, name: str, owner: str) -> None:
-        self.database.write(lambda session: agenda.release(session, tenant, name, owner))
+        self.database.write(lambda session: agenda.release_contract(session, tenant, name, owner))
 
     def latest_remedies(self, tenant: str, signature: str, most: int) -> list[str]:
         """The ids of the last verdicts on remedies for this kind of failure, oldest first."""
@@ -136,14 +138,16 @@ class Store:
     def questions(self, slot: str) -> list[Question]:
         """The interrupts that were raised from this place in a graph, oldest first."""
         with self.database.reading() as session:
-            return questions.asked(session, slot)
+            return questions.questions_in(session, slot)
 
     def add_question(self, slot: str, question: Question) -> None:
-        self.database.write(lambda session: questions.add(session, slot, question))
+        self.database.write(lambda session: questions.add_question(session, slot, question))
 
     def withdraw_escalations(self, tenant: str, slot: str, now: datetime) -> None:
         """Stop asking about a call that its conversation has moved on from."""
         with self.database.reading() as session:
             waits = approvals.waits_in(session, tenant, slot, now)
         if waits:
-            self.database.write(lambda session: approvals.withdraw(session, tenant, slot, now))
+            self.database.write(
+                lambda session: approvals.withdraw_escalations(session, tenant, slot, now)
+            )

@@ -51,7 +51,7 @@ def stored(session: Session, tenant: str, machine: str, shape: Shape, group: str
     return found
 
 
-def start(session: Session, tenant: str, machine: str, shape: Shape, found: Totals) -> None:
+def start_keeping(session: Session, tenant: str, machine: str, shape: Shape, found: Totals) -> None:
     where = _where(tenant, machine, shape)
     session.run(_ADD_SHAPE, **where)
     session.run_many(upsert(totals, session.dialect), list(_rows(where, found)))

@@ -57,9 +57,9 @@ def append(reader: Reader, change: Change) -> Verdict:
         session.run(upsert(schema.entities, session.dialect, same), **values)
     _retotal(reader, [projection.entity for projection in change.projections])
     for charge in change.charges:
-        charges.add(session, reader.tenant, charge, verdict.time)
+        charges.add_charge(session, reader.tenant, charge, verdict.time)
     while reader.counters_ahead:
-        charges.mark(session, reader.tenant, reader.counters_ahead.pop(), verdict.time)
+        charges.mark_clock(session, reader.tenant, reader.counters_ahead.pop(), verdict.time)
     if change.withdrawn:
         _unindex(session, change)
     if linked := [record for record in written if record.depends_on or record.once]:
@@ -78,9 +78,9 @@ def append(reader: Reader, change: Change) -> Verdict:
         agenda.reschedule(session, item)
     row = rows.from_verdict(verdict, change.digest, change.origin)
     session.run(_INSERT[schema.verdicts], **row)
-    session.marker = verdict.id
+    session.verdict_id = verdict.id
     if change.escalations or verdict.outcome == "escalated":
-        approvals.follow(session, verdict, change.digest, change.escalations)
+        approvals.update_escalations(session, verdict, change.digest, change.escalations)
     if verdict.reasons or verdict.kind not in ("proposal", "call", "outcome") or len(written) > 1:
         return rows.to_verdict(row, written)
     return verdict
@@ -98,7 +98,7 @@ def remember(reader: Reader, thread: str, sightings: Mapping[str, Sighting]) -> 
 
 def keep(reader: Reader, kept: Iterable[Note]) -> None:
     for note in kept:
-        notes.add(reader.session, reader.tenant, note)
+        notes.add_note(reader.session, reader.tenant, note)
 
 
 def recount(session: Session, charge_id: str, *, counts: bool) -> None:
@@ -106,7 +106,7 @@ def recount(session: Session, charge_id: str, *, counts: bool) -> None:
 
 
 def close_escalation(session: Session, escalated: Verdict, entity: str) -> None:
-    approvals.close(session, escalated, entity)
+    approvals.close_escalation(session, escalated, entity)
 
 
 def keep_output(session: Session, effect_id: str, report: Report) -> None:
@@ -130,7 +130,7 @@ def _retotal(reader: Reader, changed: list[Entity]) -> None:
     session, tenant = reader.session, reader.tenant
     while reader.tallied:
         (machine, shape), found = reader.tallied.popitem()
-        totals.start(session, tenant, machine, shape, found)
+        totals.start_keeping(session, tenant, machine, shape, found)
         reader.shapes(machine).append(shape)
     for machine in {entity.machine for entity in changed}:
         for shape in () if machine.startswith(GATE_PREFIX) else reader.shapes(machine):

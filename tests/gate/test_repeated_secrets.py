@@ -193,7 +193,7 @@ def test_only_a_long_secret_gets_a_digest(open_gate):
     Host("node", "sync")(gate, tools, calls).run()
 
     with committer_of(gate).store.database.reading() as session:
-        traces = secret_traces.of_thread(session, "default", "t")
+        traces = secret_traces.traces_of(session, "default", "t")
     assert [(trace.names, len(trace.marks)) for trace in traces] == [(("pin",), 0), (("pin",), 1)]
 
 

@@ -16,7 +16,7 @@ from tests.support.waiting import until
 @pytest.fixture
 def together(tmp_path, monkeypatch):
     """Runs each of the jobs on a thread, all in one group, and gives their futures."""
-    monkeypatch.setattr(groups, "MAX_SECONDS", 30)
+    monkeypatch.setattr(groups, "GROUP_SECONDS", 30)
     with Gate(shop_policy(budget=25), tmp_path / "db") as gate:
         writer, has_led = committer_of(gate).store.database._writer, []
 
