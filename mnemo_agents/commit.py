@@ -43,7 +43,7 @@ from mnemo_agents.model.instruments import trace_verdicts
 from mnemo_agents.model.names import name_or_none
 from mnemo_agents.model.verdict import SAME_CALL, Reason, Verdict
 from mnemo_agents.policy.constraints import Constraints
-from mnemo_agents.store import agenda, claims, reader, writer
+from mnemo_agents.store import agenda, reader, writer
 from mnemo_agents.store.reader import Reader
 from mnemo_agents.store.session import Session
 from mnemo_agents.store.store import Store
@@ -209,19 +209,19 @@ class Transaction:
 
     def claim(self, effect: Effect, owner: str) -> Effect:
         """Take the right to run an effect that was read in this transaction."""
-        return claims.take(self._session, effect, owner)
+        return agenda.take(self._session, effect, owner)
 
     def is_still_due(self, effect: Effect, checks: int) -> bool:
         """Whether no other worker has acted on the effect since it was found due."""
-        return claims.is_due(self._session, effect, checks)
+        return agenda.is_due(self._session, effect, checks)
 
     def is_marked_running(self, effect: Effect) -> bool:
         """Whether the outbox still has it as running, though its process may be gone."""
-        return claims.is_marked_running(self._session, effect.id)
+        return agenda.is_marked_running(self._session, effect.id)
 
     def postpone(self, effect: Effect, checks: int) -> None:
         """Count a check of an effect in doubt, and put off the next."""
-        claims.postpone(self._session, effect.id, checks)
+        agenda.postpone(self._session, effect.id, checks)
 
     def keep_output(self, effect: Effect, report: Report) -> None:
         """Add the tool's own result to an effect that someone has settled before it."""

@@ -21,7 +21,7 @@ from mnemo_agents import StoreError
 from mnemo_agents.calls import admission
 from mnemo_agents.effects.runner import Claim
 from mnemo_agents.model import instruments
-from mnemo_agents.store import forks, leases, postgres
+from mnemo_agents.store import database, leases, postgres
 from mnemo_agents.store.database import Database
 from mnemo_agents.store.reader import Reader
 
@@ -150,7 +150,7 @@ def _switch_off(sabotage: Collection[str]) -> None:
         Reader.projections = find_then_unlock  # type: ignore[method-assign,assignment]
     if "fork" in sabotage:
         Database.before_fork = lambda self: None  # type: ignore[method-assign]
-        forks.process.check_not_inherited = lambda file: None  # type: ignore[method-assign]
+        database.process.check_not_inherited = lambda file: None  # type: ignore[method-assign]
     if "claim" in sabotage:
         admit = admission._admit
 

@@ -14,8 +14,7 @@ from benchmarks.speed.calls import place_order
 from benchmarks.speed.timing import met, order_policy, proposal
 from mnemo_agents import Gate, GateNode
 from mnemo_agents.model import instruments
-from mnemo_agents.store.patience import Deadline
-from mnemo_agents.store.session import Session
+from mnemo_agents.store.session import Deadline, Session
 
 _KINDS = {
     "disjoint": "submit, to entities of its own",

@@ -10,8 +10,7 @@ from mnemo_agents.model.call import Speakers, Turn, written_digest
 from mnemo_agents.model.codec import clip, show
 from mnemo_agents.model.effect import Effect, Report
 from mnemo_agents.model.verdict import Verdict, effect_id_of, told
-from mnemo_agents.store.questions import Question
-from mnemo_agents.store.threads import LoggedCall
+from mnemo_agents.store.threads import LoggedCall, Question
 
 __all__ = ["LoggedCall", "Question", "Recall", "news_of_lost"]
 

@@ -10,7 +10,7 @@ from mnemo_agents.model.call import Call, Turn
 from mnemo_agents.model.earlier_secrets import NO_EARLIER_SECRETS, EarlierSecrets, trace_of
 from mnemo_agents.model.errors import StoreError
 from mnemo_agents.model.text import logger
-from mnemo_agents.store import secret_traces
+from mnemo_agents.store import threads
 
 MAX_THREADS = 10_000
 MAX_CALLS = 100
@@ -77,7 +77,7 @@ def remember(committer: Committer, call: Call) -> None:
     def keep(transaction: Transaction) -> None:
         stored = transaction.reader(turn.tenant).secret_traces(turn.thread)
         traces = [*(other for other in stored if other.call != call.key), trace]
-        transaction.keep(turn.tenant, secret_traces.as_note(turn.thread, traces[-MAX_CALLS:]))
+        transaction.keep(turn.tenant, threads.as_note(turn.thread, traces[-MAX_CALLS:]))
 
     try:
         committer.write(keep)

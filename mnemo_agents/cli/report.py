@@ -23,7 +23,7 @@ def report(
     json: Json = False,
 ) -> None:
     """Write the log as one HTML file, which needs no network."""
-    from mnemo_agents.report.page import page
+    from mnemo_agents.report.pages import page
 
     # The name keeps a slip of the hand from overwriting the store.
     if out.suffix.lower() not in (".html", ".htm") or not out.parent.is_dir():

@@ -9,7 +9,7 @@ from mnemo_agents.pilot.scorer import wilson
 from mnemo_agents.report.charts import GREEN, RED, stacked_bars
 from mnemo_agents.report.notebook import framed
 from mnemo_agents.report.widgets import table
-from mnemo_agents.store.listing import frame
+from mnemo_agents.store.excerpts import frame
 
 if TYPE_CHECKING:
     import pandas

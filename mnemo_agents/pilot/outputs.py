@@ -12,7 +12,7 @@ from mnemo_agents.pilot.scorer import Score
 from mnemo_agents.report.charts import AMBER, GREEN, GREY, RED, stacked_bars
 from mnemo_agents.report.notebook import framed
 from mnemo_agents.report.widgets import table
-from mnemo_agents.store.listing import frame
+from mnemo_agents.store.excerpts import frame
 
 if TYPE_CHECKING:
     import pandas

@@ -13,12 +13,10 @@ from mnemo_agents.model.entity import Entity
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.verdict import Verdict
 from mnemo_agents.policy.policy import Policy, constraints_of
-from mnemo_agents.report import cards, diagrams, overview
-from mnemo_agents.report.markup import Markup, joined, tag
-from mnemo_agents.report.widgets import asset, note, quiet, table
+from mnemo_agents.report import cards, charts
+from mnemo_agents.report.widgets import Markup, asset, joined, note, quiet, table, tag
 from mnemo_agents.store import excerpts
-from mnemo_agents.store.excerpts import Dependencies, Entry, Timeline
-from mnemo_agents.store.listing import Listing, afresh
+from mnemo_agents.store.excerpts import Dependencies, Entry, Listing, Timeline, afresh
 from mnemo_agents.store.log import Log, database_of
 
 _MOST_ROWS = 20
@@ -65,7 +63,7 @@ def _timeline(timeline: Timeline) -> Markup:
     lines = (
         tag(
             "details",
-            tag("summary", overview.line(entry, timeline.entity), class_="line"),
+            tag("summary", cards.line(entry, timeline.entity), class_="line"),
             cards.verdict_card(entry),
         )
         for entry in entries
@@ -81,7 +79,7 @@ def _dependencies(found: Dependencies) -> Markup:
         return tag("p", quiet("No step has been admitted."))
     key = "An arrow leads to a dependent. Grey records are withdrawn, and dashed ones observed."
     part = note("This is the latest part of the graph. Pass last= for more.")
-    drawn = diagrams.dependency_graph(found)
+    drawn = charts.dependency_graph(found)
     return joined([None if found.is_whole else part, drawn, tag("p", quiet(key))])
 
 
@@ -91,11 +89,11 @@ def _log(log: Log) -> Markup:
         tally = excerpts.tally(session, {})
     return joined(
         [
-            overview.totals(tally),
-            overview.by_rule(tally, _MOST_ROWS),
-            overview.by_tool(tally, _MOST_ROWS),
-            overview.doubts(overview.in_doubt(log, None, None, _MOST_ROWS), _MOST_ROWS),
-            overview.open_contracts(log, None, _MOST_ROWS),
+            cards.totals(tally),
+            cards.by_rule(tally, _MOST_ROWS),
+            cards.by_tool(tally, _MOST_ROWS),
+            cards.doubts(cards.in_doubt(log, None, None, _MOST_ROWS), _MOST_ROWS),
+            cards.open_contracts(log, None, _MOST_ROWS),
             tag("section", tag("h3", "Timeline"), _timeline(log.timeline(last=_MOST_ROWS))),
         ]
     )

@@ -12,7 +12,7 @@ from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.model.codec import plain
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.proposal import Name, Value, parse
-from mnemo_agents.report import console
+from mnemo_agents.report import pages
 from mnemo_agents.service.access import as_json, body_of, parsed, tenant_for
 from mnemo_agents.service.schemas import takes_decision
 from mnemo_agents.service.tokens import Token
@@ -76,16 +76,14 @@ def add_routes(app: FastAPI, gate: Gate, approver: Any) -> None:
 
     @app.get("/", include_in_schema=False)
     def page() -> Response:
-        html, allowed = console.shell()
+        html, allowed = pages.shell()
         headers = _PRIVATE | {"Content-Security-Policy": allowed, "X-Frame-Options": "DENY"}
         return Response(html, headers=headers, media_type="text/html")
 
     @app.get("/waiting", include_in_schema=False)
     def cards(token: Token | None = approver) -> Response:
         tenant, policy = scope(token, None), committer_of(gate).constraints()
-        html = console.waiting(
-            gate.log, policy, gate.approvals(tenant=tenant), doubts(gate, tenant)
-        )
+        html = pages.waiting(gate.log, policy, gate.approvals(tenant=tenant), doubts(gate, tenant))
         return Response(html, headers=_PRIVATE, media_type="text/plain")
 
     @app.get("/approvals")

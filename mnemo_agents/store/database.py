@@ -3,9 +3,12 @@
 import math
 import os
 import threading
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import TypeVar
+from pathlib import Path
+from typing import Protocol, TypeVar
+from weakref import WeakSet
 
 from sqlalchemy import StaticPool, Table, func, select
 from sqlalchemy.exc import DBAPIError, SQLAlchemyError
@@ -14,12 +17,10 @@ from mnemo_agents.model.errors import MnemoError, StoreError
 from mnemo_agents.model.instruments import fault_point
 from mnemo_agents.store import engines, migrations, postgres, sqlite
 from mnemo_agents.store.engines import Location, describe, engine_for, sqlite_file
-from mnemo_agents.store.forks import process
-from mnemo_agents.store.groups import GroupWriter
-from mnemo_agents.store.patience import Deadline
+from mnemo_agents.store.postgres import watchdog
 from mnemo_agents.store.schema import verdicts
-from mnemo_agents.store.session import Disconnected, Race, Session, translated
-from mnemo_agents.store.stalls import watchdog
+from mnemo_agents.store.session import Deadline, Disconnected, Race, Session, translated
+from mnemo_agents.store.sqlite import GroupWriter
 
 _T = TypeVar("_T")
 
@@ -290,3 +291,91 @@ class Database:
                 f"knows ({migrations.FORMATS[-1]!r}). It is untouched. Upgrade mnemo-agents."
             )
         return found
+
+
+class Forkable(Protocol):
+    def before_fork(self) -> None: ...
+    def in_child(self) -> None: ...
+
+
+class _Process:
+    def __init__(self) -> None:
+        self.databases: WeakSet[Forkable] = WeakSet()
+        # By device and inode: the descriptors that this process was born with.
+        self._inherited: dict[tuple[int, int], int] = {}
+        self._start()
+
+    def _start(self) -> None:
+        self._pid, self._forks = os.getpid(), 0
+        self._changed = threading.Condition()
+        # How many SQLite transactions each thread has open.
+        self._open = Counter[int]()
+
+    def add(self, database: Forkable) -> None:
+        self.notice_fork()
+        with self._changed:
+            self.databases.add(database)
+
+    def notice_fork(self) -> None:
+        """A server that forks in C may run none of Python's hooks."""
+        if self._pid != os.getpid():
+            self.in_child()
+
+    def enter(self) -> None:
+        thread = threading.get_ident()
+        with self._changed:
+            while self._forks and thread not in self._open:
+                self._changed.wait()
+            self._open[thread] += 1
+
+    def leave(self) -> None:
+        with self._changed:
+            self._open[thread := threading.get_ident()] -= 1
+            if self._open[thread] <= 0:
+                del self._open[thread]
+            if self._forks:
+                self._changed.notify_all()
+
+    def check_not_inherited(self, file: Path) -> None:
+        with suppress(OSError):
+            found = file.stat()
+            descriptor = self._inherited.get((found.st_dev, found.st_ino))
+            if descriptor is not None and os.path.samestat(found, os.fstat(descriptor)):
+                raise StoreError(
+                    f"{file} was open in the process that forked this one, so SQLite would lose "
+                    "commits. Close other connections to it, such as a checkpointer's, before the "
+                    "fork, or give the gate a file of its own."
+                )
+
+    def before_fork(self) -> None:
+        self._changed.acquire()
+        self._forks += 1
+        own = {threading.get_ident()}
+        self._changed.wait_for(lambda: self._open.keys() <= own, engines.BUSY_SECONDS)
+        # Otherwise the connections stay open, and the child refuses to use their files.
+        for database in () if self._open else list(self.databases):
+            database.before_fork()
+
+    def in_parent(self) -> None:
+        self._forks -= 1
+        self._changed.notify_all()
+        self._changed.release()
+
+    def in_child(self) -> None:
+        self._start()
+        self._inherited = {}
+        for name in os.listdir("/dev/fd") if os.path.isdir("/dev/fd") else ():
+            with suppress(OSError):
+                found = os.fstat(int(name))
+                self._inherited[found.st_dev, found.st_ino] = int(name)
+        for database in list(self.databases):
+            database.in_child()
+
+
+process = _Process()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=process.before_fork,
+        after_in_parent=process.in_parent,
+        after_in_child=process.in_child,
+    )

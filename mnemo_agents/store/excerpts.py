@@ -1,21 +1,136 @@
 """The parts of a log that a person looks at. Each is bounded, and knows what it leaves out."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, fields
+from datetime import datetime
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from sqlalchemy import Table, func, select
 
-from mnemo_agents.model.codec import loads
+from mnemo_agents.model.codec import loads, plain
+from mnemo_agents.model.data import Data, printable
 from mnemo_agents.model.display import Displayed
 from mnemo_agents.model.effect import Effect
+from mnemo_agents.model.entity import Entity, Shape, Total, View, added
+from mnemo_agents.model.errors import Malformed, needs_extra
+from mnemo_agents.model.names import machine_of, name_or_none
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.verdict import Reason, Verdict, outcome_of
-from mnemo_agents.store import reader, rebuild, rows
-from mnemo_agents.store.schema import records, verdicts, withdrawals
-from mnemo_agents.store.session import Session
-from mnemo_agents.store.statements import Prepared, matching
+from mnemo_agents.store import reader, rows, verify
+from mnemo_agents.store.database import Database
+from mnemo_agents.store.reader import Reader
+from mnemo_agents.store.schema import entities, records, verdicts, withdrawals
+from mnemo_agents.store.session import Prepared, Session, matching
+
+if TYPE_CHECKING:
+    import pandas
+
+_T = TypeVar("_T")
+
+
+class Listing(Displayed, Generic[_T]):
+    """A lazy iterator over a store. Showing it, or making a frame of it, does not use it up."""
+
+    def __init__(self, kind: type[_T], read: Callable[[], Iterator[_T]]) -> None:
+        self._kind, self._read = kind, read
+        self._rest = read()
+
+    def __iter__(self) -> Iterator[_T]:
+        return self
+
+    def __next__(self) -> _T:
+        return next(self._rest)
+
+    def __repr__(self) -> str:
+        return f"<Listing of {self._kind.__name__}>"
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """A row for each value, from the first."""
+        return frame(self._kind, self._read())
+
+
+def afresh(listing: Listing[_T]) -> tuple[type[_T], Iterator[_T]]:
+    return listing._kind, listing._read()
+
+
+def frame(kind: Any, values: Iterable[Any]) -> "pandas.DataFrame":
+    """A column for each field of the dataclass `kind`, and for each name in its `_derived`."""
+    with needs_extra("notebooks"):
+        import pandas
+
+    names = [*(field.name for field in fields(kind)), *getattr(kind, "_derived", ())]
+    rows = ([_cell(getattr(value, name)) for name in names] for value in values)
+    made = pandas.DataFrame(rows, columns=names)
+    for name in {"time", "observed_at", "due", "expires"}.intersection(names):
+        made[name] = pandas.to_datetime(made[name], utc=True)
+    return made
+
+
+def _cell(value: object) -> object:
+    return plain(value) if isinstance(value, tuple) else value
+
+
+class StoredView(View):
+    def __init__(
+        self,
+        database: Database,
+        tenant: str,
+        at: int | None,
+        initial: Mapping[str, str],
+        now: datetime,
+    ) -> None:
+        if name_or_none(tenant) is None:
+            raise Malformed(f"{tenant!r:.60} is not a tenant's name. Pass it as plain text.")
+        if at is not None and not (isinstance(at, int) and 0 <= at < 2**63):
+            raise Malformed(f"at={at!r:.60} is not a log position. Pass a record's position.")
+        super().__init__(tenant, now)
+        self._database = database
+        self._at = at
+        self._initial = initial
+
+    def _get(self, entity: str) -> Entity:
+        with self._database.reading() as session:
+            if self._at is not None:
+                found = verify.entity_at(session, self.tenant, entity, self._at)
+            else:
+                projection = Reader(session, self.tenant).projection(entity)
+                found = projection.entity if projection else None
+        return found or Entity(entity, self._initial_state(machine_of(entity)))
+
+    def _find(self, machine: str, states: set[str] | None) -> Iterable[Entity]:
+        found = self._stored(printable(machine), states)
+        # A misspelt machine must not look like an empty one. A new store knows no machine yet.
+        if self._initial and not found:
+            self._initial_state(machine)
+        return found
+
+    def _total(self, machine: str, field: str | None, states: set[str] | None, by: Data) -> Total:
+        shape = Shape(field, tuple(sorted(by)))
+        with self._database.reading() as session:
+            source = Reader(session, self.tenant)
+            if self._at is None and shape in source.shapes(printable(machine)):
+                kept = source.totals(machine, shape, shape.group(by))
+                return added(kept[state] for state in kept if states is None or state in states)
+        return super()._total(machine, field, states, by)
+
+    def _initial_state(self, machine: str) -> str:
+        if machine not in self._initial:
+            known = ", ".join(sorted(self._initial)) or "none"
+            raise Malformed(f"There is no machine {machine!r:.60}. The machines are: {known}.")
+        return self._initial[machine]
+
+    def _stored(self, machine: str, states: set[str] | None) -> list[Entity]:
+        with self._database.reading() as session:
+            if self._at is None:
+                return [p.entity for p in Reader(session, self.tenant).projections(machine, states)]
+            query = select(entities.c.entity).filter_by(tenant=self.tenant, machine=machine)
+            then = (
+                verify.entity_at(session, self.tenant, row.entity, self._at)
+                for row in session.all(query)
+            )
+            return [entity for entity in then if entity]
+
 
 _WITHDRAWN = Prepared(select(withdrawals.c.by_id).where(*matching(withdrawals, "record_id")))
 _POSITION = Prepared(select(verdicts.c.position).where(*matching(verdicts, "id")))
@@ -72,7 +187,7 @@ def tally(session: Session, where: Mapping[str, str]) -> Tally:
         *kind_and_tool, verdicts.c.position, verdicts.c.outcome, verdicts.c.reasons
     )
     others = others.filter_by(**where).where(verdicts.c.reasons != "[]")
-    for row in rebuild.scan(session, others, [verdicts.c.position]):
+    for row in verify.scan(session, others, [verdicts.c.position]):
         reasons = [Reason(**reason) for reason in loads(row.reasons)]
         found.verdicts += 1
         found.by_rule.update({(reason.code, reason.rule) for reason in reasons})

@@ -23,15 +23,21 @@ from mnemo_agents.model.names import (
 )
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.verdict import Outcome, Verdict
-from mnemo_agents.store import approvals, excerpts, reader, rebuild, rows
+from mnemo_agents.store import excerpts, reader, rows, threads, verify
 from mnemo_agents.store.database import Database
 from mnemo_agents.store.engines import DEFAULT_LOCATION, Location
-from mnemo_agents.store.listing import Listing
+from mnemo_agents.store.excerpts import Listing, StoredView
 from mnemo_agents.store.reader import Reader
-from mnemo_agents.store.schema import contracts, effects, entities, records, verdicts
+from mnemo_agents.store.schema import (
+    EFFECT_COLUMNS,
+    contracts,
+    effects,
+    entities,
+    records,
+    verdicts,
+)
 from mnemo_agents.store.session import Session
-from mnemo_agents.store.verify import Damage, head_at, verify
-from mnemo_agents.store.view import StoredView
+from mnemo_agents.store.verify import Damage, head_at
 
 _T = TypeVar("_T")
 
@@ -139,7 +145,7 @@ class Log(Displayed):
     def effects(self, *statuses: Status, tenant: str | None = None) -> Listing[Effect]:
         for status in statuses:
             _one_of(Status, status)
-        query = _filtered(effects, tenant=tenant).with_only_columns(*reader.EFFECT_COLUMNS)
+        query = _filtered(effects, tenant=tenant).with_only_columns(*EFFECT_COLUMNS)
         if statuses and set(statuses) <= set(UNSETTLED):
             query = query.where(effects.c.settled_at.is_(None))
 
@@ -158,7 +164,7 @@ class Log(Displayed):
     ) -> list[Approval]:
         """The escalations that wait for a person, and have not expired."""
         with self._database.reading() as session:
-            ids = approvals.waiting_escalations(session, tenant, now or datetime.now(UTC))
+            ids = threads.waiting_escalations(session, tenant, now or datetime.now(UTC))
             ids.sort(key=lambda name: excerpts.position_of(session, name))
             found = filter(None, (reader.verdict_by_id(session, name) for name in ids))
             return [Approval.of(verdict) for verdict, _ in found if _is_wanted(verdict, session)]
@@ -217,7 +223,7 @@ class Log(Displayed):
         A log whose end was cut off is whole in itself. Only an earlier `head` shows the loss.
         """
         with self._database.reading(math.inf) as session:
-            return list(verify(session, head))
+            return list(verify.verify(session, head))
 
     def _listed(
         self,
@@ -235,10 +241,10 @@ class Log(Displayed):
         last = None
         while True:
             with self._database.reading() as session:
-                found = rebuild.page(session, query, order, last)
+                found = verify.page(session, query, order, last)
                 values = [convert(session, row) for row in found]
             yield from values
-            if len(found) < rebuild.PAGE:
+            if len(found) < verify.PAGE:
                 return
             last = found[-1]
 

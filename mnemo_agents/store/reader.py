@@ -32,19 +32,9 @@ from mnemo_agents.model.errors import StoreError
 from mnemo_agents.model.names import enclosing_scopes
 from mnemo_agents.model.record import Projection, Record
 from mnemo_agents.model.verdict import Verdict, VerdictKind
-from mnemo_agents.store import (
-    agenda,
-    approvals,
-    charges,
-    rows,
-    schema,
-    secret_traces,
-    threads,
-    totals,
-)
-from mnemo_agents.store.approvals import EscalatedCall
-from mnemo_agents.store.notes import Notes
+from mnemo_agents.store import agenda, rows, schema, threads, totals
 from mnemo_agents.store.schema import (
+    EFFECT_COLUMNS,
     SIDE_TABLES,
     business_keys,
     dependencies,
@@ -56,9 +46,8 @@ from mnemo_agents.store.schema import (
     verdicts,
     withdrawals,
 )
-from mnemo_agents.store.session import Race, Session
-from mnemo_agents.store.statements import Prepared, matching, numbered, one_of
-from mnemo_agents.store.threads import LoggedCall
+from mnemo_agents.store.session import Prepared, Race, Session, matching, numbered, one_of
+from mnemo_agents.store.threads import EscalatedCall, LoggedCall, Notes
 from mnemo_agents.store.totals import Totals
 
 
@@ -69,7 +58,6 @@ def _from(column: Any) -> Any:
 # A partial index is used only where the query repeats its condition as a literal.
 _ADMITTED = verdicts.c.outcome == literal_column("'admitted'")
 
-EFFECT_COLUMNS = [column for column in effects.c if column.name != "output"]
 
 _ENTITY = Prepared(select(entities).where(*matching(entities, "tenant", "entity")))
 _MACHINE = Prepared(
@@ -407,10 +395,10 @@ class Reader(Notes):
 
     def escalated_calls(self, start: str) -> list[EscalatedCall]:
         """The calls whose keys start so, and that have been put to a person."""
-        return approvals.escalated_calls(self.session, self.tenant, start)
+        return threads.escalated_calls(self.session, self.tenant, start)
 
     def secret_traces(self, thread: str) -> list[Trace]:
-        return secret_traces.traces_of(self.session, self.tenant, thread)
+        return threads.traces_of(self.session, self.tenant, thread)
 
     def sighting(self, thread: str, entity: str) -> Sighting | None:
         row = self.session.one(_SIGHTING, tenant=self.tenant, thread=thread, entity=entity)
@@ -419,10 +407,10 @@ class Reader(Notes):
     def escalations(self, kind: VerdictKind, key: str | None) -> list[Escalation]:
         if not self.uses(schema.approvals):
             return []
-        return approvals.escalations_of(self.session, self.tenant, kind, key)
+        return threads.escalations_of(self.session, self.tenant, kind, key)
 
     def charged(self, counter: str, now: datetime, within: timedelta | None) -> Decimal:
-        usage = charges.usage(self.session, self.tenant, counter, now, within)
+        usage = totals.usage(self.session, self.tenant, counter, now, within)
         if usage.is_ahead:
             self.counters_ahead.add(counter)
         return usage.amount

@@ -310,6 +310,8 @@ for _table in metadata.tables.values():
         _table is entities or _table.primary_key.columns.keys() == ["position"]
     )
 
+# All but the tool's whole output, which may be large.
+EFFECT_COLUMNS = [column for column in effects.c if column.name != "output"]
 APPEND_ONLY = (records, verdicts)
 # Every admission must consult these, and most tenants have no row in most of them.
 SIDE_TABLES = (approvals, holds, shapes, watches)

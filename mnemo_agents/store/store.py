@@ -15,12 +15,12 @@ from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.entity import View
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.verdict import Verdict
-from mnemo_agents.store import agenda, approvals, claims, questions, reader, schema
+from mnemo_agents.store import agenda, reader, schema, threads
 from mnemo_agents.store.database import Database
-from mnemo_agents.store.questions import Question
+from mnemo_agents.store.excerpts import StoredView
 from mnemo_agents.store.reader import Reader
 from mnemo_agents.store.session import Session
-from mnemo_agents.store.view import StoredView
+from mnemo_agents.store.threads import Question
 
 _T = TypeVar("_T")
 
@@ -87,11 +87,11 @@ class Store:
     def due_effects(self, policy: str, tenant: str | None) -> list[tuple[Effect, int]]:
         """The effects that a worker may act on now, each with how often it has been checked."""
         with self.database.reading() as session:
-            return claims.due_effects(session, policy, tenant)
+            return agenda.due_effects(session, policy, tenant)
 
     def pause_effect(self, effect_id: str, owner: str, attempts: int) -> None:
         """Note that the effect's tool waits for an answer, and will be run again with it."""
-        self.database.write(lambda session: claims.pause(session, effect_id, owner, attempts))
+        self.database.write(lambda session: agenda.pause(session, effect_id, owner, attempts))
 
     def renew(self, leases: Sequence[Lease]) -> None:
         """Extend these leases, in one commit."""
@@ -99,7 +99,7 @@ class Store:
         def renew_all(session: Session) -> None:
             for lease in leases:
                 if lease.effect_id is not None:
-                    claims.renew_effect(session, lease.effect_id, lease.owner)
+                    agenda.renew_effect(session, lease.effect_id, lease.owner)
                 if lease.contract is not None:
                     agenda.renew_contract(session, *lease.contract, lease.owner)
 
@@ -138,16 +138,16 @@ class Store:
     def questions(self, slot: str) -> list[Question]:
         """The interrupts that were raised from this place in a graph, oldest first."""
         with self.database.reading() as session:
-            return questions.questions_in(session, slot)
+            return threads.questions_in(session, slot)
 
     def add_question(self, slot: str, question: Question) -> None:
-        self.database.write(lambda session: questions.add_question(session, slot, question))
+        self.database.write(lambda session: threads.add_question(session, slot, question))
 
     def withdraw_escalations(self, tenant: str, slot: str, now: datetime) -> None:
         """Stop asking about a call that its conversation has moved on from."""
         with self.database.reading() as session:
-            waits = approvals.waits_in(session, tenant, slot, now)
+            waits = threads.waits_in(session, tenant, slot, now)
         if waits:
             self.database.write(
-                lambda session: approvals.withdraw_escalations(session, tenant, slot, now)
+                lambda session: threads.withdraw_escalations(session, tenant, slot, now)
             )

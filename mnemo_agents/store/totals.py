@@ -3,14 +3,16 @@
 import json
 from collections.abc import Iterable, Iterator
 from dataclasses import astuple
+from datetime import UTC, datetime, timedelta
 from decimal import Decimal
+from typing import NamedTuple
 
-from sqlalchemy import insert, select
+from sqlalchemy import bindparam, insert, select, update
 
-from mnemo_agents.model.entity import Entity, Shape, Total
-from mnemo_agents.store.schema import shapes, totals
-from mnemo_agents.store.session import Session
-from mnemo_agents.store.statements import Prepared, matching, upsert
+from mnemo_agents.model.conversation import Charge
+from mnemo_agents.model.entity import EXACT, Entity, Shape, Total
+from mnemo_agents.store.schema import charges, clock_marks, shapes, totals
+from mnemo_agents.store.session import Prepared, Session, matching, upsert
 
 # By group, and then by state.
 Totals = dict[str, dict[str, Total]]
@@ -75,3 +77,92 @@ def _rows(where: dict[str, str], found: Totals) -> Iterator[dict[str, str]]:
         for state, total in states.items():
             text = json.dumps(astuple(total), default=str)
             yield where | {"group_id": group, "state": state, "total": text}
+
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_END = 2**62
+# In nanoseconds. Clocks that differ by less cost no marks.
+_TOLERATED_SKEW = 1_000_000_000
+
+_COUNTER = select(charges).where(*matching(charges, "tenant", "counter"))
+_UP_TO = Prepared(
+    _COUNTER.where(charges.c.tick <= bindparam("tick")).order_by(charges.c.tick.desc()).limit(1)
+)
+_FROM = Prepared(_COUNTER.where(charges.c.tick >= bindparam("tick")))
+_MARK_UP_TO = Prepared(
+    select(clock_marks.c.reached)
+    .where(*matching(clock_marks, "tenant", "counter"), clock_marks.c.tick <= bindparam("tick"))
+    .order_by(clock_marks.c.tick.desc())
+    .limit(1)
+)
+_OF_CALL = Prepared(select(charges).where(*matching(charges, "id")))
+_ADD_CHARGE = Prepared(insert(charges).inline())
+_SET_CHARGE = Prepared(
+    update(charges).where(
+        *(charges.c[name] == bindparam(f"of_{name}") for name in ("tenant", "counter", "tick"))
+    )
+)
+
+
+class Usage(NamedTuple):
+    """How much of a limit is used, and whether its counter is dated ahead of the clock."""
+
+    amount: Decimal
+    is_ahead: bool = False
+
+
+def usage(
+    session: Session, tenant: str, counter: str, now: datetime, within: timedelta | None
+) -> Usage:
+    """Add up a counter's charges: all of them, or those of the last `within`."""
+    where = {"tenant": tenant, "counter": counter}
+    last = session.one(_UP_TO, **where, tick=_END)
+    if last is None or within is None:
+        return Usage(Decimal(last.running if last else 0))
+    start = _tick(now - within) + 999
+    is_ahead = last.tick > _tick(now) + _TOLERATED_SKEW
+    if is_ahead:
+        start = max(start, session.scalar(_MARK_UP_TO, **where, tick=start) or start)
+    before = session.one(_UP_TO, **where, tick=start)
+    amount = EXACT.subtract(Decimal(last.running), Decimal(before.running if before else 0))
+    return Usage(amount, is_ahead)
+
+
+def mark_clock(session: Session, tenant: str, counter: str, now: datetime) -> None:
+    """Note that every charge which the counter has was made by `now`, whatever its own date."""
+    where = {"tenant": tenant, "counter": counter}
+    last = session.one(_UP_TO, **where, tick=_END)
+    if last and session.scalar(_MARK_UP_TO, **where, tick=_tick(now)) != last.tick:
+        session.run(
+            upsert(clock_marks, session.dialect), **where, tick=_tick(now), reached=last.tick
+        )
+
+
+def add_charge(session: Session, tenant: str, charge: Charge, now: datetime) -> None:
+    where = {"tenant": tenant, "counter": charge.counter}
+    last = session.one(_UP_TO, **where, tick=_END)
+    # A clock that stands still or goes back must not put a charge before an earlier one.
+    tick = max(_tick(now), last.tick + 1) if last else _tick(now)
+    running = EXACT.add(Decimal(last.running if last else 0), charge.amount)
+    amounts = {"amount": str(charge.amount), "running": str(running), "counts": 1}
+    session.run(_ADD_CHARGE, **where, tick=tick, id=charge.id, **amounts)
+
+
+def recount(session: Session, charge_id: str, *, counts: bool) -> None:
+    """Take back the charges of a call that has failed, or restore them if it has not after all."""
+    for own in session.all(_OF_CALL, id=charge_id):
+        if own.counts == counts:
+            continue
+        where = {"of_tenant": own.tenant, "of_counter": own.counter}
+        change = EXACT.multiply(Decimal(own.amount), 1 if counts else -1)
+        later = session.all(_FROM, tenant=own.tenant, counter=own.counter, tick=own.tick)
+        totals = [(row.tick, str(EXACT.add(Decimal(row.running), change))) for row in later]
+        session.run_many(
+            _SET_CHARGE, [where | {"of_tick": t, "running": total} for t, total in totals]
+        )
+        session.run(_SET_CHARGE, **where, of_tick=own.tick, counts=int(counts))
+
+
+def _tick(moment: datetime) -> int:
+    """In nanoseconds, which leaves room for the charges of one microsecond."""
+    return max(-_END, min((moment - _EPOCH) // timedelta(microseconds=1) * 1000, _END - 2**40))

@@ -12,11 +12,10 @@ from mnemo_agents.model.entity import Entity
 from mnemo_agents.model.names import GATE_PREFIX
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.verdict import Verdict
-from mnemo_agents.store import agenda, approvals, charges, notes, rows, schema, totals
+from mnemo_agents.store import agenda, rows, schema, threads, totals
 from mnemo_agents.store.leases import lease_end, next_try
 from mnemo_agents.store.reader import Reader, effect_holds
-from mnemo_agents.store.session import Session
-from mnemo_agents.store.statements import Prepared, matching, upsert
+from mnemo_agents.store.session import Prepared, Session, matching, upsert
 
 _INSERT = {table: Prepared(insert(table).inline()) for table in schema.metadata.tables.values()}
 _APPEND = Prepared(insert(schema.records).returning(schema.records.c.position))
@@ -57,9 +56,9 @@ def append(reader: Reader, change: Change) -> Verdict:
         session.run(upsert(schema.entities, session.dialect, same), **values)
     _retotal(reader, [projection.entity for projection in change.projections])
     for charge in change.charges:
-        charges.add_charge(session, reader.tenant, charge, verdict.time)
+        totals.add_charge(session, reader.tenant, charge, verdict.time)
     while reader.counters_ahead:
-        charges.mark_clock(session, reader.tenant, reader.counters_ahead.pop(), verdict.time)
+        totals.mark_clock(session, reader.tenant, reader.counters_ahead.pop(), verdict.time)
     if change.withdrawn:
         _unindex(session, change)
     if linked := [record for record in written if record.depends_on or record.once]:
@@ -80,7 +79,7 @@ def append(reader: Reader, change: Change) -> Verdict:
     session.run(_INSERT[schema.verdicts], **row)
     session.verdict_id = verdict.id
     if change.escalations or verdict.outcome == "escalated":
-        approvals.update_escalations(session, verdict, change.digest, change.escalations)
+        threads.update_escalations(session, verdict, change.digest, change.escalations)
     if verdict.reasons or verdict.kind not in ("proposal", "call", "outcome") or len(written) > 1:
         return rows.to_verdict(row, written)
     return verdict
@@ -98,15 +97,15 @@ def remember(reader: Reader, thread: str, sightings: Mapping[str, Sighting]) -> 
 
 def keep(reader: Reader, kept: Iterable[Note]) -> None:
     for note in kept:
-        notes.add_note(reader.session, reader.tenant, note)
+        threads.add_note(reader.session, reader.tenant, note)
 
 
 def recount(session: Session, charge_id: str, *, counts: bool) -> None:
-    charges.recount(session, charge_id, counts=counts)
+    totals.recount(session, charge_id, counts=counts)
 
 
 def close_escalation(session: Session, escalated: Verdict, entity: str) -> None:
-    approvals.close_escalation(session, escalated, entity)
+    threads.close_escalation(session, escalated, entity)
 
 
 def keep_output(session: Session, effect_id: str, report: Report) -> None:

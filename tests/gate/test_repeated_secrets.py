@@ -8,7 +8,7 @@ from pydantic import BaseModel, Field, SecretStr
 
 from mnemo_agents import Escalate, Gate, GateNode, Log, Policy, PolicyError, Reject
 from mnemo_agents.gate import committer_of
-from mnemo_agents.store import secret_traces
+from mnemo_agents.store import threads
 from tests.support.agents import Host, answers, call
 
 WRITE_ONLY = Field(json_schema_extra={"writeOnly": True})
@@ -193,7 +193,7 @@ def test_only_a_long_secret_gets_a_digest(open_gate):
     Host("node", "sync")(gate, tools, calls).run()
 
     with committer_of(gate).store.database.reading() as session:
-        traces = secret_traces.traces_of(session, "default", "t")
+        traces = threads.traces_of(session, "default", "t")
     assert [(trace.names, len(trace.marks)) for trace in traces] == [(("pin",), 0), (("pin",), 1)]
 
 

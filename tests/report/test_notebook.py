@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 import pytest
 
 from mnemo_agents import MnemoError, Policy
-from mnemo_agents.report.layout import lay_out
+from mnemo_agents.report.charts import lay_out
 from tests.support.pages import MARKUP, Parsed, eventful_day
 from tests.support.shop import place, shop_policy, step
 

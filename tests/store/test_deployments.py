@@ -14,7 +14,7 @@ from fastapi.testclient import TestClient
 from benchmarks.servers import PgBouncer, Postgres, new_schema
 from mnemo_agents import Gate, Log, StoreError
 from mnemo_agents.service import app, create_app
-from mnemo_agents.store import engines, stalls
+from mnemo_agents.store import engines, postgres
 from tests.support.shop import place, shop_policy
 from tests.support.workers import forked
 
@@ -111,7 +111,7 @@ def test_a_stalled_server_hangs_nobody(needs, monkeypatch):
         gate.submit(place("1"))
         for module, name in (
             (engines, "BUSY_SECONDS"),
-            (stalls, "STUCK_SECONDS"),
+            (postgres, "STUCK_SECONDS"),
             (app, "_HEALTH_SECONDS"),
         ):
             monkeypatch.setattr(module, name, 0.1)

@@ -8,7 +8,7 @@ import pytest
 from mnemo_agents import Gate, Log, StoreError
 from mnemo_agents.gate import committer_of
 from mnemo_agents.model import instruments
-from mnemo_agents.store import groups
+from mnemo_agents.store import sqlite
 from tests.support.shop import place, shop_policy
 from tests.support.waiting import until
 
@@ -16,7 +16,7 @@ from tests.support.waiting import until
 @pytest.fixture
 def together(tmp_path, monkeypatch):
     """Runs each of the jobs on a thread, all in one group, and gives their futures."""
-    monkeypatch.setattr(groups, "GROUP_SECONDS", 30)
+    monkeypatch.setattr(sqlite, "GROUP_SECONDS", 30)
     with Gate(shop_policy(budget=25), tmp_path / "db") as gate:
         writer, has_led = committer_of(gate).store.database._writer, []
 

@@ -1,0 +1,272 @@
+"""A log as one HTML file, which needs no network."""
+
+import base64
+import hashlib
+import json
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+from mnemo_agents.model.approval import Approval
+from mnemo_agents.model.codec import clip, show
+from mnemo_agents.model.data import printable
+from mnemo_agents.model.effect import Effect
+from mnemo_agents.model.names import GATE_PREFIX
+from mnemo_agents.model.verdict import Verdict
+from mnemo_agents.policy.constraints import Constraints
+from mnemo_agents.report import cards
+from mnemo_agents.report.widgets import (
+    Markup,
+    asset,
+    badge,
+    facts,
+    joined,
+    moment,
+    note,
+    quiet,
+    tag,
+)
+from mnemo_agents.store import excerpts
+from mnemo_agents.store.excerpts import Entry
+from mnemo_agents.store.log import Log, database_of
+from mnemo_agents.store.session import Session
+
+_MOST_ROWS = 100
+# The room for verdicts, which keeps a log of huge proposals from making a huge file.
+_LEAST_CHARACTERS, _CHARACTERS_EACH = 20_000_000, 3000
+
+
+@dataclass(frozen=True, slots=True)
+class Page:
+    html: str
+    verdicts: int
+    shown: int
+
+
+def page(log: Log, tenant: str | None, limit: int, thread: str | None = None) -> Page:
+    effects = cards.in_doubt(log, tenant, thread, _MOST_ROWS)
+    where = {
+        name: printable(v) for name, v in (("tenant", tenant), ("thread", thread)) if v is not None
+    }
+    with database_of(log).reading(math.inf) as session:
+        tally = excerpts.tally(session, where)
+        rows = _rows(session, where, limit, effects)
+    part = note(
+        f"The counts cover the whole log. The timelines and the filter have only {len(rows):,} of "
+        f"its {tally.verdicts:,} verdicts: the latest, with room kept for those that were objected "
+        "to. For others, use --tenant, --thread or --limit."
+    )
+    about = f"on {tally.by_tool.total():,} calls and proposals"
+    about += "".join(f" of {name}" for name in where.values())
+    counts = cards.by_rule(tally, _MOST_ROWS), cards.by_tool(tally, _MOST_ROWS)
+    body = [
+        tag("h1", "What the gate decided ", quiet(f"{about}, as of {moment(datetime.now(UTC))}")),
+        part if len(rows) < tally.verdicts else None,
+        cards.totals(tally),
+        tag("div", *counts, class_="pair"),
+        cards.doubts(effects, _MOST_ROWS),
+        None if thread else cards.open_contracts(log, tenant, _MOST_ROWS),
+        asset("explorer.html"),
+        # With no "<" in it, nothing in the data can end its element.
+        tag("script", Markup(_json(rows)), type="application/json", id="verdicts"),
+        tag("script", asset("page.js")),
+    ]
+    return Page(
+        document("What the gate decided", body, allowed_by("page.js")), tally.verdicts, len(rows)
+    )
+
+
+def _rows(
+    session: Session, where: dict[str, str], limit: int, effects: list[Effect]
+) -> list[dict[str, object]]:
+    rows: dict[str, dict[str, object]] = {}
+    room = max(_LEAST_CHARACTERS, limit * _CHARACTERS_EACH)
+    for verdict_id in _most_wanted(session, where, limit, effects):
+        if len(rows) >= limit or room < 0:
+            break
+        if verdict_id not in rows and (entry := excerpts.entry(session, verdict_id)):
+            rows[verdict_id] = _row(entry) | {"order": excerpts.position_of(session, verdict_id)}
+            room -= len(str(rows[verdict_id]["card"]))
+    return list(rows.values())
+
+
+def _most_wanted(
+    session: Session, where: dict[str, str], limit: int, effects: list[Effect]
+) -> Iterator[str]:
+    """The calls in doubt, and then the latest with and without objections, in turns."""
+    yield from (effect.id.partition(".")[0] for effect in effects)
+    both = [excerpts.latest_ids(session, where, limit, objected=kind) for kind in (True, False)]
+    for number in range(max(map(len, both))):
+        yield from (found[number] for found in both if number < len(found))
+
+
+def _row(entry: Entry) -> dict[str, object]:
+    verdict = entry.verdict
+    return {
+        "id": verdict.id,
+        "tenant": verdict.tenant,
+        "thread": verdict.thread,
+        "time": moment(verdict.time),
+        "outcome": verdict.if_enforced,
+        "tool": excerpts.source_of(verdict.kind, verdict.tool),
+        "rules": sorted({reason.rule for reason in verdict.reasons}),
+        "routine": _is_routine(verdict),
+        "line": cards.line(entry),
+        "card": cards.verdict_card(entry),
+    }
+
+
+def _is_routine(verdict: Verdict) -> bool:
+    """An effect's ending, a policy's adoption, or what a tool or a loader read."""
+    was_read = verdict.tool or any(record.as_of is not None for record in verdict.records)
+    is_own = verdict.kind in ("outcome", "governance")
+    return not verdict.reasons and bool(is_own or (verdict.kind == "observation" and was_read))
+
+
+def _json(value: object) -> str:
+    return json.dumps(value, separators=(",", ":")).replace("<", "\\u003c")
+
+
+def allowed_by(script: str) -> str:
+    """A Content-Security-Policy that lets this script run, and nothing load."""
+    hashed = base64.b64encode(hashlib.sha256(asset(script).encode()).digest()).decode()
+    return f"default-src 'none'; style-src 'unsafe-inline'; script-src 'sha256-{hashed}'"
+
+
+def document(title: str, body: Sequence[Markup | None], allowed: str) -> str:
+    head = [
+        Markup('<meta charset="utf-8">'),
+        Markup(f'<meta http-equiv="Content-Security-Policy" content="{allowed}">'),
+        Markup('<meta name="viewport" content="width=device-width, initial-scale=1">'),
+        tag("title", title),
+        tag("style", joined([asset("style.css"), asset("page.css")])),
+    ]
+    html = tag("html", tag("head", *head), tag("body", *body, class_="mnemo"), lang="en")
+    return f"<!doctype html>\n{html}\n"
+
+
+_MOST_CARDS, _MOST_ENTITIES, _RECENT_CALLS = 50, 3, 6
+_TITLE = "What waits for a person"
+_DOUBT = "Its tool may or may not have taken effect. Find out from the system that it acts on."
+
+
+def shell() -> tuple[str, str]:
+    """The page, which holds no data and so needs no token, and its Content-Security-Policy."""
+    sign_in = tag(
+        "form",
+        Markup('<input id="token" type="password" aria-label="Token" placeholder="Token"> '),
+        tag("button", "Sign in"),
+        hidden="",
+    )
+    body = [
+        tag("h1", _TITLE),
+        sign_in,
+        tag("p", id="told", role="status"),
+        tag("div", id="waiting"),
+    ]
+    allowed = f"{allowed_by('console.js')}; connect-src 'self'; form-action 'none'; base-uri 'none'"
+    page = document(_TITLE, [*body, tag("script", asset("console.js"))], allowed)
+    return page, f"{allowed}; frame-ancestors 'none'"
+
+
+def waiting(
+    log: Log,
+    policy: Constraints,
+    approvals: Sequence[Approval],
+    doubts: Sequence[tuple[Effect, datetime]],
+) -> Markup:
+    return joined(
+        [
+            _section("Approvals", len(approvals), (_approval(a, log, policy) for a in approvals)),
+            _section("Effects in doubt", len(doubts), (_doubt(*doubt, log) for doubt in doubts)),
+        ]
+    )
+
+
+def _section(title: str, count: int, made: Iterable[Markup]) -> Markup:
+    shown = [card for _, card in zip(range(_MOST_CARDS), made, strict=False)]
+    more = note(f"These are the oldest {_MOST_CARDS}.") if count > _MOST_CARDS else None
+    return tag("section", tag("h3", f"{title} ", quiet(count or "none")), more, *shown)
+
+
+def _approval(one: Approval, log: Log, policy: Constraints) -> Markup:
+    verdict, path = log.verdict(one.id), f"approvals/{one.id}"
+    return _card(
+        one,
+        [badge("escalated", "waits"), " ", one.tool or one.kind],
+        one.grounds,
+        _context(one, _entities(verdict, policy) if verdict else [], log),
+        {
+            "since": moment(one.time),
+            "expires": one.expires and moment(one.expires),
+            "caller": one.caller,
+        },
+        Markup('<input aria-label="Message" placeholder="If you reject: why, for the model">'),
+        tag("button", "Approve", data_path=f"{path}/approve", class_="admitted"),
+        tag("button", "Reject", data_path=f"{path}/reject", class_="rejected"),
+    )
+
+
+def _doubt(effect: Effect, since: datetime, log: Log) -> Markup:
+    path = f"effects/{effect.id}/settle"
+    return _card(
+        effect,
+        [badge(effect.status), " ", effect.tool],
+        [_DOUBT, clip(effect.error or "", 1000)],
+        _context(effect, [effect.entity], log),
+        {"since": moment(since), "idempotency key": effect.idempotency_key},
+        tag("button", "It happened", data_path=path, data_ending="done", class_="admitted"),
+        tag("button", "It did not happen", data_path=path, data_ending="failed", class_="rejected"),
+    )
+
+
+def _card(
+    one: Approval | Effect,
+    title: list[object],
+    grounds: Sequence[str],
+    context: Markup,
+    about: dict[str, object],
+    *controls: Markup,
+) -> Markup:
+    text = cards.pretty(one.arguments)
+    whole = f"This is only a part. mnemo why {one.id} --json gives all of it."
+    own = tag(
+        "div",
+        tag("h3", *title),
+        tag("div", *(tag("p", ground) for ground in grounds), class_="reason escalated"),
+        tag("pre", text),
+        note(whole) if text.endswith("...") else None,
+        facts({**about, "tenant": one.tenant, "thread": one.thread, "id": one.id}),
+        tag("div", *controls, class_="decide"),
+    )
+    return tag("div", own, context, class_="card pair waits", id=one.id)
+
+
+def _context(one: Approval | Effect, entities: Iterable[str], log: Log) -> Markup:
+    parts: list[object] = []
+    for name in [n for n in entities if not n.startswith(GATE_PREFIX)][:_MOST_ENTITIES]:
+        found = [entity for _, entity in log.entities(tenant=one.tenant, name=name)]
+        parts.append(tag("h4", name, " ", badge("state", found[0].state if found else "no record")))
+        parts += (tag("p", quiet(show(entity.data, 1000))) for entity in found if entity.data)
+    if one.thread:
+        recent = log.timeline(tenant=one.tenant, thread=one.thread, last=_RECENT_CALLS).entries
+        lines = (tag("div", cards.line(entry), class_="line") for entry in recent)
+        parts += [tag("h4", "The thread's recent calls"), *lines]
+    return tag("div", *parts)
+
+
+def _entities(verdict: Verdict, policy: Constraints) -> list[str]:
+    names = [reason.entity for reason in verdict.reasons]
+    names += (step.get("entity") for step in verdict.proposal.get("steps", ()))
+    names += (
+        name
+        for seen in verdict.saw.values()
+        for name, v in seen.items()
+        if isinstance(v, dict) and "version" in v
+    )
+    with suppress(ValueError):  # it was judged under another policy
+        if verdict.tool and (binding := policy.binding(verdict.tool)):
+            names.append(binding.entity_of(verdict.proposal["arguments"], verdict.key or ""))
+    return list(dict.fromkeys(filter(None, names)))
