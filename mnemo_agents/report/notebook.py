@@ -1,6 +1,5 @@
 """What a notebook shows for each value that is `Displayed`."""
 
-import math
 from collections.abc import Sequence
 from functools import singledispatch
 from itertools import islice
@@ -15,9 +14,8 @@ from mnemo_agents.model.verdict import Verdict
 from mnemo_agents.policy.policy import Policy, constraints_of
 from mnemo_agents.report import cards, charts
 from mnemo_agents.report.widgets import Markup, asset, joined, note, quiet, table, tag
-from mnemo_agents.store import excerpts
 from mnemo_agents.store.excerpts import Dependencies, Entry, Listing, Timeline, afresh
-from mnemo_agents.store.log import Log, database_of
+from mnemo_agents.store.log import Log, store_of
 
 _MOST_ROWS = 20
 _COLUMNS: dict[type, Sequence[str]] = {
@@ -85,8 +83,8 @@ def _dependencies(found: Dependencies) -> Markup:
 
 @_html.register
 def _log(log: Log) -> Markup:
-    with database_of(log).reading(math.inf) as session:
-        tally = excerpts.tally(session, {})
+    with store_of(log).survey() as survey:
+        tally = survey.tally()
     return joined(
         [
             cards.totals(tally),

@@ -3,11 +3,11 @@
 import base64
 import hashlib
 import json
-import math
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from itertools import zip_longest
 
 from mnemo_agents.model.approval import Approval
 from mnemo_agents.model.codec import clip, show
@@ -29,9 +29,8 @@ from mnemo_agents.report.widgets import (
     tag,
 )
 from mnemo_agents.store import excerpts
-from mnemo_agents.store.excerpts import Entry
-from mnemo_agents.store.log import Log, database_of
-from mnemo_agents.store.session import Session
+from mnemo_agents.store.excerpts import Entry, Survey
+from mnemo_agents.store.log import Log, store_of
 
 _MOST_ROWS = 100
 # The room for verdicts, which keeps a log of huge proposals from making a huge file.
@@ -46,60 +45,65 @@ class Page:
 
 
 def page(log: Log, tenant: str | None, limit: int, thread: str | None = None) -> Page:
+    """Make the report of a log, or of a tenant's or a thread's part, with `limit` verdicts."""
     effects = cards.in_doubt(log, tenant, thread, _MOST_ROWS)
-    where = {
-        name: printable(v) for name, v in (("tenant", tenant), ("thread", thread)) if v is not None
-    }
-    with database_of(log).reading(math.inf) as session:
-        tally = excerpts.tally(session, where)
-        rows = _rows(session, where, limit, effects)
-    part = note(
-        f"The counts cover the whole log. The timelines and the filter have only {len(rows):,} of "
-        f"its {tally.verdicts:,} verdicts: the latest, with room kept for those that were objected "
-        "to. For others, use --tenant, --thread or --limit."
-    )
+    with store_of(log).survey(tenant, thread) as survey:
+        tally = survey.tally()
+        rows = _rows(survey, limit, effects)
+
     about = f"on {tally.by_tool.total():,} calls and proposals"
-    about += "".join(f" of {name}" for name in where.values())
+    for name in (tenant, thread):
+        if name is not None:
+            about += f" of {printable(name)}"
+    about += f", as of {moment(datetime.now(UTC))}"
+    body = [tag("h1", "What the gate decided ", quiet(about))]
+    if len(rows) < tally.verdicts:
+        only_part = (
+            "The counts cover the whole log. The timelines and the filter have only "
+            f"{len(rows):,} of its {tally.verdicts:,} verdicts: the latest, with room kept for "
+            "those that were objected to. For others, use --tenant, --thread or --limit."
+        )
+        body.append(note(only_part))
     counts = cards.by_rule(tally, _MOST_ROWS), cards.by_tool(tally, _MOST_ROWS)
-    body = [
-        tag("h1", "What the gate decided ", quiet(f"{about}, as of {moment(datetime.now(UTC))}")),
-        part if len(rows) < tally.verdicts else None,
+    body += [
         cards.totals(tally),
         tag("div", *counts, class_="pair"),
         cards.doubts(effects, _MOST_ROWS),
-        None if thread else cards.open_contracts(log, tenant, _MOST_ROWS),
+    ]
+    if not thread:
+        body.append(cards.open_contracts(log, tenant, _MOST_ROWS))
+    body += [
         asset("explorer.html"),
-        # With no "<" in it, nothing in the data can end its element.
         tag("script", Markup(_json(rows)), type="application/json", id="verdicts"),
         tag("script", asset("page.js")),
     ]
-    return Page(
-        document("What the gate decided", body, allowed_by("page.js")), tally.verdicts, len(rows)
-    )
+    html = document("What the gate decided", body, allowed_by("page.js"))
+    return Page(html, verdicts=tally.verdicts, shown=len(rows))
 
 
-def _rows(
-    session: Session, where: dict[str, str], limit: int, effects: list[Effect]
-) -> list[dict[str, object]]:
+def _rows(survey: Survey, limit: int, effects: list[Effect]) -> list[dict[str, object]]:
+    """The data of the verdicts that the report has room for."""
     rows: dict[str, dict[str, object]] = {}
     room = max(_LEAST_CHARACTERS, limit * _CHARACTERS_EACH)
-    for verdict_id in _most_wanted(session, where, limit, effects):
+    for verdict_id in _most_wanted(survey, limit, effects):
         if len(rows) >= limit or room < 0:
             break
-        if verdict_id not in rows and (entry := excerpts.entry(session, verdict_id)):
-            rows[verdict_id] = _row(entry) | {"order": excerpts.position_of(session, verdict_id)}
-            room -= len(str(rows[verdict_id]["card"]))
+        if verdict_id not in rows and (entry := survey.entry(verdict_id)):
+            row = _row(entry)
+            row["order"] = survey.position_of(verdict_id)
+            rows[verdict_id] = row
+            room -= len(str(row["card"]))
     return list(rows.values())
 
 
-def _most_wanted(
-    session: Session, where: dict[str, str], limit: int, effects: list[Effect]
-) -> Iterator[str]:
-    """The calls in doubt, and then the latest with and without objections, in turns."""
-    yield from (effect.id.partition(".")[0] for effect in effects)
-    both = [excerpts.latest_ids(session, where, limit, objected=kind) for kind in (True, False)]
-    for number in range(max(map(len, both))):
-        yield from (found[number] for found in both if number < len(found))
+def _most_wanted(survey: Survey, limit: int, effects: list[Effect]) -> Iterator[str]:
+    """Verdicts' ids: of the calls in doubt, then of the latest with and without reasons in turn."""
+    for effect in effects:
+        yield effect.id.partition(".")[0]
+    objected = survey.latest_ids(limit, objected=True)
+    others = survey.latest_ids(limit, objected=False)
+    for pair in zip_longest(objected, others):
+        yield from filter(None, pair)
 
 
 def _row(entry: Entry) -> dict[str, object]:

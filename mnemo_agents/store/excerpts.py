@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from sqlalchemy import Table, func, select
 
-from mnemo_agents.model.codec import loads, plain
+from mnemo_agents.model.codec import plain
 from mnemo_agents.model.data import Data, printable
 from mnemo_agents.model.display import Displayed
 from mnemo_agents.model.effect import Effect
@@ -16,7 +16,7 @@ from mnemo_agents.model.entity import Entity, Shape, Total, View, added
 from mnemo_agents.model.errors import Malformed, needs_extra
 from mnemo_agents.model.names import machine_of, name_or_none
 from mnemo_agents.model.record import Record
-from mnemo_agents.model.verdict import Reason, Verdict, outcome_of
+from mnemo_agents.model.verdict import Verdict, outcome_of
 from mnemo_agents.store import reader, rows, verify
 from mnemo_agents.store.database import Database
 from mnemo_agents.store.reader import Reader
@@ -135,7 +135,9 @@ class StoredView(View):
 _WITHDRAWN = Prepared(select(withdrawals.c.by_id).where(*matching(withdrawals, "record_id")))
 _POSITION = Prepared(select(verdicts.c.position).where(*matching(verdicts, "id")))
 
-# The doors through which someone proposes. The others report facts, or are the gate's own.
+_HAS_REASONS = verdicts.c.reasons != "[]"
+
+# The kinds of verdict that judge what someone proposed. The rest are facts, or the gate's own.
 PROPOSING = ("call", "proposal", "remedy")
 
 
@@ -173,41 +175,62 @@ class Tally:
     by_rule: Counter[tuple[str, str]] = field(default_factory=Counter)
 
 
-def tally(session: Session, where: Mapping[str, str]) -> Tally:
-    """`where` may have a tenant and a thread."""
-    written = select(func.sum(verdicts.c.record_count)).filter_by(**where)
-    found = Tally(int(session.scalar(written) or 0))
-    kind_and_tool = verdicts.c.kind, verdicts.c.tool
-    plain = select(*kind_and_tool, func.count().label("many")).where(verdicts.c.reasons == "[]")
-    for row in session.all(plain.filter_by(**where).group_by(*kind_and_tool)):
-        found.verdicts += row.many
-        if row.kind in PROPOSING:
-            found.by_tool[source_of(row.kind, row.tool), "admitted"] += row.many
-    others: Any = select(
-        *kind_and_tool, verdicts.c.position, verdicts.c.outcome, verdicts.c.reasons
-    )
-    others = others.filter_by(**where).where(verdicts.c.reasons != "[]")
-    for row in verify.scan(session, others, [verdicts.c.position]):
-        reasons = [Reason(**reason) for reason in loads(row.reasons)]
-        found.verdicts += 1
-        found.by_rule.update({(reason.code, reason.rule) for reason in reasons})
-        if row.kind in PROPOSING:
-            found.in_shadow += outcome_of(reasons) != row.outcome
-            found.by_tool[source_of(row.kind, row.tool), outcome_of(reasons)] += 1
-    return found
+class Survey:
+    """The reads that a report makes of a log, all in one snapshot. `Store.survey` opens one."""
+
+    def __init__(self, session: Session, tenant: str | None, thread: str | None) -> None:
+        self._session = session
+        self._where = filters(tenant=tenant, thread=thread)
+
+    def tally(self) -> Tally:
+        """Count the records, and the verdicts by tool and by rule."""
+        written = select(func.sum(verdicts.c.record_count)).filter_by(**self._where)
+        tally = Tally(records=int(self._session.scalar(written) or 0))
+
+        # The database can count the verdicts that have no reasons, which are most of them.
+        source = verdicts.c.kind, verdicts.c.tool
+        counts = select(*source, func.count().label("many")).filter_by(**self._where)
+        for row in self._session.all(counts.where(~_HAS_REASONS).group_by(*source)):
+            tally.verdicts += row.many
+            if row.kind in PROPOSING:
+                tally.by_tool[source_of(row.kind, row.tool), "admitted"] += row.many
+
+        columns = verdicts.c["position", "kind", "tool", "outcome", "reasons"]
+        objected = select(*columns).filter_by(**self._where).where(_HAS_REASONS)
+        for row in verify.scan(self._session, objected, [verdicts.c.position]):
+            reasons = rows.to_reasons(row.reasons)
+            tally.verdicts += 1
+            tally.by_rule.update({(reason.code, reason.rule) for reason in reasons})
+            if row.kind in PROPOSING:
+                if_enforced = outcome_of(reasons)
+                tally.by_tool[source_of(row.kind, row.tool), if_enforced] += 1
+                if if_enforced != row.outcome:
+                    tally.in_shadow += 1
+        return tally
+
+    def latest_ids(self, most: int, *, objected: bool) -> list[str]:
+        """The ids of the verdicts that have reasons, or of those that have none, latest first."""
+        query = select(verdicts.c.id).filter_by(**self._where)
+        query = query.where(_HAS_REASONS if objected else ~_HAS_REASONS)
+        query = query.order_by(verdicts.c.position.desc()).limit(most)
+        return [row.id for row in self._session.all(query)]
+
+    def entry(self, verdict_id: str) -> Entry | None:
+        """A verdict, with what has become of its records."""
+        return entry(self._session, verdict_id)
+
+    def position_of(self, verdict_id: str) -> int:
+        """A verdict's place among all verdicts."""
+        return position_of(self._session, verdict_id)
+
+
+def filters(**values: str | None) -> dict[str, str]:
+    """The filters that a user has given, as text that a database can take."""
+    return {name: printable(value) for name, value in values.items() if value is not None}
 
 
 def source_of(kind: str, tool: str | None) -> str:
     return tool or f"({kind})"
-
-
-def latest_ids(
-    session: Session, where: Mapping[str, str], most: int, *, objected: bool
-) -> list[str]:
-    """Latest first: the verdicts that have reasons, or that have none."""
-    query = select(verdicts.c.id).filter_by(**where)
-    query = query.where(verdicts.c.reasons != "[]" if objected else verdicts.c.reasons == "[]")
-    return [row.id for row in session.all(query.order_by(verdicts.c.position.desc()).limit(most))]
 
 
 def position_of(session: Session, verdict_id: str) -> int:

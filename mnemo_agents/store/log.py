@@ -37,6 +37,7 @@ from mnemo_agents.store.schema import (
     verdicts,
 )
 from mnemo_agents.store.session import Session
+from mnemo_agents.store.store import Store
 from mnemo_agents.store.verify import Damage, head_at
 
 _T = TypeVar("_T")
@@ -203,7 +204,7 @@ class Log(Displayed):
     ) -> excerpts.Timeline:
         """For a notebook: the `last` verdicts, or those that changed `entity`."""
         with self._database.reading() as session:
-            where = _given(tenant=tenant, thread=thread, entity=entity)
+            where = excerpts.filters(tenant=tenant, thread=thread, entity=entity)
             return excerpts.timeline(session, where, _count(last))
 
     def dependencies(self, *, tenant: str | None = None, last: int = 40) -> excerpts.Dependencies:
@@ -250,7 +251,13 @@ class Log(Displayed):
 
 
 def database_of(log: Log) -> Database:
+    """The log's database, for the gate. It is no method, so that `Log` offers nothing to write."""
     return log._database
+
+
+def store_of(log: Log) -> Store:
+    """The named operations on the log's database, for the rest of the library."""
+    return Store(log._database)
 
 
 def _is_wanted(escalated: Verdict, session: Session) -> bool:
@@ -262,11 +269,7 @@ def _is_wanted(escalated: Verdict, session: Session) -> bool:
 
 
 def _filtered(table: Table, **values: str | None) -> Select[Any]:
-    return select(table).filter_by(**_given(**values))
-
-
-def _given(**values: str | None) -> dict[str, str]:
-    return {name: printable(value) for name, value in values.items() if value is not None}
+    return select(table).filter_by(**excerpts.filters(**values))
 
 
 def _one_of(words: Any, given: str | None) -> str | None:

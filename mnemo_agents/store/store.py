@@ -5,6 +5,7 @@ and changes what is true through `commit.py`. The other writes here are bookkeep
 and are not logged.
 """
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ from mnemo_agents.model.record import Record
 from mnemo_agents.model.verdict import Verdict
 from mnemo_agents.store import agenda, reader, schema, threads
 from mnemo_agents.store.database import Database
-from mnemo_agents.store.excerpts import StoredView
+from mnemo_agents.store.excerpts import StoredView, Survey
 from mnemo_agents.store.reader import Reader
 from mnemo_agents.store.session import Session
 from mnemo_agents.store.threads import Question
@@ -49,6 +50,15 @@ class Store:
         """Read one tenant's state as it stands at one moment. It blocks no writer."""
         with self.database.reading() as session:
             yield Reader(session, tenant)
+
+    @contextmanager
+    def survey(self, tenant: str | None = None, thread: str | None = None) -> Iterator[Survey]:
+        """Look over the whole log, or a tenant's or a thread's part, as it stands at one moment.
+
+        It has no deadline, since it may scan a long log. It blocks no writer.
+        """
+        with self.database.reading(math.inf) as session:
+            yield Survey(session, tenant, thread)
 
     def transact(
         self, work: Callable[[Session], _T], peek: Callable[[Session], None] | None = None
