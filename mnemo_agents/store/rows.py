@@ -5,6 +5,7 @@ import json
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from functools import lru_cache
+from operator import itemgetter
 from typing import Any
 
 from sqlalchemy import Row, Table
@@ -31,15 +32,20 @@ _DETAILS = (*_SEQUENCES, "compensates", "reinstates", "overwrites", "observed_at
 _ADDED = {schema.records.name: (), schema.verdicts.name: ("caller", "origin", "saw")}
 # A row's hash covers every column but these. The database gives the position after the insert.
 _HASHED = {
-    table.name: [c.name for c in table.c if c.name not in ("position", "hash", *_ADDED[table.name])]
+    table.name: itemgetter(
+        *(c.name for c in table.c if c.name not in ("position", "hash", *_ADDED[table.name]))
+    )
     for table in schema.APPEND_ONLY
 }
 
 
 def hash_of(table: Table, row: Mapping[Any, Any]) -> str:
+    """Hash a row of the log: a record's or a verdict's."""
     # No column holds a NUL, so no two rows join to the same text. 128 bits keep the rows small.
-    parts = [f"={row[name]}" if row[name] is not None else "" for name in _HASHED[table.name]]
-    parts += [f"{name}={row[name]}" for name in _ADDED[table.name] if row[name] is not None]
+    parts = ["" if value is None else f"={value}" for value in _HASHED[table.name](row)]
+    for name in _ADDED[table.name]:
+        if row[name] is not None:
+            parts.append(f"{name}={row[name]}")
     return hashlib.sha256("\0".join(parts).encode(errors="backslashreplace")).hexdigest()[:32]
 
 
@@ -90,6 +96,63 @@ def to_record(row: Row[Any]) -> Record:
         thread=row.thread,
         event_id=row.event_id,
         **details,
+    )
+
+
+def with_position(record: Record, position: int) -> Record:
+    """Copy a record, with the position that the database has given it.
+
+    Every commit does this, and `dataclasses.replace` takes twice as long.
+    """
+    return Record(
+        id=record.id,
+        position=position,
+        tenant=record.tenant,
+        entity=record.entity,
+        version=record.version,
+        kind=record.kind,
+        action=record.action,
+        state_before=record.state_before,
+        state_after=record.state_after,
+        data=record.data,
+        time=record.time,
+        verdict_id=record.verdict_id,
+        policy=record.policy,
+        group=record.group,
+        thread=record.thread,
+        depends_on=record.depends_on,
+        evidence=record.evidence,
+        compensates=record.compensates,
+        supersedes=record.supersedes,
+        reinstates=record.reinstates,
+        once=record.once,
+        opens=record.opens,
+        overwrites=record.overwrites,
+        event_id=record.event_id,
+        observed_at=record.observed_at,
+        as_of=record.as_of,
+        reports_state=record.reports_state,
+        outdated=record.outdated,
+    )
+
+
+def with_records(verdict: Verdict, records: tuple[Record, ...]) -> Verdict:
+    """Copy a verdict, with its records as they were stored. It is spelt out for speed too."""
+    return Verdict(
+        id=verdict.id,
+        outcome=verdict.outcome,
+        reasons=verdict.reasons,
+        records=records,
+        kind=verdict.kind,
+        tenant=verdict.tenant,
+        key=verdict.key,
+        proposal=verdict.proposal,
+        policy=verdict.policy,
+        time=verdict.time,
+        thread=verdict.thread,
+        tool=verdict.tool,
+        caller=verdict.caller,
+        saw=verdict.saw,
     )
 
 

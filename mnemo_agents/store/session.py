@@ -17,20 +17,23 @@ from mnemo_agents.model.errors import StoreError
 from mnemo_agents.store import engines
 from mnemo_agents.store.schema import SIDE_TABLES
 
+# A statement's parameters, by name.
+Values = Mapping[str, object]
+
 
 @dataclass(frozen=True, slots=True)
 class Compiled:
     sql: str
-    constants: Mapping[str, Any]
+    constants: Values
     # Puts the parameters in order, for a driver that takes them by position.
-    in_order: Callable[[Mapping[str, Any]], Any] | None
+    in_order: Callable[[Values], Any] | None
 
-    def parameters(self, values: Mapping[str, Any]) -> Any:
+    def parameters(self, values: Values) -> Any:
         given = {**self.constants, **values} if self.constants else values
         return given if self.in_order is None else self.in_order(given)
 
 
-def _picker(names: Sequence[str]) -> Callable[[Mapping[str, Any]], Any]:
+def _picker(names: Sequence[str]) -> Callable[[Values], Any]:
     return itemgetter(*names) if len(names) > 1 else lambda values: [values[n] for n in names]
 
 
@@ -130,47 +133,49 @@ class Session:
     def forget(self) -> None:
         self.in_use.clear()
 
-    def run(self, statement: Statement, /, **values: Any) -> Any:
+    def run(self, statement: Statement, row: Values | None = None, /, **values: object) -> Any:
+        """Run a statement, and give the driver's cursor or SQLAlchemy's result.
+
+        The parameters are keywords, or else a whole `row`, which then need not be copied.
+        """
+        parameters = row or values
         self.last_sent_at = time.monotonic()
         try:
             if not isinstance(statement, Prepared):
-                return self.connection.execute(statement, values)
+                return self.connection.execute(statement, parameters)
             if statement.fills_a_side_table:
                 self.forget()
-            compiled = statement.compiled(self._dialect, values)
-            self._cursor.execute(compiled.sql, compiled.parameters(values))
+            compiled = statement.compiled(self._dialect, parameters)
+            self._cursor.execute(compiled.sql, compiled.parameters(parameters))
         except self._errors as error:
             raise self.translated(error) from None
         return self._cursor
 
-    def run_many(self, statement: Prepared, rows: Sequence[Mapping[str, Any]]) -> None:
+    def run_many(self, statement: Prepared, rows: Sequence[Values]) -> None:
+        """Run a statement once for each row of parameters. All rows have the same names."""
         if len(rows) == 1:
-            self.run(statement, **rows[0])
+            self.run(statement, rows[0])
         elif rows:
             self.forget()
-            compiled, self.last_sent_at = (
-                statement.compiled(self._dialect, rows[0]),
-                time.monotonic(),
-            )
+            self.last_sent_at = time.monotonic()
+            compiled = statement.compiled(self._dialect, rows[0])
             try:
                 self._cursor.executemany(compiled.sql, [compiled.parameters(row) for row in rows])
             except self._errors as error:
                 raise self.translated(error) from None
 
-    def all(self, statement: Statement, /, **values: Any) -> Sequence[Row[Any]]:
-        result = self.run(statement, **values)
-        try:
-            rows: Sequence[Row[Any]] = result.fetchall()
-        except self._errors as error:
-            raise self.translated(error) from None
-        return list(map(statement.row._make, rows)) if isinstance(statement, Prepared) else rows
+    def all(self, statement: Statement, /, **values: object) -> Sequence[Row[Any]]:
+        """Run a query, and give its rows."""
+        return self._fetch(statement, values)
 
-    def one(self, statement: Statement, /, **values: Any) -> Row[Any] | None:
-        rows = self.all(statement, **values)
+    def one(self, statement: Statement, /, **values: object) -> Row[Any] | None:
+        """Run a query, and give its first row, if any."""
+        rows = self._fetch(statement, values)
         return rows[0] if rows else None
 
-    def scalar(self, statement: Statement, /, **values: Any) -> Any:
-        rows = self.all(statement, **values)
+    def scalar(self, statement: Statement, /, **values: object) -> Any:
+        """Run a query, and give the first column of its first row, if any."""
+        rows = self._fetch(statement, values)
         return rows[0][0] if rows else None
 
     def execute(self, sql: str) -> None:
@@ -182,11 +187,22 @@ class Session:
             raise self.translated(error) from None
 
     def translated(self, error: BaseException) -> StoreError:
+        """Turn the driver's error into the store's, by what has become of this connection."""
         if self.is_stalled:
             return Disconnected(f"The store {self.name} cannot be used: it has stopped answering.")
         if self.dialect != "sqlite" and self.driver.closed:
             return translated(error, self.name, Disconnected)
         return translated(error, self.name)
+
+    def _fetch(self, statement: Statement, values: Values) -> Sequence[Row[Any]]:
+        result = self.run(statement, values)
+        try:
+            rows: Sequence[Row[Any]] = result.fetchall()
+        except self._errors as error:
+            raise self.translated(error) from None
+        if rows and isinstance(statement, Prepared):
+            return list(map(statement.row._make, rows))
+        return rows
 
 
 def translated(error: BaseException, name: str, kind: type[StoreError] = StoreError) -> StoreError:

@@ -1,6 +1,6 @@
 """The write side: appends a verdict and its records, and keeps every index beside them in step."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 from sqlalchemy import bindparam, delete, insert, select, update
 
@@ -10,12 +10,14 @@ from mnemo_agents.model.conversation import Note, Sighting
 from mnemo_agents.model.effect import Effect, Report
 from mnemo_agents.model.entity import Entity
 from mnemo_agents.model.names import GATE_PREFIX
-from mnemo_agents.model.record import Record
+from mnemo_agents.model.record import Projection, Record
 from mnemo_agents.model.verdict import Verdict
 from mnemo_agents.store import agenda, rows, schema, threads, totals
 from mnemo_agents.store.leases import lease_end, next_try
 from mnemo_agents.store.reader import Reader, effect_holds
 from mnemo_agents.store.session import Prepared, Session, matching, upsert
+
+_PLAIN_KINDS = ("proposal", "call", "outcome")
 
 _INSERT = {table: Prepared(insert(table).inline()) for table in schema.metadata.tables.values()}
 _APPEND = Prepared(insert(schema.records).returning(schema.records.c.position))
@@ -42,47 +44,61 @@ _SET_EFFECT = Prepared(update(schema.effects).where(schema.effects.c.id == bindp
 
 
 def append(reader: Reader, change: Change) -> Verdict:
-    """Write the change in the reader's transaction. Returns the verdict as it will read back."""
-    session, verdict = reader.session, change.verdict
-    reader.confirm_peek([projection.entity.name for projection in change.projections])
+    """Write a change in the reader's transaction, and give its verdict as it will read back."""
+    session = reader.session
+    verdict = change.verdict
+    if reader.peeked:
+        reader.confirm_peek([projection.entity.name for projection in change.projections])
+    # Asked before any write, which might make the session forget the answer.
     is_watched = bool(change.altered) and reader.uses(schema.watches)
-    written = [_append_record(reader, record) for record in verdict.records]
+
+    # The records, and the caches of them.
+    written: dict[str, Record] = {}
+    linked = []
+    position = 0
+    for record in verdict.records:
+        position = _append_record(reader, record)
+        written[record.id] = rows.with_position(record, position)
+        if record.depends_on or record.once:
+            linked.append(record)
     for projection in change.projections:
-        entity = projection.entity
-        # Leaving the state out of the update spares its index a write.
-        old = reader.before[entity.name]
-        same = ("machine", "state") if old and old.state == entity.state else ()
-        values = rows.from_projection(projection, reader.tenant, reader.heads[entity.name])
-        session.run(upsert(schema.entities, session.dialect, same), **values)
-    _retotal(reader, [projection.entity for projection in change.projections])
+        _store_projection(reader, projection)
+    _update_totals(reader, change.projections)
+    if change.withdrawn:
+        _unindex(session, change)
+    if linked:
+        _index(session, linked)
+
+    # What the call rules need.
     for charge in change.charges:
         totals.add_charge(session, reader.tenant, charge, verdict.time)
     while reader.counters_ahead:
         totals.mark_clock(session, reader.tenant, reader.counters_ahead.pop(), verdict.time)
-    if change.withdrawn:
-        _unindex(session, change)
-    if linked := [record for record in written if record.depends_on or record.once]:
-        _index(session, linked)
     if verdict.thread is not None and change.sightings:
         remember(reader, verdict.thread, change.sightings)
-    positions = {record.id: record.position for record in written}
+
+    # The outbox, and the watchers' agenda.
     for intent in change.intents:
-        _stage(session, intent, positions[intent.effect.id])
+        _stage(session, intent, written[intent.effect.id].position)
     for effect, report in change.settles:
-        _settle(session, effect, report, written[-1].position)
+        _settle(session, effect, report, position)
     if is_watched:
-        news = [record for record in written if record.entity in change.altered]
+        news = [record for record in written.values() if record.entity in change.altered]
         agenda.signal(session, reader.tenant, news, change.quiet)
     for item in change.agendas:
         agenda.reschedule(session, item)
+
+    # The verdict.
     row = rows.from_verdict(verdict, change.digest, change.origin)
-    session.run(_INSERT[schema.verdicts], **row)
+    session.run(_INSERT[schema.verdicts], row)
     session.verdict_id = verdict.id
     if change.escalations or verdict.outcome == "escalated":
         threads.update_escalations(session, verdict, change.digest, change.escalations)
-    if verdict.reasons or verdict.kind not in ("proposal", "call", "outcome") or len(written) > 1:
-        return rows.to_verdict(row, written)
-    return verdict
+
+    # The usual verdict reads back as it was written, which spares parsing its row.
+    if not verdict.reasons and verdict.kind in _PLAIN_KINDS and len(written) <= 1:
+        return rows.with_records(verdict, tuple(written.values()))
+    return rows.to_verdict(row, list(written.values()))
 
 
 def remember(reader: Reader, thread: str, sightings: Mapping[str, Sighting]) -> None:
@@ -113,29 +129,49 @@ def keep_output(session: Session, effect_id: str, report: Report) -> None:
     session.run(_SET_EFFECT, effect_id=effect_id, **_told(report))
 
 
-def _append_record(reader: Reader, record: Record) -> Record:
+def _append_record(reader: Reader, record: Record) -> int:
+    """Link a record to its entity's chain and insert it. The database gives its position."""
+    session = reader.session
     row = rows.from_record(record, reader.heads[record.entity])
-    if reader.session.dialect == "sqlite":
-        position = reader.session.run(_INSERT[schema.records], **row).lastrowid
+    if session.dialect == "sqlite":
+        position = session.run(_INSERT[schema.records], row).lastrowid
     else:
-        position = reader.session.scalar(_APPEND, **row)
+        position = session.scalar(_APPEND, **row)
     reader.heads[record.entity] = row["hash"]
-    # Nobody else has seen the record yet, and a copy would cost more than its insert.
-    object.__setattr__(record, "position", position)
-    return record
+    return int(position)
 
 
-def _retotal(reader: Reader, changed: list[Entity]) -> None:
-    session, tenant = reader.session, reader.tenant
+def _store_projection(reader: Reader, projection: Projection) -> None:
+    """Write an entity's effective state, with the hash at the end of its chain."""
+    entity = projection.entity
+    old = reader.before[entity.name]
+    # Leaving the state out of the update spares its index a write.
+    unchanged = ("machine", "state") if old and old.state == entity.state else ()
+    row = rows.from_projection(projection, reader.tenant, reader.heads[entity.name])
+    reader.session.run(upsert(schema.entities, reader.session.dialect, unchanged), row)
+
+
+def _update_totals(reader: Reader, changed: Sequence[Projection]) -> None:
+    """Start keeping the totals that rules have newly asked for, and bring all up to date."""
+    session = reader.session
     while reader.tallied:
         (machine, shape), found = reader.tallied.popitem()
-        totals.start_keeping(session, tenant, machine, shape, found)
+        totals.start_keeping(session, reader.tenant, machine, shape, found)
         reader.shapes(machine).append(shape)
-    for machine in {entity.machine for entity in changed}:
-        for shape in () if machine.startswith(GATE_PREFIX) else reader.shapes(machine):
-            new = [(entity, 1) for entity in changed if entity.machine == machine]
-            old = [(was, -1) for entity, _ in new if (was := reader.before[entity.name])]
-            totals.adjust(session, tenant, machine, shape, totals.tallied(shape, old + new))
+
+    # By machine: each entity is taken away as it was, and added as it is.
+    changes: dict[str, list[tuple[Entity, int]]] = {}
+    for projection in changed:
+        entity = projection.entity
+        if entity.machine.startswith(GATE_PREFIX) or not reader.shapes(entity.machine):
+            continue
+        signed = changes.setdefault(entity.machine, [])
+        if old := reader.before[entity.name]:
+            signed.append((old, -1))
+        signed.append((entity, 1))
+    for machine, signed in changes.items():
+        for shape in reader.shapes(machine):
+            totals.adjust(session, reader.tenant, machine, shape, totals.tallied(shape, signed))
 
 
 def _index(session: Session, records: list[Record]) -> None:
