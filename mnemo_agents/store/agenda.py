@@ -1,11 +1,14 @@
-"""The index that tells watchers which contracts to look at, so that none scans them all."""
+"""The workers' agenda: which effects and contracts are due, and who holds each.
+
+It is an index, so that no worker scans them all. A claim changes nothing that is true, so it is
+not logged.
+"""
 
 import time
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
 from functools import cache
-from itertools import islice
 from typing import Any
 
 from sqlalchemy import Row, bindparam, delete, exists, insert, select, union_all, update
@@ -17,7 +20,9 @@ from mnemo_agents.model.record import Record
 from mnemo_agents.store import rows
 from mnemo_agents.store.leases import is_abandoned, lease_end, next_try
 from mnemo_agents.store.schema import EFFECT_COLUMNS, contracts, effects, remedies, signals, watches
-from mnemo_agents.store.session import Prepared, Session, matching, numbered, one_of, upsert
+from mnemo_agents.store.session import Prepared, Session, chunks, matching, numbered, one_of, upsert
+
+# Effects
 
 _SET_EFFECT = Prepared(update(effects).where(effects.c.id == bindparam("effect_id")))
 _SET_RUNNING_EFFECT = Prepared(
@@ -47,23 +52,23 @@ _DUE_IN = Prepared(_DUE.statement.where(effects.c.tenant + "" == bindparam("tena
 def take(session: Session, effect: Effect, owner: str) -> Effect:
     """Claim an effect that was read in this same transaction."""
     # Resuming a paused tool continues its attempt, so its failure is still definite.
-    attempts = effect.attempts + (effect.status != "paused")
+    attempts = effect.attempts if effect.status == "paused" else effect.attempts + 1
     claim = {"status": "running", "owner": owner, "lease_until": lease_end(), "attempts": attempts}
     session.run(_SET_EFFECT, effect_id=effect.id, **claim)
     return replace(effect, status="running", attempts=attempts)
 
 
 def renew_effect(session: Session, effect_id: str, owner: str) -> None:
+    """Extend the lease on an effect, if `owner` still has it."""
     session.run(_SET_LEASED_EFFECT, effect_id=effect_id, holder=owner, lease_until=lease_end())
 
 
 def due_effects(session: Session, policy: str, tenant: str | None) -> list[tuple[Effect, int]]:
     """The effects that a worker may act on now, oldest first, with how often each was checked."""
-    query, only = (_DUE, {}) if tenant is None else (_DUE_IN, {"tenant": tenant})
-    found = sorted(
-        session.all(query, policy=policy, now=time.time(), **only), key=lambda row: row.staged_at
-    )
-    return [(rows.to_effect(row), row.checks) for row in found if _is_free(row)]
+    query = _DUE if tenant is None else _DUE_IN
+    found = session.all(query, **_where(policy, tenant), now=time.time())
+    oldest_first = sorted(found, key=lambda row: row.staged_at)
+    return [(rows.to_effect(row), row.checks) for row in oldest_first if _is_free(row)]
 
 
 def is_due(session: Session, effect: Effect, checks: int) -> bool:
@@ -73,24 +78,31 @@ def is_due(session: Session, effect: Effect, checks: int) -> bool:
 
 
 def postpone(session: Session, effect_id: str, checks: int) -> None:
+    """Count one more check of an effect, and put the next one off."""
     session.run(_SET_EFFECT, effect_id=effect_id, checks=checks + 1, not_before=next_try(checks))
 
 
 def _is_free(row: Row[Any]) -> bool:
+    """Whether no living process holds this effect or contract."""
     return row.owner is None or is_abandoned(row.owner, row.lease_until)
 
 
 def pause(session: Session, effect_id: str, owner: str, attempts: int) -> None:
+    """Mark an effect as waiting for an answer, if `owner` is still running it."""
     session.run(
         _SET_RUNNING_EFFECT, effect_id=effect_id, holder=owner, status="paused", attempts=attempts
     )
 
 
 def is_marked_running(session: Session, effect_id: str) -> bool:
+    """Whether the effect's row says that it runs, even if its process has died."""
     row = session.one(_EFFECT, id=effect_id)
     return row is not None and row.status == "running"
 
 
+# Contracts
+
+# How many due contracts a worker looks through for one that no other worker holds.
 _LOOKAHEAD = 200
 
 _PENDING = Prepared(
@@ -122,24 +134,28 @@ _REMEDIES = Prepared(
 
 
 @cache
-def _waiting(*filters: str) -> tuple[Prepared, Prepared]:
-    """The first to wake of the next priority, and those of one priority that are due."""
-    first = select(contracts.c.urgency, contracts.c.wake_at).where(
+def _next_priority(*filters: str) -> Prepared:
+    """A query for the next priority in use, with its first time to wake."""
+    query = select(contracts.c.urgency, contracts.c.wake_at).where(
         *matching(contracts, *filters),
         contracts.c.wake_at.is_not(None),
         contracts.c.urgency > bindparam("after"),
     )
-    due = select(*contracts.c["tenant", "name", "owner", "lease_until"]).where(
+    return Prepared(query.order_by(contracts.c.urgency, contracts.c.wake_at).limit(1))
+
+
+@cache
+def _due_contracts(*filters: str) -> Prepared:
+    """A query for the contracts of one priority that are due, longest due first."""
+    query = select(*contracts.c["tenant", "name", "owner", "lease_until"]).where(
         *matching(contracts, *filters, "urgency"), contracts.c.wake_at <= bindparam("now")
     )
-    return (
-        Prepared(first.order_by(contracts.c.urgency, contracts.c.wake_at).limit(1)),
-        Prepared(due.order_by(contracts.c.wake_at).limit(bindparam("most"))),
-    )
+    return Prepared(query.order_by(contracts.c.wake_at).limit(bindparam("most")))
 
 
 @cache
 def _watchers_of(count: int) -> Prepared:
+    """A query for the contracts that watch any of so many subjects."""
     query = select(watches.c.subject, watches.c.contract).where(*matching(watches, "tenant"))
     if count == 2:
         # The usual case. For an IN list, SQLite would first build a table.
@@ -148,49 +164,48 @@ def _watchers_of(count: int) -> Prepared:
     return Prepared(query.where(one_of(watches.c.subject, count)))
 
 
-def chunks(names: Iterable[str]) -> Iterator[list[str]]:
-    """Few enough at a time for an IN list."""
-    rest = iter(names)
-    while chunk := list(islice(rest, 512)):
-        yield chunk
-
-
 def watchers(session: Session, tenant: str, entities: Collection[str]) -> dict[str, set[str]]:
     """The contracts that watch each entity, by its name, a path above it or its machine."""
-    subjects = {name: [name, machine_of(name), *enclosing_scopes(name)] for name in entities}
-    found: dict[str, set[str]] = {}
-    for chunk in chunks({subject for names in subjects.values() for subject in names}):
+    subjects_of = {name: [name, machine_of(name), *enclosing_scopes(name)] for name in entities}
+    by_subject: dict[str, set[str]] = {}
+    for chunk in chunks({subject for subjects in subjects_of.values() for subject in subjects}):
         items = numbered(chunk)
         for row in session.all(_watchers_of(len(items)), tenant=tenant, **items):
-            found.setdefault(row.subject, set()).add(row.contract)
-    if not found:
+            by_subject.setdefault(row.subject, set()).add(row.contract)
+    if not by_subject:
         return {}
-    return {name: {c for s in names for c in found.get(s, ())} for name, names in subjects.items()}
+
+    by_entity: dict[str, set[str]] = {name: set() for name in subjects_of}
+    for name, subjects in subjects_of.items():
+        for subject in subjects:
+            by_entity[name].update(by_subject.get(subject, ()))
+    return by_entity
 
 
 def pending(session: Session, tenant: str, contract: str) -> list[str]:
+    """The ids of the records that a contract has yet to take in, oldest first."""
     return [row.record_id for row in session.all(_PENDING, tenant=tenant, contract=contract)]
 
 
 def signal(session: Session, tenant: str, news: Sequence[Record], quiet: str | None) -> None:
-    """Make the records pending for their watchers, in the commit that writes them."""
+    """Make records pending for every watching contract but `quiet`, in their own commit."""
     watching = watchers(session, tenant, {record.entity for record in news})
     if not watching:
         return
-    rows = [
+    signalled = [
         {"tenant": tenant, "contract": name, "record_id": record.id, "position": record.position}
         for record in news
         for name in watching.get(record.entity, ())
         if name != quiet
     ]
-    session.run_many(_SIGNAL, rows)
-    names = sorted({str(row["contract"]) for row in rows})
-    session.run_many(
-        _SET_CONTRACT, [{"of_tenant": tenant, "contract": n, "wake_at": 0.0} for n in names]
-    )
+    session.run_many(_SIGNAL, signalled)
+    names = sorted({str(row["contract"]) for row in signalled})
+    woken = [{"of_tenant": tenant, "contract": name, "wake_at": 0.0} for name in names]
+    session.run_many(_SET_CONTRACT, woken)
 
 
 def reschedule(session: Session, agenda: Agenda) -> None:
+    """Store when a contract next needs a look and what it watches, and drop what it took in."""
     contract = agenda.contract
     own = {"tenant": contract.tenant, "contract": contract.name}
     session.run(
@@ -214,26 +229,32 @@ def reschedule(session: Session, agenda: Agenda) -> None:
 def next_due(
     session: Session, policy: str, now: datetime, tenant: str | None
 ) -> tuple[str, str] | None:
-    """A tenant and a name: of the highest priority, and not one whose continuation is running."""
-    where, until = _where(policy, tenant), now.timestamp()
+    """The tenant and name of the most urgent contract that is due, and that no worker holds."""
+    where = _where(policy, tenant)
+    until = now.timestamp()
     for urgency, wake_at in _priorities(session, where):
+        if wake_at > until:
+            continue
         # The first is nearly always free. The rest are read only to get past other workers.
-        for most in (1, _LOOKAHEAD) if wake_at <= until else ():
-            due = session.all(_waiting(*where)[1], **where, urgency=urgency, now=until, most=most)
+        for most in (1, _LOOKAHEAD):
+            due = session.all(
+                _due_contracts(*where), **where, urgency=urgency, now=until, most=most
+            )
             for row in due:
-                if not row.owner or is_abandoned(row.owner, row.lease_until):
+                if _is_free(row):
                     return row.tenant, row.name
     return None
 
 
 def next_wake(session: Session, policy: str, tenant: str | None) -> float | None:
+    """When some contract will next need a look, in seconds since 1970."""
     return min((at for _, at in _priorities(session, _where(policy, tenant))), default=None)
 
 
 def _priorities(session: Session, where: Mapping[str, str]) -> Iterator[tuple[int, float]]:
-    """Each urgency in use, with its first time to wake. One look-up each, however many wait."""
+    """Yield each urgency in use, with its first time to wake, at one look-up each."""
     after = -(2**31)
-    while row := session.one(_waiting(*where)[0], **where, after=after):
+    while row := session.one(_next_priority(*where), **where, after=after):
         after = row.urgency
         yield row.urgency, row.wake_at
 
@@ -249,17 +270,19 @@ def latest_remedies(session: Session, tenant: str, signature: str, most: int) ->
 
 
 def note_remedy(session: Session, contract: Contract, verdict_id: str) -> None:
+    """File a remedy's verdict under the kind of failure that it was proposed for."""
     session.run(
         _REMEDY, tenant=contract.tenant, signature=contract.signature, verdict_id=verdict_id
     )
 
 
 def claim_contract(session: Session, tenant: str, contract: str, owner: str) -> bool:
-    """A lease spares two workers the same continuation. Admission does not rely on it."""
+    """Take the lease on a contract's repair. False if another worker has it.
+
+    The lease spares two workers the same continuation. Admission does not rely on it.
+    """
     row = session.one(_LEASE, of_tenant=tenant, contract=contract)
-    if row is None or (
-        row.owner not in (None, owner) and not is_abandoned(row.owner, row.lease_until)
-    ):
+    if row is None or not (row.owner == owner or _is_free(row)):
         return False
     session.run(
         _SET_CONTRACT, of_tenant=tenant, contract=contract, owner=owner, lease_until=lease_end()
@@ -268,9 +291,11 @@ def claim_contract(session: Session, tenant: str, contract: str, owner: str) -> 
 
 
 def renew_contract(session: Session, tenant: str, contract: str, owner: str) -> None:
+    """Extend the lease on a contract, if `owner` still has it."""
     where = {"of_tenant": tenant, "contract": contract, "holder": owner}
     session.run(_SET_LEASED_CONTRACT, **where, lease_until=lease_end())
 
 
 def release_contract(session: Session, tenant: str, contract: str, owner: str) -> None:
+    """Give up the lease on a contract, if `owner` still has it."""
     session.run(_SET_LEASED_CONTRACT, of_tenant=tenant, contract=contract, holder=owner, owner=None)

@@ -1,4 +1,4 @@
-"""Opens a database, and runs serializable transactions on it."""
+"""Opens a database, runs serializable transactions on it, and keeps it safe across a fork."""
 
 import math
 import os
@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Protocol, TypeVar
+from typing import TypeVar
 from weakref import WeakSet
 
 from sqlalchemy import StaticPool, Table, func, select
@@ -27,10 +27,15 @@ _T = TypeVar("_T")
 _MAX_IDLE_READERS = 4
 
 # A parent's connections, kept from being closed when they are collected.
-_inherited: list[object] = []
+_parents_connections: list[object] = []
 
 
 class Database:
+    """The connections to one database. What differs by database is in `sqlite` and `postgres`.
+
+    Opening it brings the store to the present format. With `create`, a missing store is made.
+    """
+
     def __init__(self, location: Location, *, create: bool) -> None:
         self._engine = engine_for(location)
         self._owned = self._engine is not location
@@ -58,6 +63,7 @@ class Database:
             self.close()  # A server that forks in C gives no warning, and may do so next.
 
     def close(self) -> None:
+        """Close the store's own connections. The next use opens others."""
         process.notice_fork()
         process.enter()
         try:
@@ -67,18 +73,23 @@ class Database:
             process.leave()
 
     def before_fork(self) -> None:
+        """Close every connection to an SQLite file, so that the child inherits none."""
         if self._backend is sqlite and not engines.in_memory(self._engine.url):
             self._disconnect(pool=True)
 
     def in_child(self) -> None:
+        """Set the parent's connections aside without closing them, and start afresh."""
         if not engines.in_memory(self._engine.url):
-            _inherited.extend([self._writer, self._readers, self._engine.pool])
+            _parents_connections.extend([self._writer, self._readers, self._engine.pool])
             self._engine.dispose(close=False)
         self._start_process()
 
     @contextmanager
     def reading(self, seconds: float | None = None) -> Iterator[Session]:
-        """One consistent snapshot, which blocks no writer. Pass `math.inf` to scan a whole log."""
+        """Open one consistent snapshot, which blocks no writer.
+
+        `seconds` replaces the usual deadline. Pass `math.inf` to scan a whole log.
+        """
         session = self._begin(Deadline(seconds), write=False)
         try:
             yield session
@@ -106,7 +117,9 @@ class Database:
         while True:
             alone = deadline.is_starving and not migrating
             session = self._begin(deadline, write=True, migrating=migrating, alone=alone, peek=peek)
-            self._local.writing, committing, peek = True, False, None
+            peek = None
+            committing = False
+            self._local.writing = True
             try:
                 if self._file:
                     self._file.check_in_place()
@@ -122,7 +135,11 @@ class Database:
             finally:
                 self._local.writing = False
                 self._end(session, write=True)
-            if committing and isinstance(problem, Disconnected) and self._has(session, deadline):
+            if (
+                committing
+                and isinstance(problem, Disconnected)
+                and self._was_committed(session, deadline)
+            ):
                 break
             deadline.wait(problem)
         fault_point("after_commit")
@@ -136,6 +153,7 @@ class Database:
         return last
 
     def _write_in_group(self, work: Callable[[Session], _T]) -> _T:
+        """Write to an SQLite file, sharing the commit with other threads that write now."""
         self._check_may_begin()
         process.enter()
         self._local.writing = True
@@ -149,7 +167,7 @@ class Database:
         fault_point("after_commit")
         return result
 
-    def _has(self, lost: Session, deadline: Deadline) -> bool:
+    def _was_committed(self, lost: Session, deadline: Deadline) -> bool:
         """Whether a commit whose answer was lost went through."""
         while lost.verdict_id is not None and not lost.is_stalled:
             try:
@@ -163,6 +181,7 @@ class Database:
         return False
 
     def _start_process(self) -> None:
+        """Make the locks and the idle connections, which each process has for itself."""
         self._local = threading.local()
         # SQLite has one writer. Threads queue here, which is fairer than its polling.
         self._lock = threading.RLock()
@@ -170,6 +189,7 @@ class Database:
         self._readers: list[Session] = []
 
     def _disconnect(self, *, pool: bool) -> None:
+        """Close the connections that are kept at hand, and with `pool` the engine's too."""
         self._writer.close()
         with suppress(IndexError):
             while True:
@@ -178,9 +198,11 @@ class Database:
             self._engine.dispose()
 
     def _is_exclusive(self, write: bool) -> bool:
+        """Whether such a transaction keeps this process's other threads waiting."""
         return self._one_connection or (write and self._backend is sqlite)
 
     def _check_may_begin(self) -> None:
+        """Refuse a transaction inside this thread's own write, which it would wait for."""
         process.notice_fork()
         if getattr(self._local, "writing", False):
             raise MnemoError("A rule cannot use the gate. Read through the view that it is given.")
@@ -194,13 +216,15 @@ class Database:
         alone: bool = False,
         peek: Callable[[Session], None] | None = None,
     ) -> Session:
+        """Connect and begin a transaction, trying again while the server is away."""
         self._check_may_begin()
         while True:
             self._take_turn(deadline, write=write)
             session = None
             try:
-                with suppress(IndexError):
-                    session = None if write else self._readers.pop()
+                if not write:
+                    with suppress(IndexError):
+                        session = self._readers.pop()
                 session = session or self._connect()
                 if self._backend is postgres:
                     watchdog.watch(session, deadline.at)
@@ -217,6 +241,7 @@ class Database:
                 deadline.wait(error)
 
     def _take_turn(self, deadline: Deadline, *, write: bool) -> None:
+        """Wait for any fork, and for the thread that has the database. `_end` gives the turn up."""
         if self._backend is sqlite:
             process.enter()
         if self._is_exclusive(write) and not self._lock.acquire(timeout=deadline.left):
@@ -225,6 +250,7 @@ class Database:
             raise StoreError(f"The store {self.name} cannot be used: the database is locked.")
 
     def _connect(self) -> Session:
+        """Take a connection from the engine."""
         if self._path:
             process.check_not_inherited(self._path)
         try:
@@ -238,6 +264,7 @@ class Database:
             raise translated(error, self.name, Disconnected if gone else StoreError) from None
 
     def _end(self, session: Session | None, *, write: bool) -> None:
+        """End a transaction, keep or return its connection, and give the turn up."""
         try:
             has_room = self._keeps_connections and len(self._readers) < _MAX_IDLE_READERS
             if session is not None and has_room and not write:
@@ -255,6 +282,7 @@ class Database:
                 process.leave()
 
     def _open(self, *, create: bool) -> None:
+        """Check that there is a store, or may be one, and migrate it if it is not up to date."""
         file = self._path
         if file is not None and not create and not file.exists():
             raise StoreError(f"There is no store at {file}. Check the path, or the --db option.")
@@ -268,9 +296,7 @@ class Database:
             if found != migrations.FORMATS[-1]:
                 self.write(self._migrate, migrating=True)
         except StoreError:
-            if file is None or all(
-                os.access(p, os.W_OK) for p in (file.parent, file) if p.exists()
-            ):
+            if file is None or _is_writable(file):
                 raise
             raise StoreError(
                 f"{file} or its folder is read-only, and SQLite writes beside a store even to read "
@@ -278,10 +304,12 @@ class Database:
             ) from None
 
     def _migrate(self, session: Session) -> None:
+        """Run the migrations, unless another process has done so while this one waited."""
         if self._format(session) != migrations.FORMATS[-1]:
             migrations.upgrade(session.connection)
 
     def _format(self, session: Session) -> str | None:
+        """The store's format, or None if there is no store. One that is too new is refused."""
         found = migrations.format_of(session.connection)
         if self._backend is postgres:
             postgres.check_setup(session, is_new=found is None)
@@ -293,35 +321,46 @@ class Database:
         return found
 
 
-class Forkable(Protocol):
-    def before_fork(self) -> None: ...
-    def in_child(self) -> None: ...
+def _is_writable(file: Path) -> bool:
+    """Whether the file and its folder may be written to, as far as they exist."""
+    return all(os.access(path, os.W_OK) for path in (file.parent, file) if path.exists())
 
 
 class _Process:
+    """Keeps a forked process from sharing its parent's connections.
+
+    A child inherits SQLite's belief that it holds the parent's file locks, and not the locks. Even
+    its new connections then take none, and whoever closes first deletes the commits of the other.
+    So a fork waits for open transactions to end, and closes every SQLite connection first.
+    """
+
     def __init__(self) -> None:
-        self.databases: WeakSet[Forkable] = WeakSet()
+        self.databases: WeakSet[Database] = WeakSet()
         # By device and inode: the descriptors that this process was born with.
         self._inherited: dict[tuple[int, int], int] = {}
         self._start()
 
     def _start(self) -> None:
-        self._pid, self._forks = os.getpid(), 0
+        self._pid = os.getpid()
+        # How many forks are under way.
+        self._forks = 0
         self._changed = threading.Condition()
         # How many SQLite transactions each thread has open.
         self._open = Counter[int]()
 
-    def add(self, database: Forkable) -> None:
+    def add(self, database: Database) -> None:
+        """Tell this database of every fork from now on."""
         self.notice_fork()
         with self._changed:
             self.databases.add(database)
 
     def notice_fork(self) -> None:
-        """A server that forks in C may run none of Python's hooks."""
+        """Catch up with a fork that ran none of Python's hooks, as a server's in C may."""
         if self._pid != os.getpid():
             self.in_child()
 
     def enter(self) -> None:
+        """Count an SQLite transaction as open. A thread with none yet first waits for any fork."""
         thread = threading.get_ident()
         with self._changed:
             while self._forks and thread not in self._open:
@@ -329,14 +368,17 @@ class _Process:
             self._open[thread] += 1
 
     def leave(self) -> None:
+        """Count one of this thread's SQLite transactions as ended."""
+        thread = threading.get_ident()
         with self._changed:
-            self._open[thread := threading.get_ident()] -= 1
+            self._open[thread] -= 1
             if self._open[thread] <= 0:
                 del self._open[thread]
             if self._forks:
                 self._changed.notify_all()
 
     def check_not_inherited(self, file: Path) -> None:
+        """Refuse an SQLite file that was open across the fork which made this process."""
         with suppress(OSError):
             found = file.stat()
             descriptor = self._inherited.get((found.st_dev, found.st_ino))
@@ -348,26 +390,31 @@ class _Process:
                 )
 
     def before_fork(self) -> None:
+        """Hold new transactions back, wait for the open ones, and close the connections."""
         self._changed.acquire()
         self._forks += 1
         own = {threading.get_ident()}
         self._changed.wait_for(lambda: self._open.keys() <= own, engines.BUSY_SECONDS)
-        # Otherwise the connections stay open, and the child refuses to use their files.
-        for database in () if self._open else list(self.databases):
+        if self._open:
+            return  # The connections stay open, and the child refuses to use their files.
+        for database in list(self.databases):
             database.before_fork()
 
     def in_parent(self) -> None:
+        """Let transactions begin again after a fork."""
         self._forks -= 1
         self._changed.notify_all()
         self._changed.release()
 
     def in_child(self) -> None:
+        """Note which files the child was born with, and give each database a fresh start."""
         self._start()
         self._inherited = {}
-        for name in os.listdir("/dev/fd") if os.path.isdir("/dev/fd") else ():
-            with suppress(OSError):
-                found = os.fstat(int(name))
-                self._inherited[found.st_dev, found.st_ino] = int(name)
+        if os.path.isdir("/dev/fd"):
+            for name in os.listdir("/dev/fd"):
+                with suppress(OSError):
+                    found = os.fstat(int(name))
+                    self._inherited[found.st_dev, found.st_ino] = int(name)
         for database in list(self.databases):
             database.in_child()
 

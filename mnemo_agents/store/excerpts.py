@@ -1,4 +1,4 @@
-"""The parts of a log that a person looks at. Each is bounded, and knows what it leaves out."""
+"""What reading a log gives: lazy listings, views of state, and bounded parts to show."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, fields
 from datetime import datetime
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-from sqlalchemy import Table, func, select
+from sqlalchemy import func, select
 
 from mnemo_agents.model.codec import plain
 from mnemo_agents.model.data import Data, printable
@@ -30,10 +30,19 @@ _T = TypeVar("_T")
 
 
 class Listing(Displayed, Generic[_T]):
-    """A lazy iterator over a store. Showing it, or making a frame of it, does not use it up."""
+    """A lazy iterator over a store, which the methods of `Log` return.
+
+    It reads a page at a time, and holds no transaction open in between. Showing it in a notebook,
+    or making a frame of it, does not use it up.
+
+    Args:
+        kind: The class of its values.
+        read: Starts to read the values, from the first.
+    """
 
     def __init__(self, kind: type[_T], read: Callable[[], Iterator[_T]]) -> None:
-        self._kind, self._read = kind, read
+        self._kind = kind
+        self._read = read
         self._rest = read()
 
     def __iter__(self) -> Iterator[_T]:
@@ -46,22 +55,30 @@ class Listing(Displayed, Generic[_T]):
         return f"<Listing of {self._kind.__name__}>"
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """A row for each value, from the first."""
+        """Make a frame of all the values, however many have been iterated over.
+
+        Returns:
+            A frame with a row for each value and a column for each field. Times are in UTC.
+
+        Raises:
+            MissingExtra: If pandas is not installed.
+        """
         return frame(self._kind, self._read())
 
 
 def afresh(listing: Listing[_T]) -> tuple[type[_T], Iterator[_T]]:
+    """A listing's kind, and a new iterator over its values that leaves its own alone."""
     return listing._kind, listing._read()
 
 
-def frame(kind: Any, values: Iterable[Any]) -> "pandas.DataFrame":
-    """A column for each field of the dataclass `kind`, and for each name in its `_derived`."""
+def frame(kind: type[Any], values: Iterable[object]) -> "pandas.DataFrame":
+    """Make a frame with a column for each field of the dataclass `kind`, and of its `_derived`."""
     with needs_extra("notebooks"):
         import pandas
 
     names = [*(field.name for field in fields(kind)), *getattr(kind, "_derived", ())]
-    rows = ([_cell(getattr(value, name)) for name in names] for value in values)
-    made = pandas.DataFrame(rows, columns=names)
+    cells = ([_cell(getattr(value, name)) for name in names] for value in values)
+    made = pandas.DataFrame(cells, columns=names)
     for name in {"time", "observed_at", "due", "expires"}.intersection(names):
         made[name] = pandas.to_datetime(made[name], utc=True)
     return made
@@ -72,6 +89,22 @@ def _cell(value: object) -> object:
 
 
 class StoredView(View):
+    """Effective state as the store has it, outside any admission.
+
+    Each read is a transaction of its own, so two reads may see different commits unless `at` is
+    given.
+
+    Args:
+        database: The database to read.
+        tenant: The tenant whose entities it shows.
+        at: The position as of which it shows them, or None for the present.
+        initial: Each machine's initial state.
+        now: The time that `view.now` gives.
+
+    Raises:
+        Malformed: If `tenant` is no name, or `at` is no position.
+    """
+
     def __init__(
         self,
         database: Database,
@@ -106,6 +139,7 @@ class StoredView(View):
         return found
 
     def _total(self, machine: str, field: str | None, states: set[str] | None, by: Data) -> Total:
+        """Use the running totals if they are kept for this question, or else add entities up."""
         shape = Shape(field, tuple(sorted(by)))
         with self._database.reading() as session:
             source = Reader(session, self.tenant)
@@ -121,9 +155,11 @@ class StoredView(View):
         return self._initial[machine]
 
     def _stored(self, machine: str, states: set[str] | None) -> list[Entity]:
+        """A machine's entities in these states. Of the past, it replays and gives them all."""
         with self._database.reading() as session:
             if self._at is None:
-                return [p.entity for p in Reader(session, self.tenant).projections(machine, states)]
+                found = Reader(session, self.tenant).projections(machine, states)
+                return [projection.entity for projection in found]
             query = select(entities.c.entity).filter_by(tenant=self.tenant, machine=machine)
             then = (
                 verify.entity_at(session, self.tenant, row.entity, self._at)
@@ -143,7 +179,13 @@ PROPOSING = ("call", "proposal", "remedy")
 
 @dataclass(frozen=True, slots=True)
 class Entry:
-    """A verdict, and what has become of its records since."""
+    """A verdict, and what has become of its records since.
+
+    Attributes:
+        verdict: The verdict.
+        withdrawn: The ids of its records that have been compensated or superseded.
+        effects: The effects that its records staged, as they stand.
+    """
 
     verdict: Verdict
     withdrawn: frozenset[str] = frozenset()
@@ -152,6 +194,14 @@ class Entry:
 
 @dataclass(frozen=True, slots=True, repr=False)
 class Timeline(Displayed):
+    """The latest verdicts of a log, which a notebook shows as a list that unfolds.
+
+    Attributes:
+        entries: The verdicts, oldest first.
+        is_whole: False if earlier verdicts were left out.
+        entity: The entity that it follows, if it follows one.
+    """
+
     entries: tuple[Entry, ...]
     is_whole: bool
     entity: str | None = None
@@ -159,6 +209,14 @@ class Timeline(Displayed):
 
 @dataclass(frozen=True, slots=True, repr=False)
 class Dependencies(Displayed):
+    """The latest steps and what they depend on, which a notebook draws as a graph.
+
+    Attributes:
+        records: The steps and the records that they depend on, oldest first.
+        withdrawn: The ids of those that have been compensated or superseded.
+        is_whole: False if earlier records were left out.
+    """
+
     records: tuple[Record, ...]
     withdrawn: frozenset[str]
     is_whole: bool
@@ -166,7 +224,15 @@ class Dependencies(Displayed):
 
 @dataclass(slots=True)
 class Tally:
-    """Counts over the whole log. Outcomes are those of proposals, as if nothing were in shadow."""
+    """Counts over a whole log. Outcomes are as they would be if nothing were in shadow.
+
+    Attributes:
+        records: How many records there are.
+        verdicts: How many verdicts there are, of any kind.
+        in_shadow: How many calls and proposals had another outcome because of shadow.
+        by_tool: How many calls and proposals there are, by `source_of` and outcome.
+        by_rule: How many verdicts have a reason, by its code and its rule.
+    """
 
     records: int
     verdicts: int = 0
@@ -230,23 +296,31 @@ def filters(**values: str | None) -> dict[str, str]:
 
 
 def source_of(kind: str, tool: str | None) -> str:
+    """What a report files a verdict under: its tool, or else its kind in brackets."""
     return tool or f"({kind})"
 
 
 def position_of(session: Session, verdict_id: str) -> int:
+    """A verdict's place among all verdicts."""
     return int(session.scalar(_POSITION, id=verdict_id))
 
 
 def entry(session: Session, verdict_id: str) -> Entry | None:
-    if (found := reader.verdict_by_id(session, verdict_id)) is None:
+    """Read a verdict, with what has become of its records."""
+    found = reader.verdict_by_id(session, verdict_id)
+    if found is None:
         return None
-    written = found[0].records
-    acting = (r for r in written if r.kind in ("transition", "compensation", "supersession"))
-    effects = filter(None, (reader.effect_by_id(session, record.id) for record in acting))
-    return Entry(found[0], _withdrawn(session, written), tuple(effects))
+    verdict, _ = found
+    effects = []
+    for record in verdict.records:
+        may_have_effect = record.kind in ("transition", "compensation", "supersession")
+        if may_have_effect and (effect := reader.effect_by_id(session, record.id)):
+            effects.append(effect)
+    return Entry(verdict, _withdrawn(session, verdict.records), tuple(effects))
 
 
 def timeline(session: Session, where: Mapping[str, str], last: int) -> Timeline:
+    """Read the `last` verdicts that match `where`, which may have a tenant, thread and entity."""
     if "entity" in where:
         query = select(records.c.verdict_id.label("id")).filter_by(**where)
         query = query.group_by(records.c.verdict_id).order_by(func.max(records.c.position).desc())
@@ -254,14 +328,17 @@ def timeline(session: Session, where: Mapping[str, str], last: int) -> Timeline:
         query = select(verdicts.c.id).filter_by(**where).order_by(verdicts.c.position.desc())
         # An effect's ending is shown beside its call.
         ordinary = verdicts.c.kind.not_in(["outcome", "governance"])
-        query = query.where(ordinary | (verdicts.c.reasons != "[]"))
+        query = query.where(ordinary | _HAS_REASONS)
     found = list(session.all(query.limit(last + 1)))
     entries = filter(None, (entry(session, row.id) for row in reversed(found[:last])))
     return Timeline(tuple(entries), len(found) <= last, where.get("entity"))
 
 
 def dependencies(session: Session, tenant: str | None, last: int) -> Dependencies:
-    query = _of(select(records), records, tenant).where(records.c.kind == "transition")
+    """Read the `last` steps, and as many again of the records that they depend on."""
+    query = select(records).where(records.c.kind == "transition")
+    if tenant is not None:
+        query = query.where(records.c.tenant == tenant)
     found = list(session.all(query.order_by(records.c.position.desc()).limit(last + 1)))
     steps = {row.id: rows.to_record(row) for row in found[:last]}
     missing = sorted({name for step in steps.values() for name in step.depends_on} - set(steps))
@@ -272,13 +349,12 @@ def dependencies(session: Session, tenant: str | None, last: int) -> Dependencie
 
 
 def withdrawn_by(session: Session, record_id: str) -> str | None:
+    """The id of the record that compensated or superseded this one, if any has."""
     found: str | None = session.scalar(_WITHDRAWN, record_id=record_id)
     return found
 
 
 def _withdrawn(session: Session, among: Iterable[Record]) -> frozenset[str]:
-    return frozenset(r.id for r in among if r.kind == "transition" and withdrawn_by(session, r.id))
-
-
-def _of(query: Any, table: Table, tenant: str | None) -> Any:
-    return query if tenant is None else query.where(table.c.tenant == tenant)
+    """The ids of those of the records that have been compensated or superseded."""
+    steps = (record for record in among if record.kind == "transition")
+    return frozenset(step.id for step in steps if withdrawn_by(session, step.id))

@@ -20,18 +20,22 @@ in_use: set[str] = set()
 
 
 def new_owner() -> str:
+    """Make the token of one claim: this machine, this process, and a random part."""
     return f"{_process_space()}/{os.getpid()}/{os.urandom(8).hex()}"
 
 
 def lease_end() -> float:
+    """When a lease that is taken or renewed now runs out, in seconds since 1970."""
     return time.time() + LEASE_SECONDS
 
 
 def next_try(failures: int) -> float:
+    """When to try again after so many failures, in seconds since 1970. Each doubles the wait."""
     return time.time() + min(FIRST_BACKOFF_SECONDS * 2.0 ** min(failures, 30), MAX_BACKOFF_SECONDS)
 
 
 def is_abandoned(owner: str, lease_until: float) -> bool:
+    """Whether the process that holds a claim should be taken for dead."""
     overdue = time.time() - lease_until
     space, pid, _ = owner.split("/")
     if owner in in_use and overdue < GRACE_SECONDS:
@@ -43,11 +47,14 @@ def is_abandoned(owner: str, lease_until: float) -> bool:
         state = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()[0]
     except (OSError, IndexError):
         return overdue > 0 or not _exists(int(pid))
-    return state == b"Z" or overdue > (0 if state in (b"T", b"t") else GRACE_SECONDS)
+    if state == b"Z":  # it has died, and its parent has yet to notice
+        return True
+    is_stopped = state in (b"T", b"t")
+    return overdue > (0 if is_stopped else GRACE_SECONDS)
 
 
 def _exists(pid: int) -> bool:
-    """/proc may hide another user's processes."""
+    """Whether there is such a process. /proc may hide another user's."""
     try:
         os.kill(pid, 0)
     except OSError as error:
@@ -57,7 +64,7 @@ def _exists(pid: int) -> bool:
 
 @cache
 def _process_space() -> str:
-    """Names the set of processes whose ids mean the same as ours. Empty where that is unknown."""
+    """Name the set of processes whose ids mean the same as ours. Empty where that is unknown."""
     try:
         boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
         return f"{boot}-{Path('/proc/self/ns/pid').stat().st_ino}"

@@ -1,4 +1,4 @@
-"""Reads a store. It needs no policy, and has nothing that can write."""
+"""`Log`: how users read a store. It needs no policy, and has nothing that can write."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -23,7 +23,7 @@ from mnemo_agents.model.names import (
 )
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.verdict import Outcome, Verdict
-from mnemo_agents.store import excerpts, reader, rows, threads, verify
+from mnemo_agents.store import excerpts, reader, rows, threads
 from mnemo_agents.store.database import Database
 from mnemo_agents.store.engines import DEFAULT_LOCATION, Location
 from mnemo_agents.store.excerpts import Listing, StoredView
@@ -38,13 +38,38 @@ from mnemo_agents.store.schema import (
 )
 from mnemo_agents.store.session import Session
 from mnemo_agents.store.store import Store
-from mnemo_agents.store.verify import Damage, head_at
+from mnemo_agents.store.verify import PAGE, Damage, Order, head_at, page, verify
 
 _T = TypeVar("_T")
 
 
 class Log(Displayed):
-    """`gate.log`, or `Log(url)` for a store that exists. Listings are lazy, and oldest first."""
+    """Reads a store: its records, verdicts, effects, approvals and contracts.
+
+    Use `gate.log`, or `Log(db)` for a store that exists. It needs no policy. Listings are lazy, and
+    oldest first unless they say otherwise. Every method raises `StoreError` if the database cannot
+    be reached.
+
+    Args:
+        db: The store: an SQLite file's path, or an SQLAlchemy URL, `Engine` or `AsyncEngine`.
+
+    Raises:
+        StoreError: If there is no store there, or its format is newer than this release knows.
+
+    Example:
+        ```python
+        from mnemo_agents import Gate, Log, Policy
+
+        policy = Policy("shop")
+        policy.machine("order", initial="new", actions={"place": {"new": "pending"}})
+        with Gate(policy, "shop.db") as gate:
+            gate.submit({"key": "k1", "steps": [{"entity": "order:17", "action": "place"}]})
+
+        with Log("shop.db") as log:
+            for record in log.records(entity="order:17"):
+                print(record.action, record.state_after)
+        ```
+    """
 
     def __init__(self, db: Location | Database = DEFAULT_LOCATION) -> None:
         self._database = db if isinstance(db, Database) else Database(db, create=False)
@@ -59,14 +84,32 @@ class Log(Displayed):
         self.close()
 
     def close(self) -> None:
+        """Close the store's connections. An engine that you passed in stays open."""
         self._database.close()
 
     def position(self) -> int:
-        """A position up to which the log is complete, however late an earlier record commits."""
+        """Find how far the log is complete.
+
+        Returns:
+            A position at or before which no record can still appear, however late it commits. It is
+            0 for an empty log.
+        """
         return self._database.horizon(records)
 
     def view(self, *, tenant: str = DEFAULT_TENANT, at: int | None = None) -> View:
-        """A tenant's effective state: live, or as it was once the record at `at` was written."""
+        """Look at a tenant's effective state, now or in the past.
+
+        Args:
+            tenant: The tenant whose entities to show.
+            at: A record's position, to show the state as it was once that record was written. By
+                default the view is live.
+
+        Returns:
+            A view, which knows the machines of every policy that the log has.
+
+        Raises:
+            Malformed: If `tenant` is no name, or `at` is no position.
+        """
         with self._database.reading() as session:
             policies = Reader(session, GATE_TENANT).projections(POLICY, None)
         initial = {
@@ -84,7 +127,19 @@ class Log(Displayed):
         after: int = 0,
         thread: str | None = None,
     ) -> Listing[Record]:
-        """To tail the log, ask again with `after` at the last position seen. None is missed."""
+        """List the records, with those that have since been withdrawn.
+
+        To tail the log, ask again with `after` at the last position seen. None is missed.
+
+        Args:
+            tenant: Only this tenant's. By default, every tenant's.
+            entity: Only those of this entity, such as `order:17`.
+            after: Only those after this position.
+            thread: Only those that this thread's verdicts wrote.
+
+        Returns:
+            The records, oldest first, up to where the log is complete now.
+        """
         span = records.c.position > after, records.c.position <= self.position()
         query = _filtered(records, tenant=tenant, entity=entity).where(*span)
         if thread is not None:
@@ -96,11 +151,26 @@ class Log(Displayed):
         return self._listed(Record, query, [records.c.position], lambda _, row: rows.to_record(row))
 
     def record(self, record_id: str) -> Record | None:
+        """Look a record up.
+
+        Args:
+            record_id: The record's id.
+
+        Returns:
+            The record, or None if there is none with that id.
+        """
         with self._database.reading() as session:
             return reader.record_by_id(session, name_or_none(record_id) or "")
 
     def withdrawn_by(self, record_id: str) -> str | None:
-        """The id of the record that compensated or superseded this one. None while it stands."""
+        """Find what compensated or superseded a record.
+
+        Args:
+            record_id: The record's id.
+
+        Returns:
+            The id of the record that withdrew it, or None if none has.
+        """
         with self._database.reading() as session:
             return excerpts.withdrawn_by(session, name_or_none(record_id) or "")
 
@@ -113,7 +183,21 @@ class Log(Displayed):
         after: str | None = None,
         thread: str | None = None,
     ) -> Listing[Verdict]:
-        """`after` is the id of the last verdict seen."""
+        """List the verdicts, with the rejections and the escalations.
+
+        Args:
+            tenant: Only this tenant's. By default, every tenant's.
+            outcome: Only those that are `admitted`, `rejected` or `escalated`.
+            key: Only those on requests with this key.
+            after: Only those after the verdict with this id, such as the last one seen.
+            thread: Only this thread's.
+
+        Returns:
+            The verdicts, oldest first, up to where the log is complete now.
+
+        Raises:
+            Malformed: If `outcome` is no outcome, or `after` is no verdict of the tenant.
+        """
         query = _filtered(verdicts, tenant=tenant, outcome=_one_of(Outcome, outcome), thread=thread)
         if key is not None:
             query = query.where(verdicts.c.position.in_(reader.with_key(printable(key))))
@@ -127,6 +211,14 @@ class Log(Displayed):
         return self._listed(Verdict, query, [verdicts.c.position], reader.verdict_of)
 
     def verdict(self, verdict_id: str) -> Verdict | None:
+        """Look a verdict up.
+
+        Args:
+            verdict_id: The verdict's id.
+
+        Returns:
+            The verdict with its records, or None if there is none with that id.
+        """
         with self._database.reading() as session:
             found = reader.verdict_by_id(session, name_or_none(verdict_id) or "")
         return found[0] if found else None
@@ -134,7 +226,15 @@ class Log(Displayed):
     def entities(
         self, *, tenant: str | None = None, name: str | None = None
     ) -> Iterator[tuple[str, Entity]]:
-        """Each entity that has records, with its tenant. `name` is an entity's or a machine's."""
+        """List the entities that have records, as they stand.
+
+        Args:
+            tenant: Only this tenant's. By default, every tenant's.
+            name: Only this entity, such as `order:17`, or this machine's, such as `order`.
+
+        Returns:
+            Pairs of a tenant and an entity, by tenant and name. The gate's own are left out.
+        """
         column = "entity" if ":" in (name or "") else "machine"
         query = _filtered(entities, tenant=tenant, **{column: name})
         return self._each(
@@ -144,6 +244,18 @@ class Log(Displayed):
         )
 
     def effects(self, *statuses: Status, tenant: str | None = None) -> Listing[Effect]:
+        """List the admitted runs of write tools, as they stand.
+
+        Args:
+            *statuses: Only those with one of these statuses, such as `in_doubt`. By default, all.
+            tenant: Only this tenant's. By default, every tenant's.
+
+        Returns:
+            The effects, in the order of their ids.
+
+        Raises:
+            Malformed: If a status is unknown.
+        """
         for status in statuses:
             _one_of(Status, status)
         query = _filtered(effects, tenant=tenant).with_only_columns(*EFFECT_COLUMNS)
@@ -157,13 +269,29 @@ class Log(Displayed):
         return self._listed(Effect, query, [effects.c.id], read)
 
     def effect(self, effect_id: str) -> Effect | None:
+        """Look an effect up.
+
+        Args:
+            effect_id: The effect's id, which is that of the record that admitted it.
+
+        Returns:
+            The effect, or None if there is none with that id.
+        """
         with self._database.reading() as session:
             return reader.effect_by_id(session, name_or_none(effect_id) or "")
 
     def approvals(
         self, *, tenant: str | None = None, now: datetime | None = None
     ) -> list[Approval]:
-        """The escalations that wait for a person, and have not expired."""
+        """List the escalations that wait for a person.
+
+        Args:
+            tenant: Only this tenant's. By default, every tenant's.
+            now: The time by which to tell what has expired. By default, the system's.
+
+        Returns:
+            Those that are neither decided nor expired, oldest first.
+        """
         with self._database.reading() as session:
             ids = threads.waiting_escalations(session, tenant, now or datetime.now(UTC))
             ids.sort(key=lambda name: excerpts.position_of(session, name))
@@ -173,7 +301,19 @@ class Log(Displayed):
     def contracts(
         self, *, tenant: str | None = None, state: State | None = None, signature: str | None = None
     ) -> Listing[Contract]:
-        """By tenant and name. A `signature` finds the same failure in other episodes."""
+        """List the contracts, open or not, as they stand.
+
+        Args:
+            tenant: Only this tenant's. By default, every tenant's.
+            state: Only those in this state, such as `escalated`.
+            signature: Only those with this signature, to find the same failure in other episodes.
+
+        Returns:
+            The contracts, by tenant and name.
+
+        Raises:
+            Malformed: If `state` is no state of a contract.
+        """
         query = _filtered(
             contracts, tenant=tenant, state=_one_of(State, state), signature=signature
         )
@@ -184,15 +324,30 @@ class Log(Displayed):
         return self._listed(Contract, query, [contracts.c.tenant, contracts.c.name], read)
 
     def contract(self, name: str, *, tenant: str = DEFAULT_TENANT) -> Contract | None:
+        """Look a contract up.
+
+        Args:
+            name: The contract's name.
+            tenant: Its tenant.
+
+        Returns:
+            The contract, or None if the tenant has none of that name.
+        """
         with self._database.reading() as session:
             return Reader(session, printable(tenant)).contract(printable(name))
 
     def remedies(self, contract: Contract) -> Iterator[Verdict]:
-        """The verdict of each remedy that was proposed for the contract, rejected ones included."""
+        """List what has been proposed to repair a contract.
+
+        Args:
+            contract: The contract.
+
+        Returns:
+            The verdict on each remedy, oldest first, with the rejected ones.
+        """
         chain = self.records(tenant=contract.tenant, entity=contract.entity)
-        return filter(
-            None, (self.verdict(r.data["verdict"]) for r in chain if r.action == "propose")
-        )
+        ids = (record.data["verdict"] for record in chain if record.action == "propose")
+        return filter(None, map(self.verdict, ids))
 
     def timeline(
         self,
@@ -202,50 +357,88 @@ class Log(Displayed):
         entity: str | None = None,
         last: int = 50,
     ) -> excerpts.Timeline:
-        """For a notebook: the `last` verdicts, or those that changed `entity`."""
+        """Take the latest verdicts, for a notebook to show.
+
+        Args:
+            tenant: Only this tenant's. By default, every tenant's.
+            thread: Only this thread's.
+            entity: Only those that changed this entity.
+            last: How many to take, from 1 to 10,000.
+
+        Returns:
+            The verdicts, each with its effects and with which of its records are withdrawn.
+
+        Raises:
+            Malformed: If `last` is out of range.
+        """
         with self._database.reading() as session:
             where = excerpts.filters(tenant=tenant, thread=thread, entity=entity)
             return excerpts.timeline(session, where, _count(last))
 
     def dependencies(self, *, tenant: str | None = None, last: int = 40) -> excerpts.Dependencies:
-        """For a notebook: the `last` steps and what they depend on, as a graph."""
+        """Take the latest steps and what they depend on, for a notebook to draw as a graph.
+
+        Args:
+            tenant: Only this tenant's. By default, every tenant's.
+            last: How many steps to take, from 1 to 10,000.
+
+        Returns:
+            The records of the graph.
+
+        Raises:
+            Malformed: If `last` is out of range.
+        """
         with self._database.reading() as session:
             return excerpts.dependencies(session, tenant and printable(tenant), _count(last))
 
     def head(self) -> str:
-        """A short text that names the log's present end. Keep it elsewhere, for `verify`."""
+        """Name the log's present end, so that `verify` can later tell if it was cut off.
+
+        Returns:
+            A short text. Keep it somewhere other than the database.
+        """
         position = self._database.horizon(verdicts)
         with self._database.reading(math.inf) as session:
             return head_at(session, position)
 
     def verify(self, *, head: str | None = None) -> list[Damage]:
-        """Check the hash chains, and rebuild every cache. Empty if the store is whole.
+        """Check the hash chains, and rebuild every cache to compare it with the stored one.
 
-        A log whose end was cut off is whole in itself. Only an earlier `head` shows the loss.
+        Args:
+            head: What `head` gave earlier. A log whose end was cut off is whole in itself, and only
+                this shows the loss.
+
+        Returns:
+            All that is wrong, which is nothing if the store is whole.
+
+        Raises:
+            Malformed: If `head` is not a log's head.
         """
         with self._database.reading(math.inf) as session:
-            return list(verify.verify(session, head))
+            return list(verify(session, head))
 
     def _listed(
         self,
         kind: type[_T],
         query: Select[Any],
-        order: list[Any],
+        order: Order,
         convert: Callable[[Session, Row[Any]], _T | None],
     ) -> Listing[_T]:
+        """List what `convert` makes of a query's rows, without those for which it gives None."""
         return Listing(kind, lambda: filter(None, self._each(query, order, convert)))
 
     def _each(
-        self, query: Select[Any], order: list[Any], convert: Callable[[Session, Row[Any]], _T]
+        self, query: Select[Any], order: Order, convert: Callable[[Session, Row[Any]], _T]
     ) -> Iterator[_T]:
+        """Yield what `convert` makes of a query's rows, with a transaction for each page."""
         # No transaction stays open while the caller has control.
         last = None
         while True:
             with self._database.reading() as session:
-                found = verify.page(session, query, order, last)
+                found = page(session, query, order, last)
                 values = [convert(session, row) for row in found]
             yield from values
-            if len(found) < verify.PAGE:
+            if len(found) < PAGE:
                 return
             last = found[-1]
 
@@ -261,7 +454,10 @@ def store_of(log: Log) -> Store:
 
 
 def _is_wanted(escalated: Verdict, session: Session) -> bool:
-    """A remedy is not, once its contract has been retried, released or resolved."""
+    """Whether an escalation still needs its answer.
+
+    A remedy's does not, once its contract has been retried, released or resolved.
+    """
     if escalated.kind != "remedy":
         return True
     contract = Reader(session, escalated.tenant).contract(escalated.proposal["proposer"])
@@ -269,17 +465,22 @@ def _is_wanted(escalated: Verdict, session: Session) -> bool:
 
 
 def _filtered(table: Table, **values: str | None) -> Select[Any]:
+    """A query for the table's rows that match each filter that was given."""
     return select(table).filter_by(**excerpts.filters(**values))
 
 
-def _one_of(words: Any, given: str | None) -> str | None:
-    """A misspelt filter would find nothing, and so look like good news."""
+def _one_of(words: object, given: str | None) -> str | None:
+    """Check a filter against the `Literal` type `words`.
+
+    A misspelt one would find nothing, and so look like good news.
+    """
     if given is not None and given not in get_args(words):
         raise Malformed(f"{given!r:.60} is none of {', '.join(get_args(words))}. Use one of them.")
     return given
 
 
 def _count(last: int) -> int:
+    """Check how many things a user has asked to see."""
     if not (isinstance(last, int) and 0 < last <= 10_000):
         raise Malformed(f"last={last!r:.60} cannot be shown. Pass a count from 1 to 10,000.")
     return last

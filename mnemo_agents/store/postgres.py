@@ -1,11 +1,15 @@
-"""Transactions on PostgreSQL. No setting outlasts one, since the connection may be a user's."""
+"""Transactions on PostgreSQL, and the watchdog for a server that has stopped answering.
+
+No setting outlasts a transaction, since the connection may be a user's. `sqlite.py` has the same
+four functions: `begin`, `commit`, `end` and `await_writers`.
+"""
 
 import os
 import socket
 import threading
 import time
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
 
 from sqlalchemy import text
 
@@ -50,11 +54,23 @@ _SETUP = text(
 def begin(
     session: Session, seconds: float, *, write: bool, migrating: bool = False, alone: bool = False
 ) -> None:
-    level = WRITE_ISOLATION if write else "REPEATABLE READ READ ONLY"
+    """Begin a transaction, in one round trip. With `alone`, other writers wait until it ends."""
     if migrating:
         # Each statement must see what the process that held the lock before has committed.
         level = f"READ COMMITTED; SELECT pg_advisory_xact_lock({_MIGRATION_LOCK})"
-    settings = _ALONE if alone else _FOR_WRITING if write else ""
+    elif write:
+        level = WRITE_ISOLATION
+    else:
+        level = "REPEATABLE READ READ ONLY"
+
+    if alone:
+        settings = _ALONE
+    elif write:
+        settings = _FOR_WRITING
+    else:
+        settings = ""
+
+    # A driver that is not in autocommit sends a BEGIN of its own.
     opening = "BEGIN" if session.driver.autocommit else "SET TRANSACTION"
     session.execute(f"{opening} ISOLATION LEVEL {level}; {settings}")
     if not session.connection.info.get("mnemo_known"):
@@ -67,10 +83,14 @@ def can_peek(session: Session) -> bool:
 
 
 def _allow_for_a_pooler(session: Session) -> None:
-    """Behind a pooler, a prepared statement's name may be another client's, for other SQL."""
+    """Turn prepared statements off if the connection goes through a pooler.
+
+    There, a prepared statement's name may be another client's, for other SQL.
+    """
     driver = session.driver
     if hasattr(driver, "prepare_threshold"):
-        threshold, driver.prepare_threshold = driver.prepare_threshold, None
+        threshold = driver.prepare_threshold
+        driver.prepare_threshold = None
         # A pooler makes up the process id that it gives its client.
         if session.scalar(text("SELECT pg_backend_pid()")) == driver.info.backend_pid:
             driver.prepare_threshold = threshold
@@ -78,7 +98,8 @@ def _allow_for_a_pooler(session: Session) -> None:
 
 
 def check_setup(session: Session, *, is_new: bool) -> None:
-    setup: Any = session.one(_SETUP)
+    """Refuse a `search_path` that hides a store, and an encoding that cannot hold all text."""
+    setup: Sequence[str | None] = session.all(_SETUP)[0]
     encoding, first, home = setup
     if home is not None and home != first:
         raise StoreError(
@@ -96,11 +117,13 @@ def check_setup(session: Session, *, is_new: bool) -> None:
 
 
 def commit(session: Session) -> None:
+    """Commit the transaction."""
     # A failed statement has raised by now, so this COMMIT cannot turn into a silent rollback.
     session.execute("COMMIT")
 
 
 def end(session: Session) -> None:
+    """Roll back whatever has not been committed, or discard the connection if that fails."""
     session.last_sent_at = time.monotonic()
     try:
         # psycopg's own rollback drops its prepared statements, so that each is planned again.
@@ -114,7 +137,8 @@ def end(session: Session) -> None:
 
 def await_writers(session: Session) -> None:
     """Wait until each transaction that has drawn a position by now has ended. It blocks none."""
-    deadline, pause = time.monotonic() + BUSY_SECONDS, 0.001
+    deadline = time.monotonic() + BUSY_SECONDS
+    pause = 0.001
     waiting = {row[0] for row in session.all(_WRITERS)}
     while waiting:
         if time.monotonic() > deadline:
@@ -131,15 +155,22 @@ _ACTIVE = 1
 
 
 class _Watchdog:
+    """Cuts the connection to a server that has stopped answering.
+
+    The driver would wait for ever. One thread serves every session, and ends when none is watched.
+    """
+
     def __init__(self) -> None:
         self.reset()
 
     def reset(self) -> None:
+        """Start with no sessions and no thread, as a forked child must."""
         self._lock = threading.Lock()
         self._deadlines: dict[Session, float] = {}
         self._is_running = False
 
     def watch(self, session: Session, deadline: float) -> None:
+        """Cut the session off if it is stuck in a statement after `deadline`."""
         with self._lock:
             self._deadlines[session] = deadline
             if not self._is_running:
@@ -147,6 +178,7 @@ class _Watchdog:
                 threading.Thread(target=self._run, name="mnemo-stalls", daemon=True).start()
 
     def forget(self, session: Session) -> None:
+        """Stop watching a session whose transaction has ended."""
         with self._lock:
             self._deadlines.pop(session, None)
 
@@ -164,6 +196,7 @@ class _Watchdog:
 
 
 def _cut(session: Session) -> None:
+    """Shut the session's socket if a statement is in progress, which makes the driver raise."""
     with suppress(Exception):  # it has closed by itself
         if session.driver.info.transaction_status == _ACTIVE:
             session.is_stalled = True

@@ -1,13 +1,14 @@
 """The reads that admission makes. Each is an index look-up, whatever the size of the log."""
 
-from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from datetime import datetime, timedelta
 from decimal import Decimal
 from functools import cache
 from typing import Any
 
 from sqlalchemy import (
+    ColumnElement,
+    CompoundSelect,
     Row,
     Table,
     and_,
@@ -46,14 +47,27 @@ from mnemo_agents.store.schema import (
     verdicts,
     withdrawals,
 )
-from mnemo_agents.store.session import Prepared, Race, Session, matching, numbered, one_of
+from mnemo_agents.store.session import (
+    Peek,
+    Prepared,
+    Race,
+    Session,
+    chunks,
+    matching,
+    numbered,
+    one_of,
+)
 from mnemo_agents.store.threads import EscalatedCall, LoggedCall, Notes
 from mnemo_agents.store.totals import Totals
 
 
-def _from(column: Any) -> Any:
+def _from(column: ColumnElement[str]) -> ColumnElement[bool]:
+    """The condition that a column is in the range from the parameter `low` up to `high`."""
     return (column >= bindparam("low")) & (column < bindparam("high"))
 
+
+# For more scopes than this, it is cheaper to read all of the tenant's holds.
+_MANY_SCOPES = 50
 
 # A partial index is used only where the query repeats its condition as a literal.
 _ADMITTED = verdicts.c.outcome == literal_column("'admitted'")
@@ -135,13 +149,14 @@ _POSITION = Prepared(select(func.max(records.c.position)))
 
 @cache
 def _dependents_of(count: int) -> Prepared:
+    """A query for the entities that depend on any of so many entities."""
     query = select(dependencies.c.dependent).distinct()
     return Prepared(
         query.where(*matching(dependencies, "tenant"), one_of(dependencies.c.entity, count))
     )
 
 
-def with_key(key: str) -> Any:
+def with_key(key: str) -> CompoundSelect[Any]:
     """The positions of a key's verdicts, from the two indexes that have keys."""
     found = select(verdicts.c.position).where(verdicts.c.key == key)
     refused = verdicts.c.outcome != literal_column("'admitted'")
@@ -149,15 +164,18 @@ def with_key(key: str) -> Any:
 
 
 def last_position(session: Session) -> int:
+    """The highest position that this transaction sees. An earlier record may yet commit."""
     return int(session.scalar(_POSITION) or 0)
 
 
 def record_by_id(session: Session, record_id: str) -> Record | None:
+    """The record with this id, in any tenant."""
     row = session.one(_RECORD, id=record_id)
     return rows.to_record(row) if row else None
 
 
 def effect_by_id(session: Session, effect_id: str) -> Effect | None:
+    """The effect with this id, in any tenant."""
     row = session.one(_EFFECT, id=effect_id)
     return rows.to_effect(row) if row else None
 
@@ -169,6 +187,7 @@ def owned_effect(session: Session, effect_id: str) -> tuple[Effect, str | None] 
 
 
 def effect_holds(session: Session, effect_id: str) -> list[dict[str, str]]:
+    """The rows of `holds` that an effect has while it is unsettled."""
     return [
         {"tenant": row.tenant, "scope": scope, "effect_id": effect_id}
         for row in session.all(_SCOPES, id=effect_id)
@@ -177,8 +196,9 @@ def effect_holds(session: Session, effect_id: str) -> list[dict[str, str]]:
 
 
 def effect_output(session: Session, effect_id: str) -> Any:
+    """What was kept of a tool's whole output, if anything was."""
     text = session.scalar(_OUTPUT, id=effect_id)
-    return text and loads(text)
+    return loads(text) if text else None
 
 
 def verdict_by_id(session: Session, verdict_id: str) -> tuple[Verdict, str] | None:
@@ -188,68 +208,66 @@ def verdict_by_id(session: Session, verdict_id: str) -> tuple[Verdict, str] | No
 
 
 def verdict_of(session: Session, row: Row[Any]) -> Verdict:
+    """Make a verdict from its row, and read its records."""
+    written = _records_of(session, row.id) if row.record_count else []
+    return rows.to_verdict(row._mapping, written)
+
+
+def _records_of(session: Session, verdict_id: str) -> list[Record]:
     # A record's id is its verdict's, a dot and a number, and "/" is the character after the dot.
-    span = {"low": row.id + ".", "high": row.id + "/"}
-    found = session.all(_RECORDS_FROM, **span) if row.record_count else ()
-    return rows.to_verdict(row._mapping, [rows.to_record(record) for record in found])
-
-
-@dataclass(frozen=True, slots=True)
-class Peek:
-    """A key that was free, and an entity's row, as they stood just before a transaction.
-
-    PostgreSQL guards a read by locking a page of the index, which unrelated writers then conflict
-    on. These two need no guard if the admission writes them, since a unique index refuses a second
-    use of the key, or of the entity's next version.
-    """
-
-    kind: VerdictKind
-    key: str
-    entity: str
-    row: Row[Any] | None
+    found = session.all(_RECORDS_FROM, low=verdict_id + ".", high=verdict_id + "/")
+    return [rows.to_record(row) for row in found]
 
 
 def peek(session: Session, tenant: str, kind: VerdictKind, key: str, entity: str) -> None:
-    row: Any = session.one(_PEEK, tenant=tenant, kind=kind, key=key, entity=entity)
+    """Read a key and an entity just before a transaction, for its first admission. See `Peek`."""
+    row = session.all(_PEEK, tenant=tenant, kind=kind, key=key, entity=entity)[0]
     if not row.is_admitted:
         session.peeked = Peek(kind, key, entity, row if row.entity else None)
 
 
 class Reader(Notes):
-    """One tenant's committed state, inside one transaction."""
+    """One tenant's committed state, inside one transaction.
+
+    It is the `Source` that admission reads. It also keeps what the writer needs of those reads.
+    """
 
     def __init__(self, session: Session, tenant: str) -> None:
         self.session = session
         self.tenant = tenant
         # The hash at the end of each chain that was read, for the next record to link to.
         self.heads: dict[str, str] = {}
+        # Each entity as it was read, for the writer to see what has changed.
         self.before: dict[str, Entity | None] = {}
         # The totals that had to be worked out in full, for the writer to keep from now on.
         self.tallied: dict[tuple[str, Shape], Totals] = {}
         # The limits' counters that are ahead of the clock, for the writer to mark.
         self.counters_ahead: set[str] = set()
         self._shapes: dict[str, list[Shape]] = {}
+        # What was read just before the transaction, if this reader serves its first admission.
         self.peeked: Peek | None = None
 
     def uses(self, table: Table) -> bool:
         """Whether the tenant has any row in a side table. One statement answers for them all."""
         if (found := self.session.in_use.get(self.tenant)) is None:
-            row: Any = self.session.one(_IN_USE, tenant=self.tenant)
-            found = frozenset(t.name for t, has in zip(SIDE_TABLES, row, strict=True) if has)
+            row = self.session.all(_IN_USE, tenant=self.tenant)[0]
+            found = frozenset(name for name, has_rows in row._mapping.items() if has_rows)
             self.session.in_use[self.tenant] = found
         return table.name in found
 
     def confirm_peek(self, written: Collection[str]) -> None:
         """Read under guard what was peeked at, unless the admission is about to write it."""
-        seen, self.peeked = self.peeked, None
-        if seen and seen.entity not in written:
-            now = self.session.one(_ENTITY, tenant=self.tenant, entity=seen.entity)
-            if (now and now.hash) != (seen.row and seen.row.hash) or self.admission(
-                seen.kind, seen.key
-            ):
-                raise Race(f"The store {self.session.name} cannot be used: it is too busy.")
+        seen = self.peeked
+        self.peeked = None
+        if seen is None or seen.entity in written:
+            return
+        now = self.session.one(_ENTITY, tenant=self.tenant, entity=seen.entity)
+        has_changed = (now and now.hash) != (seen.row and seen.row.hash)
+        if has_changed or self.admission(seen.kind, seen.key):
+            raise Race(f"The store {self.session.name} cannot be used: it is too busy.")
 
     def projection(self, entity: str) -> Projection | None:
+        """An entity's effective state, or None if it has no record."""
         if self.peeked and self.peeked.entity == entity:
             row = self.peeked.row
         else:
@@ -260,116 +278,143 @@ class Reader(Notes):
         return found
 
     def projections(self, machine: str, states: Collection[str] | None) -> list[Projection]:
-        scope = {"tenant": self.tenant, "machine": machine}
+        """A machine's entities that exist: all of them, or those in one of `states`."""
+        found: list[Row[Any]] = []
         if states is None:
-            found = list(self.session.all(_MACHINE, **scope))
+            found += self.session.all(_MACHINE, tenant=self.tenant, machine=machine)
         else:
-            found = [row for s in states for row in self.session.all(_MACHINE_IN, **scope, state=s)]
+            for state in states:
+                found += self.session.all(
+                    _MACHINE_IN, tenant=self.tenant, machine=machine, state=state
+                )
         return [rows.to_projection(row) for row in found]
 
     def record(self, record_id: str) -> Record | None:
+        """The record with this id, if it is this tenant's."""
         record = record_by_id(self.session, record_id)
         return record if record and record.tenant == self.tenant else None
 
     def record_at(self, entity: str, version: int) -> Record:
+        """One version in an entity's chain, which must exist."""
         row = self.session.one(_RECORD_AT, tenant=self.tenant, entity=entity, version=version)
         if row is None:
             raise StoreError(f"Version {version} of {entity} is missing. Run `mnemo verify`.")
         return rows.to_record(row)
 
     def is_effective(self, record_id: str) -> bool:
+        """Whether the record is this tenant's, and has not been withdrawn."""
         return bool(self.session.scalar(_EFFECTIVE, id=record_id) == self.tenant)
 
     def admission(self, kind: VerdictKind, key: str) -> tuple[Verdict, str] | None:
+        """The verdict that admitted a key, and the digest of what it judged."""
         if self.peeked and (self.peeked.kind, self.peeked.key) == (kind, key):
             return None
         row = self.session.one(_ADMISSION, tenant=self.tenant, kind=kind, key=key)
         return (verdict_of(self.session, row), row.digest) if row else None
 
     def admitted_calls(self, slot: str) -> list[tuple[Verdict, Origin | None]]:
-        """Oldest first. A call's key is its slot, a dash and its content."""
+        """The admitted calls from one place in a conversation, oldest first.
+
+        A call's key is its slot, a dash and its content.
+        """
         span = {"low": slot + "-", "high": slot + "."}
         found = self.session.all(_CALLS_FROM, tenant=self.tenant, kind="call", **span)
         found = sorted(found, key=lambda row: row.position)
         return [(verdict_of(self.session, row), rows.to_origin(row)) for row in found]
 
     def event(self, event_id: str, entity: str) -> tuple[Verdict, str] | None:
+        """The verdict that took an event in for an entity, and the digest of what it judged."""
         found = self.session.scalar(_EVENT, tenant=self.tenant, event_id=event_id, entity=entity)
         return verdict_by_id(self.session, found) if found else None
 
     def event_records(self, event_id: str) -> list[str]:
+        """The ids of the records that an event wrote, for any entity."""
         found = self.session.all(_EVENT_RECORDS, tenant=self.tenant, event_id=event_id)
         return [row.id for row in found]
 
     def dependents(self, record_id: str, limit: int) -> list[str]:
+        """The ids of the effective records that depend on this one, up to `limit`."""
         found = self.session.all(_DEPENDENTS, record_id=record_id, most=limit)
         return [row.dependent_id for row in found]
 
     def dependent_entities(self, entities: Collection[str]) -> set[str]:
-        chunks = map(numbered, agenda.chunks(entities))
-        found = (self.session.all(_dependents_of(len(c)), tenant=self.tenant, **c) for c in chunks)
-        return {row.dependent for chunk in found for row in chunk}
+        """The entities that have an effective record which depends on one of these."""
+        dependents: set[str] = set()
+        for chunk in chunks(entities):
+            items = numbered(chunk)
+            found = self.session.all(_dependents_of(len(items)), tenant=self.tenant, **items)
+            dependents.update(row.dependent for row in found)
+        return dependents
 
     def group(self, group: str) -> list[Record]:
         """The group's effective transitions."""
         found = self.session.all(_GROUP, tenant=self.tenant, group_id=group)
+        members = [rows.to_record(row) for row in found]
         # A proposal that names no group is one by itself, under its verdict's id.
-        own = (r for r in self.records_of(group) if r.group == group and r.kind == "transition")
-        return [*map(rows.to_record, found), *(r for r in own if self.is_effective(r.id))]
+        for record in self.records_of(group):
+            if (
+                record.group == group
+                and record.kind == "transition"
+                and self.is_effective(record.id)
+            ):
+                members.append(record)
+        return members
 
     def records_of(self, verdict_id: str) -> list[Record]:
-        found = self.session.all(_RECORDS_FROM, low=verdict_id + ".", high=verdict_id + "/")
-        return [rows.to_record(row) for row in found]
+        """The records that a verdict wrote."""
+        return _records_of(self.session, verdict_id)
 
     def records_after(self, position: int) -> list[Record]:
+        """The tenant's records that stand after a position, in no particular order."""
         found = self.session.all(_AFTER, tenant=self.tenant, position=position)
         return [rows.to_record(row) for row in found]
 
     def contract(self, name: str) -> Contract | None:
+        """The contract of this name, as it stands."""
         found = self.projection(contract_entity(name))
         return Contract.of(found.entity, self.tenant) if found else None
 
     def watchers(self, entities: Collection[str]) -> set[str]:
+        """The names of the contracts that watch any of these entities."""
         watching = agenda.watchers(self.session, self.tenant, entities)
         return {name for names in watching.values() for name in names}
 
     def pending(self, contract: str) -> list[str]:
+        """The ids of the records that a contract has yet to take in, oldest first."""
         return agenda.pending(self.session, self.tenant, contract)
 
     def key_holder(self, business_key: str) -> str | None:
+        """The id of the effective record that holds a business key."""
         holder: str | None = self.session.scalar(_KEY, tenant=self.tenant, key=business_key)
         return holder
 
     def holds_overlapping(self, scopes: Collection[str]) -> list[Hold]:
+        """The holds of unsettled effects on these scopes, on one above them, or on one below."""
         if not self.uses(holds):
             return []
-        # For a large proposal it is cheaper to read all of the tenant's holds.
-        found = list(self.session.all(_HOLDS, tenant=self.tenant)) if len(scopes) > 50 else []
-        for scope in sorted(scopes) if len(scopes) <= 50 else ():
-            # "0" is the character after "/", so the range has the scope and all that is below it.
-            found += self.session.all(_HOLDS_FROM, tenant=self.tenant, low=scope, high=scope + "0")
-            for above in enclosing_scopes(scope):
-                found += self.session.all(_HOLDS_ON, tenant=self.tenant, scope=above)
-        if not found:
+        candidates = self._holds_near(scopes)
+        if not candidates:
             return []
         wanted = set(scopes)
-        over = {above for scope in scopes for above in enclosing_scopes(scope)} | wanted
-        return self._holds(
-            [
-                r
-                for r in found
-                if r.scope in over or not wanted.isdisjoint(enclosing_scopes(r.scope))
-            ]
-        )
+        at_or_above = wanted | {above for scope in scopes for above in enclosing_scopes(scope)}
+        overlapping = [
+            row
+            for row in candidates
+            if row.scope in at_or_above or not wanted.isdisjoint(enclosing_scopes(row.scope))
+        ]
+        return self._holds(overlapping)
 
     def holds_in(self, machine: str) -> list[Hold]:
+        """The holds of unsettled effects on any entity of a machine."""
         span = {"low": machine + ":", "high": machine + ";"}
         return self._holds(self.session.all(_HOLDS_FROM, tenant=self.tenant, **span))
 
     def effect(self, effect_id: str) -> Effect | None:
+        """The effect with this id, in any tenant."""
         return effect_by_id(self.session, effect_id)
 
     def effect_owner(self, effect_id: str) -> str | None:
+        """The token of the last claim on an effect."""
         owner: str | None = self.session.scalar(_OWNER, id=effect_id)
         return owner
 
@@ -383,6 +428,7 @@ class Reader(Notes):
         return effect_output(self.session, effect_id)
 
     def verdict(self, verdict_id: str) -> Verdict | None:
+        """The verdict with this id, in any tenant."""
         found = verdict_by_id(self.session, verdict_id)
         return found[0] if found else None
 
@@ -391,6 +437,7 @@ class Reader(Notes):
         return threads.latest_calls(self.session, thread)
 
     def logged_call(self, verdict_id: str) -> LoggedCall | None:
+        """The call that this verdict judged. None if it judged anything else."""
         return threads.call_by_id(self.session, verdict_id)
 
     def escalated_calls(self, start: str) -> list[EscalatedCall]:
@@ -398,32 +445,38 @@ class Reader(Notes):
         return threads.escalated_calls(self.session, self.tenant, start)
 
     def secret_traces(self, thread: str) -> list[Trace]:
+        """The traces of a thread's secrets, oldest first."""
         return threads.traces_of(self.session, self.tenant, thread)
 
     def sighting(self, thread: str, entity: str) -> Sighting | None:
+        """What a thread last saw of an entity."""
         row = self.session.one(_SIGHTING, tenant=self.tenant, thread=thread, entity=entity)
         return rows.to_sighting(row) if row else None
 
     def escalations(self, kind: VerdictKind, key: str | None) -> list[Escalation]:
+        """A request's escalations, oldest first, with those that are decided or have expired."""
         if not self.uses(schema.approvals):
             return []
         return threads.escalations_of(self.session, self.tenant, kind, key)
 
     def charged(self, counter: str, now: datetime, within: timedelta | None) -> Decimal:
+        """What a limit's counter has been charged: in all, or in the last `within`."""
         usage = totals.usage(self.session, self.tenant, counter, now, within)
         if usage.is_ahead:
             self.counters_ahead.add(counter)
         return usage.amount
 
     def shapes(self, machine: str) -> list[Shape]:
+        """The shapes for which a machine's totals are kept. The writer adds to this list."""
         if machine not in self._shapes:
-            has_any = self.uses(schema.shapes)
-            self._shapes[machine] = (
-                totals.shapes_of(self.session, self.tenant, machine) if has_any else []
-            )
+            if self.uses(schema.shapes):
+                self._shapes[machine] = totals.shapes_of(self.session, self.tenant, machine)
+            else:
+                self._shapes[machine] = []
         return self._shapes[machine]
 
     def totals(self, machine: str, shape: Shape, group: str) -> Mapping[str, Total]:
+        """A group's totals by state. A shape that is not kept yet is worked out in full."""
         if shape in self.shapes(machine):
             return totals.stored(self.session, self.tenant, machine, shape, group).get(group, {})
         if (machine, shape) not in self.tallied:
@@ -431,8 +484,23 @@ class Reader(Notes):
         return self.tallied[machine, shape].get(group, {})
 
     def tally(self, machine: str, shape: Shape) -> Totals:
-        return totals.tallied(shape, ((p.entity, 1) for p in self.projections(machine, None)))
+        """Work out a shape's totals from every entity of the machine."""
+        entities = (projection.entity for projection in self.projections(machine, None))
+        return totals.tallied(shape, ((entity, 1) for entity in entities))
+
+    def _holds_near(self, scopes: Collection[str]) -> Sequence[Row[Any]]:
+        """The rows of the holds that overlap these scopes, and perhaps of others."""
+        if len(scopes) > _MANY_SCOPES:
+            return self.session.all(_HOLDS, tenant=self.tenant)
+        found: list[Row[Any]] = []
+        for scope in sorted(scopes):
+            # "0" is the character after "/", so the range has the scope and all that is below it.
+            found += self.session.all(_HOLDS_FROM, tenant=self.tenant, low=scope, high=scope + "0")
+            for above in enclosing_scopes(scope):
+                found += self.session.all(_HOLDS_ON, tenant=self.tenant, scope=above)
+        return found
 
     def _holds(self, found: Collection[Row[Any]]) -> list[Hold]:
+        """Join rows of `holds` to their effects."""
         known = {name: self.effect(name) for name in {row.effect_id for row in found}}
         return [Hold(row.scope, effect) for row in found if (effect := known[row.effect_id])]

@@ -1,4 +1,4 @@
-"""Between values and rows. With `schema`, this is the format of a store."""
+"""Converts between values and rows. With `schema`, this is the format of a store."""
 
 import hashlib
 import json
@@ -25,6 +25,7 @@ Values = dict[str, Any]
 
 _sorted_json = json.JSONEncoder(sort_keys=True, separators=(",", ":")).encode
 
+# The fields of a record that share its `details` column, where they are set.
 _SEQUENCES = ("depends_on", "evidence", "supersedes", "once", "opens", "outdated")
 _DETAILS = (*_SEQUENCES, "compensates", "reinstates", "overwrites", "observed_at", "reports_state")
 
@@ -50,6 +51,7 @@ def hash_of(table: Table, row: Mapping[Any, Any]) -> str:
 
 
 def from_record(record: Record, previous_hash: str) -> Values:
+    """Make a record's row, linked to the hash of the record before it in its entity's chain."""
     details = {name: value for name in _DETAILS if (value := getattr(record, name))}
     if record.as_of is not None:
         details["as_of"] = record.as_of
@@ -77,7 +79,11 @@ def from_record(record: Record, previous_hash: str) -> Values:
 
 
 def to_record(row: Row[Any]) -> Record:
-    details: Values = {k: tuple(v) if k in _SEQUENCES else v for k, v in loads(row.details).items()}
+    """Make a record from its row."""
+    details: Values = {
+        name: tuple(value) if name in _SEQUENCES else value
+        for name, value in loads(row.details).items()
+    }
     return Record(
         id=row.id,
         position=row.position,
@@ -157,6 +163,7 @@ def with_records(verdict: Verdict, records: tuple[Record, ...]) -> Verdict:
 
 
 def from_verdict(verdict: Verdict, digest: str, origin: Origin | None) -> Values:
+    """Make a verdict's row. `digest` is the hash of the request that it judged."""
     reasons = [
         {name: value for name, value in (fields_of(reason) or {}).items() if value is not None}
         for reason in verdict.reasons
@@ -184,14 +191,17 @@ def from_verdict(verdict: Verdict, digest: str, origin: Origin | None) -> Values
 
 
 def in_step_order(records: Sequence[Record]) -> tuple[Record, ...]:
+    """Sort one verdict's records by the number at the end of their ids."""
     return tuple(sorted(records, key=lambda record: int(record.id.rpartition(".")[2])))
 
 
 def to_reasons(text: str) -> tuple[Reason, ...]:
+    """Read a verdict's reasons from their column."""
     return tuple(Reason(**reason) for reason in loads(text))
 
 
 def to_verdict(row: Mapping[Any, Any], records: Sequence[Record]) -> Verdict:
+    """Make a verdict from its row and its records."""
     return Verdict(
         id=row["id"],
         outcome=row["outcome"],
@@ -216,10 +226,12 @@ def _from_origin(origin: Origin) -> str:
 
 
 def to_origin(row: Row[Any]) -> Origin | None:
+    """Where in its conversation a verdict's call stood. None if it judged no call."""
     return Origin(*json.loads(row.origin)) if row.origin else None
 
 
 def from_projection(projection: Projection, tenant: str, head: str) -> Values:
+    """Make an entity's row. `head` is the hash of its last record."""
     entity = projection.entity
     return {
         "tenant": tenant,
@@ -236,6 +248,7 @@ def from_projection(projection: Projection, tenant: str, head: str) -> Values:
 
 
 def to_projection(row: Row[Any]) -> Projection:
+    """Make an entity's effective state from its row."""
     observed_at = row.observed_at and datetime.fromisoformat(row.observed_at)
     entity = Entity(
         row.entity, row.state, loads(row.data), row.version, row.effective > 0, observed_at
@@ -244,14 +257,19 @@ def to_projection(row: Row[Any]) -> Projection:
 
 
 def to_effect(row: Row[Any]) -> Effect:
-    abandoned = row.status == "running" and is_abandoned(row.owner, row.lease_until)
+    """Make an effect from its row. One whose process has died while it ran is in doubt."""
+    status = row.status
+    error = row.error
+    if status == "running" and is_abandoned(row.owner, row.lease_until):
+        status = "in_doubt"
+        error = "The process that ran the tool stopped before it reported."
     return Effect(
         id=row.id,
         tenant=row.tenant,
         entity=row.entity,
         tool=row.tool,
         arguments=loads(row.arguments),
-        status="in_doubt" if abandoned else row.status,
+        status=status,
         idempotency_key=row.idempotency_key,
         thread=row.thread,
         attempts=row.attempts,
@@ -259,24 +277,24 @@ def to_effect(row: Row[Any]) -> Effect:
         after=row.after_id,
         undoes=row.undoes,
         contract=row.contract,
-        error="The process that ran the tool stopped before it reported."
-        if abandoned
-        else row.error,
+        error=error,
     )
 
 
 def from_sighting(sighting: Sighting) -> Values:
+    """Make a sighting's columns, other than its key."""
     before = sighting.before and dumps(sighting.before)
     after = dumps(sighting.after)
     return {"turn": sighting.turn, "before": before, "after": after, "anchor": sighting.anchor}
 
 
 def to_sighting(row: Row[Any]) -> Sighting:
+    """Make a sighting from its row."""
     before = Snapshot(**loads(row.before)) if row.before else None
     return Sighting(row.turn, before, Snapshot(**loads(row.after)), row.anchor)
 
 
-# The rows of one transaction share their time.
 @lru_cache(maxsize=16)
 def _time(moment: datetime) -> str:
+    """Write a time in UTC. It is cached, since the rows of one transaction share their time."""
     return moment.astimezone(UTC).isoformat(timespec="microseconds")

@@ -3,6 +3,7 @@
 from typing import Any
 
 from sqlalchemy import BigInteger, Column, Double, Index, Integer, MetaData, Table, Text, text
+from sqlalchemy.types import TypeEngine
 
 metadata = MetaData()
 
@@ -10,16 +11,19 @@ metadata = MetaData()
 NAME = Text().with_variant(Text(collation="C"), "postgresql")
 SERIAL = BigInteger().with_variant(Integer(), "sqlite")
 
+_ColumnType = TypeEngine[Any] | type[TypeEngine[Any]]
 
-def _required(name: str, kind: Any = Text) -> Column[Any]:
+
+def _required(name: str, kind: _ColumnType = Text) -> Column[Any]:
     return Column(name, kind, nullable=False)
 
 
-def _key(name: str, kind: Any = NAME) -> Column[Any]:
+def _key(name: str, kind: _ColumnType = NAME) -> Column[Any]:
     return Column(name, kind, primary_key=True)
 
 
 def _where(condition: str) -> dict[str, Any]:
+    """The options that make an index partial, on both databases."""
     return {"sqlite_where": text(condition), "postgresql_where": text(condition)}
 
 
@@ -229,7 +233,7 @@ sightings = Table(
     Column("anchor", Text),
 )
 
-# What the rules on calls need of each message of the user's, and of each call's result.
+# What the call rules need of each message of the user's, and of each call's result.
 notes = Table(
     "mnemo_notes",
     metadata,

@@ -1,19 +1,25 @@
-"""One open transaction. Every statement of the store passes through here."""
+"""One open transaction, its deadline, and the statements that it runs.
+
+Every statement of the store passes through a `Session`, which turns the driver's errors into the
+store's own.
+"""
 
 import random
 import time
 from collections import namedtuple
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import islice
 from operator import itemgetter
 from typing import Any
 
-from sqlalchemy import Connection, Dialect, Executable, Row, Table, bindparam
+from sqlalchemy import ColumnElement, Connection, Dialect, Executable, Row, Table, bindparam
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 
 from mnemo_agents.model.errors import StoreError
+from mnemo_agents.model.verdict import VerdictKind
 from mnemo_agents.store import engines
 from mnemo_agents.store.schema import SIDE_TABLES
 
@@ -23,18 +29,25 @@ Values = Mapping[str, object]
 
 @dataclass(frozen=True, slots=True)
 class Compiled:
+    """A statement's SQL for one driver, and how to hand that driver its parameters."""
+
     sql: str
     constants: Values
     # Puts the parameters in order, for a driver that takes them by position.
-    in_order: Callable[[Values], Any] | None
+    in_order: Callable[[Values], Sequence[object]] | None
 
-    def parameters(self, values: Values) -> Any:
+    def parameters(self, values: Values) -> Values | Sequence[object]:
+        """Add the statement's constants to the values, in the form that the driver takes."""
         given = {**self.constants, **values} if self.constants else values
         return given if self.in_order is None else self.in_order(given)
 
 
-def _picker(names: Sequence[str]) -> Callable[[Values], Any]:
-    return itemgetter(*names) if len(names) > 1 else lambda values: [values[n] for n in names]
+def _picker(names: Sequence[str]) -> Callable[[Values], Sequence[object]]:
+    """A function that gives the named values in order."""
+    if len(names) > 1:
+        return itemgetter(*names)
+    # For one name, `itemgetter` would give the bare value.
+    return lambda values: [values[name] for name in names]
 
 
 class Prepared:
@@ -48,39 +61,53 @@ class Prepared:
         self.statement = statement
         self.fills_a_side_table = statement.is_insert and statement.table in SIDE_TABLES
         self._compiled: dict[object, Compiled] = {}
+        # Its rows answer to the names that SQLAlchemy's do: the columns, and `_mapping`.
         names = list(statement.exported_columns.keys())
         fields: Any = namedtuple("Row", names, rename=True)  # type: ignore[misc]
         mapping = property(lambda row: dict(zip(names, row, strict=True)))
         self.row: Any = type("Row", (fields,), {"__slots__": (), "_mapping": mapping})
 
     def compiled(self, dialect: Dialect, names: Collection[str]) -> Compiled:
+        """Give the SQL for a driver and these parameters' names, compiling it the first time."""
         key = dialect.driver, *names
         if (found := self._compiled.get(key)) is None:
             sql = self.statement.compile(dialect=dialect, column_keys=list(names))
-            constants = {n: v for n, v in sql.params.items() if n not in names}
+            constants = {name: value for name, value in sql.params.items() if name not in names}
             order = _picker(sql.positiontup) if sql.positional else None
             found = self._compiled[key] = Compiled(sql.string, constants, order)
         return found
 
 
-def matching(table: Any, *names: str) -> list[Any]:
+def matching(table: Table, *names: str) -> list[ColumnElement[bool]]:
     """Conditions that these columns equal the parameters of the same names."""
     return [table.c[name] == bindparam(name) for name in names]
 
 
-def one_of(column: Any, count: int) -> Any:
+def one_of(column: ColumnElement[str], count: int) -> ColumnElement[bool]:
     """The condition that a column equals one of the parameters that `numbered` makes."""
     return column.in_([bindparam(f"item{number}") for number in range(count)])
 
 
 def numbered(items: list[str]) -> dict[str, str]:
-    """Padded to a power of two, so that a few statements serve every length."""
-    padded = items + items[-1:] * ((1 << (len(items) - 1).bit_length()) - len(items))
+    """Make the items into the parameters of `one_of`.
+
+    The last is repeated up to a power of two, so that a few statements serve every length.
+    """
+    size = 1 << (len(items) - 1).bit_length()
+    padded = items + items[-1:] * (size - len(items))
     return {f"item{number}": item for number, item in enumerate(padded)}
+
+
+def chunks(names: Iterable[str]) -> Iterator[list[str]]:
+    """Split names into lists that are short enough for `one_of`."""
+    rest = iter(names)
+    while chunk := list(islice(rest, 512)):
+        yield chunk
 
 
 @cache
 def upsert(table: Table, dialect: str, keep: tuple[str, ...] = ()) -> Prepared:
+    """A statement that inserts a row, or else updates all its columns but those in `keep`."""
     statement = sqlite.insert(table) if dialect == "sqlite" else postgresql.insert(table)
     names = [
         column.name for column in table.c if not column.primary_key and column.name not in keep
@@ -109,7 +136,24 @@ class Corrupt(StoreError):
     """The database's own pages cannot be read."""
 
 
+@dataclass(frozen=True, slots=True)
+class Peek:
+    """A key that was free, and an entity's row, as they stood just before a transaction.
+
+    PostgreSQL guards a read by locking a page of the index, which unrelated writers then conflict
+    on. These two need no guard if the admission writes them, since a unique index refuses a second
+    use of the key, or of the entity's next version.
+    """
+
+    kind: VerdictKind
+    key: str
+    entity: str
+    row: Row[Any] | None
+
+
 class Session:
+    """A connection for the length of one transaction, and what that transaction has learnt."""
+
     def __init__(self, connection: Connection, name: str) -> None:
         self.connection = connection
         driver: Any = connection.connection.driver_connection
@@ -119,18 +163,20 @@ class Session:
         # The id of a verdict that it wrote, by which a lost commit can be looked for.
         self.verdict_id: str | None = None
         # When it sent its last statement, and whether that was given up for want of an answer.
-        self.last_sent_at, self.is_stalled = time.monotonic(), False
+        self.last_sent_at = time.monotonic()
+        self.is_stalled = False
         # What is known of the connection, which outlasts a session.
         self.info = connection.info
         # By tenant: the side tables that have rows, as `reader.py` has found in this transaction.
         self.in_use: dict[str, frozenset[str]] = {}
         # What was read just before this transaction, for its first admission.
-        self.peeked: Any = None
+        self.peeked: Peek | None = None
         self._dialect = connection.dialect
         self._errors = SQLAlchemyError, connection.dialect.loaded_dbapi.Error
         self._cursor = self.driver.cursor()
 
     def forget(self) -> None:
+        """Drop what is known of the side tables, after a write or a rollback that may change it."""
         self.in_use.clear()
 
     def run(self, statement: Statement, row: Values | None = None, /, **values: object) -> Any:
@@ -179,7 +225,7 @@ class Session:
         return rows[0][0] if rows else None
 
     def execute(self, sql: str) -> None:
-        """A statement with no parameters and no rows, such as BEGIN."""
+        """Run a statement that has no parameters and no rows, such as BEGIN."""
         self.last_sent_at = time.monotonic()
         try:
             self._cursor.execute(sql)
@@ -206,20 +252,22 @@ class Session:
 
 
 def translated(error: BaseException, name: str, kind: type[StoreError] = StoreError) -> StoreError:
+    """Turn a driver's or SQLAlchemy's error into `Corrupt`, `Race`, or else one of `kind`."""
     # SQLAlchemy's own message quotes the statement's values, so only the driver's is kept.
     cause = error.orig if isinstance(error, DBAPIError) else error
     first_line = str(cause).strip().partition("\n")[0]
     state = getattr(cause, "sqlstate", None) or getattr(cause, "pgcode", None)
     if state in _CORRUPT or getattr(cause, "sqlite_errorname", "").startswith("SQLITE_CORRUPT"):
         return Corrupt(f"The store {name} is damaged: {first_line}. Restore it from a backup.")
-    return (Race if state in _RACES else kind)(f"The store {name} cannot be used: {first_line}")
+    message = f"The store {name} cannot be used: {first_line}"
+    return Race(message) if state in _RACES else kind(message)
 
 
 _STARVING_SECONDS = 1.0
 
 
 class Deadline:
-    """It pauses between tries."""
+    """One time limit for all that a transaction waits for, over all of its tries."""
 
     def __init__(self, seconds: float | None = None) -> None:
         self._began = time.monotonic()
@@ -229,16 +277,22 @@ class Deadline:
 
     @property
     def left(self) -> float:
+        """The seconds that the next step may wait."""
         return min(max(self.at - time.monotonic(), 0), engines.BUSY_SECONDS)
 
     @property
     def is_starving(self) -> bool:
-        """A slow transaction can lose to quick ones for ever, unless they are made to wait."""
+        """Whether the transaction has lost so many races that others should wait for it.
+
+        Otherwise a slow transaction can lose to quick ones for ever.
+        """
         return self._losses >= 3 and time.monotonic() > self._began + _STARVING_SECONDS
 
     def wait(self, error: StoreError) -> None:
+        """Pause before the next try, longer each time. If no time is left, raise `error`."""
         if not self.left:
             raise error
-        self._losses += isinstance(error, Race)
+        if isinstance(error, Race):
+            self._losses += 1
         time.sleep(random.uniform(0, self._pause))
         self._pause = min(self._pause * 2, 0.2)

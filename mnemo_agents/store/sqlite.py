@@ -1,4 +1,8 @@
-"""Transactions on SQLite. The driver is used directly, however an Engine's owner has set it up."""
+"""Transactions on SQLite, and the commit that threads which write at once share.
+
+The driver is used directly, however an Engine's owner has set it up. `postgres.py` has the same
+four functions: `begin`, `commit`, `end` and `await_writers`.
+"""
 
 import math
 import os
@@ -18,16 +22,23 @@ from mnemo_agents.store.session import Session
 
 @dataclass(frozen=True, slots=True)
 class OpenFile:
-    """In WAL mode, SQLite goes on committing to a file that is gone, where no one will read it."""
+    """The file that a store was opened on.
+
+    In WAL mode, SQLite goes on committing to a file that is gone, where no one will read it.
+    """
 
     path: Path
     inode: int
 
     @classmethod
     def at(cls, path: Path | None) -> "OpenFile | None":
-        return cls(path.resolve(), path.stat().st_ino) if path and path.exists() else None
+        """Note which file is at the path now, if any is."""
+        if path is None or not path.exists():
+            return None
+        return cls(path.resolve(), path.stat().st_ino)
 
     def check_in_place(self) -> None:
+        """Raise `StoreError` unless the same file is still at the path."""
         try:
             if os.stat(self.path).st_ino == self.inode:
                 return
@@ -40,35 +51,44 @@ class OpenFile:
 
 
 def begin(session: Session, seconds: float, *, write: bool, **_: bool) -> None:
+    """Begin a transaction. One that writes waits up to `seconds` for the file's lock."""
     if session.driver.in_transaction:
         session.execute("ROLLBACK")
     session.forget()
+    if not write:
+        session.execute("BEGIN")
+        return
+
     info = session.info
-    if write and not info.get("mnemo_durable"):
+    if not info.get("mnemo_durable"):
         _make_durable(session, seconds)
         info["mnemo_durable"] = True
     # The time spent behind this process's other threads counts too.
-    if write and info.get("mnemo_wait") != (tenths := math.ceil(seconds * 10)):
+    tenths = math.ceil(seconds * 10)
+    if info.get("mnemo_wait") != tenths:
         session.execute(f"PRAGMA busy_timeout = {tenths * 100}")
         info["mnemo_wait"] = tenths
     # IMMEDIATE takes the write lock before the first read, so nothing that is read can change.
-    session.execute("BEGIN IMMEDIATE" if write else "BEGIN")
+    session.execute("BEGIN IMMEDIATE")
 
 
 def commit(session: Session) -> None:
+    """Commit the transaction."""
     session.execute("COMMIT")
 
 
 def end(session: Session) -> None:
+    """Roll back whatever has not been committed."""
     if session.driver.in_transaction:
         session.execute("ROLLBACK")
 
 
 def await_writers(session: Session) -> None:
-    """Positions are given out in the order of the commits, so there is nothing to wait for."""
+    """Return at once: positions are given out in the order of the commits."""
 
 
 def _make_durable(session: Session, seconds: float) -> None:
+    """Put the file in WAL mode, and make each commit of this connection sync the disk."""
     session.execute(f"PRAGMA busy_timeout = {seconds * 1000:.0f}")
     session.execute("PRAGMA synchronous = FULL")
     deadline = time.monotonic() + seconds
@@ -91,6 +111,8 @@ GROUP_SECONDS = 0.05
 
 @dataclass(slots=True)
 class _Group:
+    """One open transaction, which several threads' work shares."""
+
     session: Session
     closes_at: float
     # Held until it has ended.
@@ -99,14 +121,24 @@ class _Group:
 
 
 class GroupWriter:
+    """Lets threads that write at once share a connection, and a sync of the disk.
+
+    Each runs its own work in turn, in a savepoint of one transaction, which the last of them
+    commits. Nobody is answered before that, not even with an exception, since each has seen the
+    others' work.
+    """
+
     def __init__(self, connect: Callable[[], Session], name: str) -> None:
-        self._connect, self._name = connect, name
+        self._connect = connect
+        self._name = name
         self.session: Session | None = None
         self._turn = threading.Lock()
+        # An item for each thread that waits for its turn. A list can count them without a lock.
         self._queued: list[None] = []
         self._group: _Group | None = None
 
     def write(self, work: Callable[[Session], _T], seconds: float) -> _T:
+        """Run `work` in the open group or in a new one, and return once the group has committed."""
         deadline = time.monotonic() + seconds
         self._queued.append(None)
         try:
@@ -124,6 +156,7 @@ class GroupWriter:
             self._leave(group)
 
     def close(self) -> None:
+        """Commit the open group, and close the connection. The next write opens another."""
         with self._turn:
             self._commit()
             session, self.session = self.session, None
@@ -131,6 +164,7 @@ class GroupWriter:
                 session.connection.close()
 
     def _begin(self, seconds: float) -> _Group:
+        """Open a group, on the connection that is kept for writing."""
         if (session := self.session) is None:
             session = self.session = self._connect()
             # Enough for the upper levels of a large store's indexes.
@@ -141,6 +175,7 @@ class GroupWriter:
         return group
 
     def _lead(self, group: _Group, work: Callable[[Session], _T]) -> _T:
+        """Run the group's first work. It needs no savepoint, since it is alone if it fails."""
         try:
             return work(group.session)
         except BaseException:
@@ -148,6 +183,7 @@ class GroupWriter:
             raise
 
     def _follow(self, group: _Group, work: Callable[[Session], _T]) -> _T:
+        """Run work in a savepoint, so that its failure undoes none of the others' work."""
         session = group.session
         try:
             session.execute("SAVEPOINT member")
@@ -164,8 +200,10 @@ class GroupWriter:
         return result
 
     def _leave(self, group: _Group | None) -> None:
+        """Pass the turn on, or commit if this member is the last. Then wait for the commit."""
         try:
-            if not (group and self._queued and time.monotonic() < group.closes_at):
+            another_will_join = group and self._queued and time.monotonic() < group.closes_at
+            if not another_will_join:
                 self._commit()
         finally:
             self._turn.release()
@@ -183,6 +221,7 @@ class GroupWriter:
             raise StoreError(group.failure)
 
     def _commit(self) -> None:
+        """Commit the open group, if there is one. The caller holds the turn."""
         if (group := self._group) is None:
             return
         failure: str | None = f"The commit to {self._name} was interrupted."
@@ -196,6 +235,7 @@ class GroupWriter:
             self._end(failure)
 
     def _end(self, failure: str | None) -> None:
+        """Roll back what is uncommitted, and wake the members. They raise `failure`, if any."""
         group, self._group = self._group, None
         if group is not None:
             group.failure = failure

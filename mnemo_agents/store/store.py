@@ -80,10 +80,12 @@ class Store:
             reader.last_position(session)
 
     def record(self, record_id: str) -> Record | None:
+        """The record with this id, in any tenant."""
         with self.database.reading() as session:
             return reader.record_by_id(session, record_id)
 
     def verdict(self, verdict_id: str) -> Verdict | None:
+        """The verdict with this id, in any tenant."""
         with self.database.reading() as session:
             found = reader.verdict_by_id(session, verdict_id)
         return found[0] if found else None
@@ -91,6 +93,7 @@ class Store:
     # Effects
 
     def effect(self, effect_id: str) -> Effect | None:
+        """The effect with this id, in any tenant."""
         with self.database.reading() as session:
             return reader.effect_by_id(session, effect_id)
 
@@ -136,6 +139,7 @@ class Store:
         )
 
     def release_contract(self, tenant: str, name: str, owner: str) -> None:
+        """Give up the lease on a contract's repair, if `owner` still has it."""
         self.database.write(lambda session: agenda.release_contract(session, tenant, name, owner))
 
     def latest_remedies(self, tenant: str, signature: str, most: int) -> list[str]:
@@ -151,6 +155,7 @@ class Store:
             return threads.questions_in(session, slot)
 
     def add_question(self, slot: str, question: Question) -> None:
+        """Store whose question an interrupt is, so that its answer reaches nobody else."""
         self.database.write(lambda session: threads.add_question(session, slot, question))
 
     def withdraw_escalations(self, tenant: str, slot: str, now: datetime) -> None:

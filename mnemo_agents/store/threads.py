@@ -1,4 +1,4 @@
-"""Reads a conversation's calls back from the log."""
+"""What the store keeps of each thread: its calls, its notes, and what was put to a person."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -6,7 +6,17 @@ from datetime import datetime
 from functools import cache
 from typing import NamedTuple
 
-from sqlalchemy import BigInteger, bindparam, delete, exists, insert, literal_column, select, update
+from sqlalchemy import (
+    BigInteger,
+    and_,
+    bindparam,
+    delete,
+    exists,
+    insert,
+    literal_column,
+    select,
+    update,
+)
 from sqlalchemy.dialects import postgresql, sqlite
 
 from mnemo_agents.model.approval import Escalation, decision_entity, end, escalation_key, grounds_of
@@ -20,6 +30,8 @@ from mnemo_agents.store import rows
 from mnemo_agents.store.schema import approvals, effects, notes, questions, verdicts
 from mnemo_agents.store.session import Prepared, Session, matching
 
+# Calls
+
 _CALLS = select(*verdicts.c["position", "id", "tenant", "caller", "outcome", "origin"])
 _BY_ID = Prepared(_CALLS.where(*matching(verdicts, "id")))
 _BEFORE = Prepared(
@@ -31,6 +43,8 @@ _BEFORE = Prepared(
 
 @dataclass(frozen=True, slots=True)
 class LoggedCall:
+    """A tool call as its verdict has it: whose it was, how it was judged, and where it stood."""
+
     verdict_id: str
     tenant: str
     caller: str | None
@@ -39,7 +53,7 @@ class LoggedCall:
 
 
 def latest_calls(session: Session, thread: str) -> Iterator[LoggedCall]:
-    """Latest first, in any tenant, from the thread's last thousand verdicts or so."""
+    """Yield a thread's calls in any tenant, latest first, from its last thousand verdicts or so."""
     before = 2**62
     for most in (4, 60, 1000):
         found = session.all(_BEFORE, thread=thread, before=before, most=most)
@@ -59,6 +73,8 @@ def call_by_id(session: Session, verdict_id: str) -> LoggedCall | None:
     return None
 
 
+# Notes: what the call rules need of each message of the user's, and of each result
+
 _OF_THREAD = select(notes.c.key).where(*matching(notes, "tenant", "thread"))
 _IN_ORDER = _OF_THREAD.order_by(notes.c.position)
 _HEARD = Prepared(_IN_ORDER.where(notes.c.tool.is_(None)))
@@ -77,17 +93,18 @@ _NEWEST = Prepared(
     .where(notes.c.position.in_(_PAGE.correlate(None)))
     .order_by(notes.c.position.desc())
 )
-_FIRST_PAGE, _LARGEST_PAGE = 8, 512
+_FIRST_PAGE = 8
+_LARGEST_PAGE = 512
 _PAST_THE_LAST = 2**63 - 1
 _ITS_NOTE = [notes.c[name] == verdicts.c[name] for name in ("tenant", "thread", "key")]
 _HISTORY = Prepared(
     select(
         *verdicts.c["tool", "proposal"],
         *notes.c["status", "result"],
-        effects.c.status.label("ending"),
-        effects.c.result.label("told"),
+        effects.c.status.label("effect_status"),
+        effects.c.result.label("effect_result"),
     )
-    .outerjoin_from(verdicts, notes, _ITS_NOTE[0] & _ITS_NOTE[1] & _ITS_NOTE[2])
+    .outerjoin_from(verdicts, notes, and_(*_ITS_NOTE))
     .outerjoin(effects, effects.c.id == verdicts.c.id + ".0")
     # The tenant is compared in a way that no index serves, so that the thread's is used.
     .where(*matching(verdicts, "thread"), verdicts.c.tenant + "" == bindparam("tenant"))
@@ -97,38 +114,43 @@ _HISTORY = Prepared(
 
 
 class Notes:
-    """The reads of one tenant's threads."""
+    """The part of `Reader` that reads one tenant's threads for the call rules."""
 
     session: Session
     tenant: str
 
     def memory(self, thread: str) -> Data:
-        found = self.session.all(_MEMORY, tenant=self.tenant, thread=thread)
-        return FrozenDict(pair for row in found for pair in loads(row.memory).items())
+        """All that the thread's calls have remembered. A later value replaces an earlier one."""
+        remembered: dict[str, object] = {}
+        for row in self.session.all(_MEMORY, tenant=self.tenant, thread=thread):
+            remembered.update(loads(row.memory))
+        return FrozenDict(remembered)
 
     def history(self, thread: str) -> list[PastCall]:
-        return [
-            PastCall(
-                row.tool,
-                loads(row.proposal)["arguments"],
-                row.ending or row.status,
-                loads(row.result) if row.result else row.told,
-            )
-            for row in self.session.all(_HISTORY, tenant=self.tenant, thread=thread)
-            if row.ending or row.status
-        ]
+        """The thread's calls that ran, oldest first."""
+        calls = []
+        for row in self.session.all(_HISTORY, tenant=self.tenant, thread=thread):
+            # A write's status is its effect's, and a read's is in its note.
+            if status := row.effect_status or row.status:
+                result = loads(row.result) if row.result else row.effect_result
+                calls.append(PastCall(row.tool, loads(row.proposal)["arguments"], status, result))
+        return calls
 
     def heard(self, thread: str) -> list[str]:
+        """The keys of the user's messages that have been noted, oldest first."""
         return [row.key for row in self.session.all(_HEARD, tenant=self.tenant, thread=thread)]
 
     def latest_turn(self, thread: str) -> str | None:
-        calls = latest_calls(self.session, thread)
-        own = (c for c in calls if c.tenant == self.tenant and not c.origin.agent)
-        return next((call.origin.turn for call in own), None)
+        """The turn of the thread's last call, other than a subagent's."""
+        for call in latest_calls(self.session, thread):
+            if call.tenant == self.tenant and not call.origin.agent:
+                return call.origin.turn
+        return None
 
     def sources(self, thread: str) -> Iterator[Note]:
         """The thread's notes, newest first. They are fetched only as far as they are taken."""
-        before, size = _PAST_THE_LAST, _FIRST_PAGE
+        before = _PAST_THE_LAST
+        size = _FIRST_PAGE
         while True:
             page = self.session.all(
                 _NEWEST, tenant=self.tenant, thread=thread, before=before, size=size
@@ -137,10 +159,12 @@ class Notes:
                 yield Note(thread, row.key, row.tool, tokens=row.tokens, by_model=row.by_model)
             if len(page) < size:
                 return
-            before, size = page[-1].position, min(size * 4, _LARGEST_PAGE)
+            before = page[-1].position
+            size = min(size * 4, _LARGEST_PAGE)
 
 
 def add_note(session: Session, tenant: str, note: Note) -> None:
+    """Store a note of a thread."""
     session.run(
         _upsert_note(session.dialect),
         tenant=tenant,
@@ -157,9 +181,10 @@ def add_note(session: Session, tenant: str, note: Note) -> None:
 
 @cache
 def _upsert_note(dialect: str) -> Prepared:
-    """A read that runs again replaces its note, unless it would lose a success by that."""
+    """A statement that inserts a note. A read that runs again replaces it only by a success."""
     statement = sqlite.insert(notes) if dialect == "sqlite" else postgresql.insert(notes)
-    new = {n: statement.excluded[n] for n in ("status", "result", "memory", "tokens", "by_model")}
+    replaced = "status", "result", "memory", "tokens", "by_model"
+    new = {name: statement.excluded[name] for name in replaced}
     return Prepared(
         statement.inline().on_conflict_do_update(
             index_elements=["tenant", "thread", "key"], set_=new, where=new["status"] == "done"
@@ -167,25 +192,32 @@ def _upsert_note(dialect: str) -> Prepared:
     )
 
 
+# The traces of secrets, which are kept together as one note
+
 # No call and no message has this key, so the note is no part of a thread's history.
 _SECRETS_KEY = "@secrets"
 _TRACES = Prepared(select(notes.c.result).where(*matching(notes, "tenant", "thread", "key")))
 
 
 def traces_of(session: Session, tenant: str, thread: str) -> list[Trace]:
-    """The thread's traces, oldest first."""
+    """The traces of a thread's secrets, oldest first."""
+    row = session.one(_TRACES, tenant=tenant, thread=thread, key=_SECRETS_KEY)
+    if row is None:
+        return []
     return [
         Trace(call, tuple(names), tuple(Mark(*mark) for mark in marks))
-        for row in session.all(_TRACES, tenant=tenant, thread=thread, key=_SECRETS_KEY)
         for call, names, marks in loads(row.result)
     ]
 
 
 def as_note(thread: str, traces: Iterable[Trace]) -> Note:
-    """The note that replaces the thread's traces. It names a tool, or it would be the user's."""
+    """Make the note that replaces a thread's traces. It names a tool, or it would be the user's."""
     return Note(thread, _SECRETS_KEY, tool=_SECRETS_KEY, result=list(traces))
 
 
+# Escalations
+
+# The `until` of an escalation that does not expire. That of one which is decided is 0.
 NEVER = 1e18
 
 _THE_REQUEST = matching(approvals, "tenant", "kind", "key")
@@ -242,6 +274,7 @@ def escalated_calls(session: Session, tenant: str, start: str) -> list[Escalated
 
 
 def escalations_of(session: Session, tenant: str, kind: str, key: str | None) -> list[Escalation]:
+    """A request's escalations, oldest first, with those that are decided or have expired."""
     found = session.all(_OF_REQUEST, tenant=tenant, kind=kind, key=escalation_key(kind, key))
     return [
         Escalation(
@@ -268,23 +301,29 @@ def update_escalations(
         is_same_request = verdict.kind == "call" or escalation.digest == digest
         is_ended = is_same_request or verdict.outcome == "admitted"
         if is_waiting and is_ended and not escalation.asks(verdict, digest):
-            session.run(_DELETE, **_escalation_row(verdict, escalation.entity))
-    if verdict.outcome == "escalated" and not any(e.asks(verdict, digest) for e in earlier):
-        until = lapse.timestamp() if (lapse := end(verdict)) else NEVER
-        about = {"verdict_id": verdict.id, "digest": digest, "until": until}
+            session.run(_DELETE, _escalation_row(verdict, escalation.entity))
+
+    is_filed = any(escalation.asks(verdict, digest) for escalation in earlier)
+    if verdict.outcome == "escalated" and not is_filed:
+        lapse = end(verdict)
         session.run(
-            _ADD_ESCALATION, **_escalation_row(verdict, decision_entity(verdict, digest)), **about
+            _ADD_ESCALATION,
+            **_escalation_row(verdict, decision_entity(verdict, digest)),
+            verdict_id=verdict.id,
+            digest=digest,
+            until=lapse.timestamp() if lapse else NEVER,
         )
 
 
 def close_escalation(session: Session, verdict: Verdict, entity: str) -> None:
+    """Mark an escalation as decided."""
     session.run(
         _CLOSE, **{f"of_{name}": value for name, value in _escalation_row(verdict, entity).items()}
     )
 
 
 def waiting_escalations(session: Session, tenant: str | None, now: datetime) -> list[str]:
-    """The ids of their verdicts."""
+    """The ids of the escalated verdicts that wait for a person, in one tenant or in all."""
     found = session.all(_WAITING, now=now.timestamp())
     return [row.verdict_id for row in found if tenant in (None, row.tenant)]
 
@@ -295,22 +334,27 @@ def unanswered_calls(session: Session, tenant: str, start: str) -> list[str]:
 
 
 def waits_in(session: Session, tenant: str, slot: str, now: datetime) -> bool:
+    """Whether a call from this place in a conversation waits for a person."""
     return bool(session.all(_ANY_OPEN, **_starting(tenant, slot), now=now.timestamp()))
 
 
 def withdraw_escalations(session: Session, tenant: str, slot: str, now: datetime) -> None:
-    """For a call that its conversation has moved on from, so that nobody is asked in vain."""
+    """Stop asking about a call that its conversation has moved on from."""
     session.run(_WITHDRAW, **_starting(tenant, slot), now=now.timestamp())
 
 
 def _starting(tenant: str, start: str) -> dict[str, str]:
+    """The parameters of `_IN_SLOT`, for the keys that start so. "~" sorts after their ends."""
     return {"tenant": tenant, "low": start, "high": start + "~"}
 
 
 def _escalation_row(verdict: Verdict, entity: str) -> dict[str, str]:
+    """The primary key of an escalation. `entity` is where its decision is logged."""
     key = escalation_key(verdict.kind, verdict.key)
     return {"tenant": verdict.tenant, "kind": verdict.kind, "key": key, "entity": entity}
 
+
+# Questions: whose each interrupt was, so that its answer reaches nobody else
 
 _QUESTIONS = Prepared(
     select(questions).where(*matching(questions, "slot")).order_by(questions.c.position)
@@ -320,7 +364,7 @@ _ADD_QUESTION = Prepared(insert(questions).inline())
 
 @dataclass(frozen=True, slots=True)
 class Question:
-    """The task's interrupt of this `number`, counted from 0."""
+    """One interrupt of a graph's task: its `number` there, from 0, and who raised it."""
 
     task: str
     number: int
@@ -329,12 +373,16 @@ class Question:
 
 
 def questions_in(session: Session, slot: str) -> list[Question]:
-    """Oldest first. A later question with the same task and number replaced the earlier one."""
+    """The interrupts that were raised from one place in a graph, oldest first.
+
+    A later question with the same task and number has replaced the earlier one.
+    """
     found = session.all(_QUESTIONS, slot=slot)
     return [Question(row.task, row.number, row.asker, row.verdict_id) for row in found]
 
 
 def add_question(session: Session, slot: str, question: Question) -> None:
+    """Store whose question an interrupt is."""
     session.run(
         _ADD_QUESTION,
         slot=slot,

@@ -1,4 +1,8 @@
-"""Running sums and counts of entities, kept for each kind of question that a rule has asked."""
+"""Running totals, which let a rule add up any number of things at the same cost.
+
+Sums and counts of entities are kept for each shape of question that a rule has asked. A limit's
+counter has the total up to each of its charges, so any window is two look-ups.
+"""
 
 import json
 from collections.abc import Iterable, Iterator
@@ -14,6 +18,8 @@ from mnemo_agents.model.entity import EXACT, Entity, Shape, Total
 from mnemo_agents.store.schema import charges, clock_marks, shapes, totals
 from mnemo_agents.store.session import Prepared, Session, matching, upsert
 
+# Sums and counts of entities
+
 # By group, and then by state.
 Totals = dict[str, dict[str, Total]]
 
@@ -24,16 +30,18 @@ _GROUP = Prepared(_ALL.statement.where(*matching(totals, "group_id")))
 
 
 def shapes_of(session: Session, tenant: str, machine: str) -> list[Shape]:
+    """The shapes for which a machine's totals are kept."""
     return [to_shape(row.shape) for row in session.all(_SHAPES, tenant=tenant, machine=machine)]
 
 
 def to_shape(text: str) -> Shape:
+    """Read a shape from its column."""
     field, by = json.loads(text)
     return Shape(field, tuple(by))
 
 
 def tallied(shape: Shape, changes: Iterable[tuple[Entity, int]]) -> Totals:
-    """Each entity is added or taken away, by its sign."""
+    """Work out totals, adding each entity whose sign is 1 and taking away each whose sign is -1."""
     found: Totals = {}
     for entity, sign in changes:
         if entity.exists:
@@ -44,8 +52,11 @@ def tallied(shape: Shape, changes: Iterable[tuple[Entity, int]]) -> Totals:
 
 
 def stored(session: Session, tenant: str, machine: str, shape: Shape, group: str = "") -> Totals:
+    """Read the totals that are kept for a shape: one group's, or all."""
+    where = _where(tenant, machine, shape)
+    if group:
+        where["group_id"] = group
     found: Totals = {}
-    where = _where(tenant, machine, shape) | ({"group_id": group} if group else {})
     for row in session.all(_GROUP if group else _ALL, **where):
         count, amount, *kinds = json.loads(row.total)
         if count:
@@ -54,12 +65,14 @@ def stored(session: Session, tenant: str, machine: str, shape: Shape, group: str
 
 
 def start_keeping(session: Session, tenant: str, machine: str, shape: Shape, found: Totals) -> None:
+    """Store a new shape with its totals so far. Each later commit keeps them up to date."""
     where = _where(tenant, machine, shape)
     session.run(_ADD_SHAPE, **where)
     session.run_many(upsert(totals, session.dialect), list(_rows(where, found)))
 
 
 def adjust(session: Session, tenant: str, machine: str, shape: Shape, changes: Totals) -> None:
+    """Add changes to the stored totals of a shape."""
     for group, deltas in changes.items():
         if deltas := {state: delta for state, delta in deltas.items() if delta != Total()}:
             old = stored(session, tenant, machine, shape, group).get(group, {})
@@ -73,11 +86,18 @@ def _where(tenant: str, machine: str, shape: Shape) -> dict[str, str]:
 
 
 def _rows(where: dict[str, str], found: Totals) -> Iterator[dict[str, str]]:
+    """Yield a row of the table for each group and state."""
     for group, states in found.items():
         for state, total in states.items():
             text = json.dumps(astuple(total), default=str)
             yield where | {"group_id": group, "state": state, "total": text}
 
+
+# The counters of limits
+#
+# A charge is never dated before an earlier one, so a clock that is behind cannot free a limit.
+# After a clock that was ahead, the counter's dates are therefore in the future. A gate that finds
+# them so marks which charges it has seen, by its own clock, and drops them one window after that.
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _END = 2**62
@@ -119,6 +139,7 @@ def usage(
     last = session.one(_UP_TO, **where, tick=_END)
     if last is None or within is None:
         return Usage(Decimal(last.running if last else 0))
+    # The last tick of the microsecond in which the window starts.
     start = _tick(now - within) + 999
     is_ahead = last.tick > _tick(now) + _TOLERATED_SKEW
     if is_ahead:
@@ -139,6 +160,7 @@ def mark_clock(session: Session, tenant: str, counter: str, now: datetime) -> No
 
 
 def add_charge(session: Session, tenant: str, charge: Charge, now: datetime) -> None:
+    """Add a call's charge to the end of its counter."""
     where = {"tenant": tenant, "counter": charge.counter}
     last = session.one(_UP_TO, **where, tick=_END)
     # A clock that stands still or goes back must not put a charge before an earlier one.
@@ -155,14 +177,17 @@ def recount(session: Session, charge_id: str, *, counts: bool) -> None:
             continue
         where = {"of_tenant": own.tenant, "of_counter": own.counter}
         change = EXACT.multiply(Decimal(own.amount), 1 if counts else -1)
-        later = session.all(_FROM, tenant=own.tenant, counter=own.counter, tick=own.tick)
-        totals = [(row.tick, str(EXACT.add(Decimal(row.running), change))) for row in later]
-        session.run_many(
-            _SET_CHARGE, [where | {"of_tick": t, "running": total} for t, total in totals]
-        )
+        # The running total changes at this charge, and at each later one.
+        changed = []
+        for row in session.all(_FROM, tenant=own.tenant, counter=own.counter, tick=own.tick):
+            running = EXACT.add(Decimal(row.running), change)
+            changed.append(where | {"of_tick": row.tick, "running": str(running)})
+        session.run_many(_SET_CHARGE, changed)
         session.run(_SET_CHARGE, **where, of_tick=own.tick, counts=int(counts))
 
 
 def _tick(moment: datetime) -> int:
-    """In nanoseconds, which leaves room for the charges of one microsecond."""
-    return max(-_END, min((moment - _EPOCH) // timedelta(microseconds=1) * 1000, _END - 2**40))
+    """A time in nanoseconds, which leaves room for the charges of one microsecond."""
+    nanoseconds = (moment - _EPOCH) // timedelta(microseconds=1) * 1000
+    # It must fit a 64-bit column, with room for later charges.
+    return max(-_END, min(nanoseconds, _END - 2**40))

@@ -1,15 +1,15 @@
-"""Checks the log against itself, and every cache against the log."""
+"""Rebuilds effective state from the log alone, and checks the log and every cache against it."""
 
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
 from itertools import groupby
 from typing import Any
 
-from sqlalchemy import Row, Select, Table, exists, func, inspect, select, text, tuple_
+from sqlalchemy import Column, Row, Select, Table, exists, func, inspect, select, text, tuple_
 
 from mnemo_agents.model.entity import EXACT, Entity
 from mnemo_agents.model.errors import Malformed, StoreError
@@ -22,18 +22,22 @@ from mnemo_agents.store.session import Session
 
 PAGE = 500
 
+# The columns to sort by. Together they are unique, so a page can start where the last one ended.
+Order = Sequence[Column[Any]]
 
-def page(session: Session, query: Select[Any], order: list[Any], last: Any) -> list[Row[Any]]:
-    """The rows that come after the row `last`, in an order that is unique."""
+
+def page(
+    session: Session, query: Select[Any], order: Order, last: Row[Any] | None
+) -> list[Row[Any]]:
+    """Read the next page of a query: the rows that come after the row `last`."""
     if last is not None:
-        query = query.where(
-            tuple_(*order) > tuple_(*(last._mapping[column.name] for column in order))
-        )
+        reached = [last._mapping[column.name] for column in order]
+        query = query.where(tuple_(*order) > tuple_(*reached))
     return list(session.all(query.order_by(*order).limit(PAGE)))
 
 
-def scan(session: Session, query: Select[Any], order: list[Any]) -> Iterator[Row[Any]]:
-    """All of a query's rows, a page at a time, so that memory stays flat."""
+def scan(session: Session, query: Select[Any], order: Order) -> Iterator[Row[Any]]:
+    """Yield all of a query's rows, reading a page at a time so that memory stays flat."""
     last = None
     while found := page(session, query, order, last):
         yield from found
@@ -49,6 +53,7 @@ class Replay:
         self.projection = Projection(Entity(first.entity, first.state_before))
 
     def add(self, record: Record) -> None:
+        """Fold the next record in, after taking out whatever it withdraws."""
         for record_id in record.withdraws:
             target = self._reader.record(record_id)
             if target is not None and target.entity == record.entity:
@@ -64,6 +69,7 @@ class Replay:
 
 
 def entity_at(session: Session, tenant: str, entity: str, position: int) -> Entity | None:
+    """An entity as it was once the record at `position` was written. None if it had no record."""
     query = select(records).where(
         records.c.tenant == tenant, records.c.entity == entity, records.c.position <= position
     )
@@ -89,6 +95,15 @@ _TRIGGERS = {
 
 @dataclass(frozen=True, slots=True)
 class Damage:
+    """One thing that `Log.verify` found wrong with a store.
+
+    Attributes:
+        problem: What is wrong, as a sentence.
+        tenant: The tenant that it concerns, if it concerns one.
+        entity: The entity that it concerns, if it concerns one.
+        position: The position of the damaged record, if a record is damaged.
+    """
+
     problem: str
     tenant: str | None = None
     entity: str | None = None
@@ -96,22 +111,29 @@ class Damage:
 
 
 def head_at(session: Session, position: int) -> str:
-    """Each verdict counts its records, so a count of verdicts and the last one's hash cover all."""
+    """Name the log's end at a verdict's position.
+
+    Each verdict counts its records, so a count of verdicts and the last one's hash cover all.
+    """
     count = session.scalar(select(func.count()).where(verdicts.c.position <= position))
     last = session.scalar(select(verdicts.c.hash).filter_by(position=position))
     return f"{position}-{count}-{last or 0}"
 
 
 def verify(session: Session, head: str | None = None) -> Iterator[Damage]:
-    if head is not None and not re.fullmatch(
-        r"\d{1,18}-\d+-\w+", head := head.strip("\ufeff \r\n")
-    ):
-        raise Malformed(f"{head!r:.60} is not a log's head. Pass what `mnemo head` printed.")
+    """Yield all that is wrong with the store, and with `head`, what it has lost since then."""
+    if head is not None:
+        # It may come from a file, with a byte order mark and a line's end.
+        head = head.strip("\ufeff \r\n")
+        if not re.fullmatch(r"\d{1,18}-\d+-\w+", head):
+            raise Malformed(f"{head!r:.60} is not a log's head. Pass what `mnemo head` printed.")
     if broken := list(_tables(session)):
         yield from broken
         return
     if head and head_at(session, int(head.partition("-")[0])) != head:
         yield Damage(f"The log no longer has all that it had at the head {head}.")
+
+    # How many rows each index should have, by the records.
     indexed: Counter[Table] = Counter()
     chains = scan(session, select(records), [records.c.tenant, records.c.entity, records.c.version])
     for _, chain in groupby(chains, key=lambda row: (row.tenant, row.entity)):
@@ -119,14 +141,16 @@ def verify(session: Session, head: str | None = None) -> Iterator[Damage]:
     for table in (schema.withdrawals, schema.dependencies, schema.business_keys):
         if (stored := _count(session, table)) != indexed[table]:
             yield Damage(f"{table.name} has {stored} rows, and the log gives {indexed[table]}.")
+
     yield from _verdicts(session)
     yield from _strays(session)
     yield from _totals(session)
     yield from _charges(session)
-    yield from _guards(session)
+    yield from _append_only(session)
 
 
 def _tables(session: Session) -> Iterator[Damage]:
+    """Check that each table is there, and that SQLite finds it sound."""
     for name in schema.metadata.tables:
         found = "ok" if inspect(session.connection).has_table(name) else "it is missing"
         if found == "ok" and session.dialect == "sqlite":
@@ -139,7 +163,10 @@ def _tables(session: Session) -> Iterator[Damage]:
 def _chain(
     session: Session, chain: Iterator[Row[Any]], indexed: Counter[Table]
 ) -> Iterator[Damage]:
-    replay, previous, whole = None, None, True
+    """Check one entity's records, and that replaying them gives its stored state."""
+    replay = None
+    previous = None
+    whole = True
     for row in chain:
         problems = list(_link(row, previous))
         previous = row
@@ -157,12 +184,18 @@ def _chain(
     if whole and replay is not None and previous is not None:
         rebuilt = rows.from_projection(replay.projection, previous.tenant, previous.hash)
         stored = session.one(_lookup(entities, tenant=previous.tenant, entity=previous.entity))
-        if wrong := [n for n, v in rebuilt.items() if stored is None or stored._mapping[n] != v]:
+        wrong = [
+            name
+            for name, value in rebuilt.items()
+            if stored is None or stored._mapping[name] != value
+        ]
+        if wrong:
             problem = f"The projection and a replay of the log differ in {', '.join(wrong)}."
             yield Damage(problem, previous.tenant, previous.entity)
 
 
 def _link(row: Row[Any], previous: Row[Any] | None) -> Iterator[str]:
+    """Say what is wrong with a record's hash, or with its link to the record before it."""
     if rows.hash_of(records, row._mapping) != row.hash:
         yield "was edited: it does not match its hash"
     expected = previous.version + 1 if previous else 1
@@ -175,6 +208,7 @@ def _link(row: Row[Any], previous: Row[Any] | None) -> Iterator[str]:
 
 
 def _indexes(session: Session, record: Record, indexed: Counter[Table]) -> Iterator[str]:
+    """Say which indexes lack a row that a record should have, and count those rows in `indexed`."""
     reader = Reader(session, record.tenant)
     wanted: list[tuple[Table, dict[str, str]]] = [
         (schema.withdrawals, {"record_id": target.id, "by_id": record.id})
@@ -198,6 +232,7 @@ def _indexes(session: Session, record: Record, indexed: Counter[Table]) -> Itera
 
 
 def _verdicts(session: Session) -> Iterator[Damage]:
+    """Check each verdict's hash, and that all of its records remain."""
     own = (records.c.id >= verdicts.c.id + ".") & (records.c.id < verdicts.c.id + "/")
     present = select(func.count()).where(own).scalar_subquery().label("present")
     for row in scan(session, select(verdicts, present), [verdicts.c.position]):
@@ -211,6 +246,7 @@ def _verdicts(session: Session) -> Iterator[Damage]:
 
 
 def _strays(session: Session) -> Iterator[Damage]:
+    """Check for rows that lack the row in another table which should go with them."""
     has_records = exists().where(
         records.c.tenant == entities.c.tenant, records.c.entity == entities.c.entity
     )
@@ -234,12 +270,13 @@ def _strays(session: Session) -> Iterator[Damage]:
 
 
 def _totals(session: Session) -> Iterator[Damage]:
+    """Check the running sums and counts against the entities."""
     for row in session.all(select(schema.shapes)):
         tenant, machine, name = row.tenant, row.machine, row.shape
         try:
             shape = totals.to_shape(name)
-            true = Reader(session, tenant).tally(machine, shape)
-            is_whole = totals.stored(session, tenant, machine, shape) == true
+            rebuilt = Reader(session, tenant).tally(machine, shape)
+            is_whole = totals.stored(session, tenant, machine, shape) == rebuilt
         except _UNREADABLE:
             is_whole = False
         if not is_whole:
@@ -249,6 +286,7 @@ def _totals(session: Session) -> Iterator[Damage]:
 
 
 def _charges(session: Session) -> Iterator[Damage]:
+    """Check that each limit's running totals are the sums of its charges."""
     found = scan(session, select(schema.charges), list(schema.charges.primary_key))
     for (tenant, counter), own in groupby(found, key=lambda row: (row.tenant, row.counter)):
         running = Decimal(0)
@@ -261,7 +299,8 @@ def _charges(session: Session) -> Iterator[Damage]:
             break
 
 
-def _guards(session: Session) -> Iterator[Damage]:
+def _append_only(session: Session) -> Iterator[Damage]:
+    """Check that the log's triggers are in place, and on SQLite that no row has been removed."""
     triggers = {row[0] for row in session.all(text(_TRIGGERS[session.dialect]))}
     for table in schema.APPEND_ONLY:
         if not {f"{table.name}_no_update", f"{table.name}_no_delete"} <= triggers:
@@ -269,12 +308,14 @@ def _guards(session: Session) -> Iterator[Damage]:
         # PostgreSQL skips the numbers that a rolled-back transaction took. SQLite skips none.
         if session.dialect == "sqlite":
             query = text("SELECT seq FROM sqlite_sequence WHERE name = :name")
-            issued, kept = session.scalar(query, name=table.name) or 0, _count(session, table)
-            if not issued == kept == (session.scalar(select(func.max(table.c.position))) or 0):
+            issued = session.scalar(query, name=table.name) or 0
+            kept = _count(session, table)
+            last = session.scalar(select(func.max(table.c.position))) or 0
+            if not issued == kept == last:
                 yield Damage(f"{table.name} was given {issued} rows, and {kept} are in place.")
 
 
-def _lookup(table: Table, **values: str) -> Any:
+def _lookup(table: Table, **values: str) -> Select[Any]:
     return select(table).filter_by(**values)
 
 

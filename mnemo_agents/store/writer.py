@@ -102,31 +102,33 @@ def append(reader: Reader, change: Change) -> Verdict:
 
 
 def remember(reader: Reader, thread: str, sightings: Mapping[str, Sighting]) -> None:
-    reader.session.run_many(
-        upsert(schema.sightings, reader.session.dialect),
-        [
-            {"tenant": reader.tenant, "thread": thread, "entity": entity} | rows.from_sighting(seen)
-            for entity, seen in sightings.items()
-        ],
-    )
+    """Store what a thread has seen of each of these entities."""
+    seen = [
+        {"tenant": reader.tenant, "thread": thread, "entity": entity} | rows.from_sighting(sighting)
+        for entity, sighting in sightings.items()
+    ]
+    reader.session.run_many(upsert(schema.sightings, reader.session.dialect), seen)
 
 
 def keep(reader: Reader, kept: Iterable[Note]) -> None:
+    """Store notes of the tenant's threads."""
     for note in kept:
         threads.add_note(reader.session, reader.tenant, note)
 
 
 def recount(session: Session, charge_id: str, *, counts: bool) -> None:
+    """Take back the charges of a call that has failed, or restore them if it has not after all."""
     totals.recount(session, charge_id, counts=counts)
 
 
 def close_escalation(session: Session, escalated: Verdict, entity: str) -> None:
+    """Mark an escalation as decided. `entity` is where the decision is logged."""
     threads.close_escalation(session, escalated, entity)
 
 
 def keep_output(session: Session, effect_id: str, report: Report) -> None:
     """Add the tool's own result to an effect that an acknowledgement settled before it."""
-    session.run(_SET_EFFECT, effect_id=effect_id, **_told(report))
+    session.run(_SET_EFFECT, effect_id=effect_id, **_result_columns(report))
 
 
 def _append_record(reader: Reader, record: Record) -> int:
@@ -175,32 +177,37 @@ def _update_totals(reader: Reader, changed: Sequence[Projection]) -> None:
 
 
 def _index(session: Session, records: list[Record]) -> None:
-    session.run_many(
-        _ADD_EDGE,
-        [
-            {"on": on, "dependent_id": r.id, "tenant": r.tenant, "dependent": r.entity}
-            for r in records
-            for on in r.depends_on
-        ],
-    )
-    session.run_many(
-        _INSERT[schema.business_keys],
-        [{"tenant": r.tenant, "key": key, "record_id": r.id} for r in records for key in r.once],
-    )
+    """Store the dependencies and the business keys of new records."""
+    edges = []
+    keys = []
+    for record in records:
+        dependent = {"dependent_id": record.id, "tenant": record.tenant, "dependent": record.entity}
+        for base in record.depends_on:
+            edges.append({"on": base, **dependent})
+        for key in record.once:
+            keys.append({"tenant": record.tenant, "key": key, "record_id": record.id})
+    session.run_many(_ADD_EDGE, edges)
+    session.run_many(_INSERT[schema.business_keys], keys)
 
 
 def _unindex(session: Session, change: Change) -> None:
-    gone = [record for record, _ in change.withdrawn]
-    session.run_many(
-        _INSERT[schema.withdrawals],
-        [{"record_id": record.id, "by_id": by} for record, by in change.withdrawn],
-    )
-    edges = [{"record_id": on, "dependent_id": r.id} for r in gone for on in r.depends_on]
+    """Mark the records that a change withdraws, and drop their dependencies and business keys."""
+    withdrawals = []
+    edges = []
+    keys = []
+    for record, by_id in change.withdrawn:
+        withdrawals.append({"record_id": record.id, "by_id": by_id})
+        for base in record.depends_on:
+            edges.append({"record_id": base, "dependent_id": record.id})
+        for key in record.once:
+            keys.append({"tenant": record.tenant, "key": key})
+    session.run_many(_INSERT[schema.withdrawals], withdrawals)
     session.run_many(_DROP_EDGE, edges)
-    session.run_many(_FREE_KEY, [{"tenant": r.tenant, "key": key} for r in gone for key in r.once])
+    session.run_many(_FREE_KEY, keys)
 
 
 def _stage(session: Session, intent: Intent, position: int) -> None:
+    """Put an effect in the outbox, and hold its scopes. `position` is its record's."""
     effect = intent.effect
     session.run(
         _INSERT[schema.effects],
@@ -224,13 +231,14 @@ def _stage(session: Session, intent: Intent, position: int) -> None:
         checks=0,
         not_before=0.0,
     )
-    session.run_many(
-        _INSERT[schema.holds],
-        [{"tenant": effect.tenant, "scope": s, "effect_id": effect.id} for s in intent.scopes],
-    )
+    holds = [
+        {"tenant": effect.tenant, "scope": scope, "effect_id": effect.id} for scope in intent.scopes
+    ]
+    session.run_many(_INSERT[schema.holds], holds)
 
 
 def _settle(session: Session, effect: Effect, report: Report, position: int) -> None:
+    """Store how an effect has ended, and bring its charges and its holds into line with that."""
     settled_at = position if report.ending in ("done", "failed") else None
     values: rows.Values = {"status": report.ending, "error": report.error, "settled_at": settled_at}
     if report.attempts:
@@ -239,7 +247,7 @@ def _settle(session: Session, effect: Effect, report: Report, position: int) -> 
         values |= {"attempts": 0, "checks": 0, "not_before": 0.0}
     if report.owner and not report.lingers:
         values |= {"lease_until": 0.0, "owner": report.owner}
-    session.run(_SET_EFFECT, effect_id=effect.id, **values, **_told(report))
+    session.run(_SET_EFFECT, effect_id=effect.id, **values, **_result_columns(report))
     if "failed" in (effect.status, report.ending):
         recount(session, effect.id, counts=report.ending != "failed")
     if effect.settled != (settled_at is not None):
@@ -248,6 +256,6 @@ def _settle(session: Session, effect: Effect, report: Report, position: int) -> 
         session.run_many(statement, effect_holds(session, effect.id))
 
 
-def _told(report: Report) -> rows.Values:
+def _result_columns(report: Report) -> rows.Values:
     output = None if report.output is None else dumps(report.output)
     return {"result": report.result, "output": output}

@@ -16,6 +16,7 @@ _lock = threading.Lock()
 
 
 def _unlock() -> None:
+    """Give a forked child a lock of its own, since a thread of the parent may hold this one."""
     global _lock
     _lock = threading.Lock()
 
@@ -25,6 +26,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def format_of(connection: Connection) -> str | None:
+    """The format of the database's store, or None if it has no store."""
     if not inspect(connection).has_table(VERSION_TABLE):
         return None
     found: str | None = connection.scalar(text(f"SELECT version_num FROM {VERSION_TABLE}"))

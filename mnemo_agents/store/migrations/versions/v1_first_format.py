@@ -19,6 +19,7 @@ _TYPES: dict[str, Any] = {
 
 
 def upgrade() -> None:
+    """Create the tables of format 1."""
     _table(
         "mnemo_records",
         ["position"],
@@ -204,7 +205,7 @@ def upgrade() -> None:
 
 
 def _table(name: str, key: list[str], /, **columns: str) -> None:
-    """A type that ends in `?` allows NULL."""
+    """Create a table from its columns' names and types. A type that ends in `?` allows NULL."""
     op.create_table(
         name,
         *(
@@ -220,6 +221,7 @@ def _table(name: str, key: list[str], /, **columns: str) -> None:
 def _index(
     table: str, suffix: str, columns: list[str], unique: bool = False, where: str = ""
 ) -> None:
+    """Create an index, which is partial if `where` is given."""
     condition = sa.text(where) if where else None
     op.create_index(
         f"{table}_{suffix}",
@@ -232,6 +234,7 @@ def _index(
 
 
 def _forbid_changes(*tables: str) -> None:
+    """Add the triggers that keep these tables append-only."""
     refusal = "The mnemo log is append-only. Propose a compensation instead."
     if op.get_bind().dialect.name == "sqlite":
         events, body = ["update", "delete"], f"BEGIN SELECT RAISE(ABORT, '{refusal}'); END"

@@ -14,6 +14,7 @@ down_revision = "1"
 
 
 def upgrade() -> None:
+    """Bring a store from format 1 to format 2."""
     op.add_column("mnemo_verdicts", sa.Column("caller", sa.Text()))
     op.add_column("mnemo_verdicts", sa.Column("origin", sa.Text()))
     _index("mnemo_verdicts", "thread", ["thread", "position"], where="thread IS NOT NULL")
@@ -29,7 +30,10 @@ def upgrade() -> None:
 
 
 def _index_escalations() -> None:
-    """Format 1 logged a person's refusal only as a later rejection of the same key."""
+    """Create the index of escalations, and fill it from the log.
+
+    Format 1 logged a person's refusal only as a later rejection of the same key.
+    """
     key = ["tenant", "kind", "key", "entity"]
     about = {"verdict_id": "name", "digest": "text", "until": "double"}
     _table("mnemo_approvals", key, **dict.fromkeys(key, "name"), **about)
@@ -66,6 +70,7 @@ def _decision_entity(kind: str, key: str | None, content: str, reasons: Any) -> 
 
 
 def _add_rules_on_calls() -> None:
+    """Create the tables of notes, charges and running totals."""
     key = ["tenant", "thread", "key"]
     about = {"tool": "text?", "status": "text", "by_model": "int"}
     kept = dict.fromkeys(("memory", "tokens", "result"), "text?")
@@ -83,6 +88,7 @@ def _add_rules_on_calls() -> None:
 
 
 def _index_remedies() -> None:
+    """Create the index of remedies by kind of failure, and fill it from the log."""
     key = ["tenant", "signature", "verdict_id"]
     _table("mnemo_remedies", key, **dict.fromkeys(key, "name"))
     proposed = sa.text(

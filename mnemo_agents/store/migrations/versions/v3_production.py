@@ -20,6 +20,7 @@ down_revision = "2"
 
 
 def upgrade() -> None:
+    """Bring a store from format 2 to format 3."""
     _withdraw_overtaken_escalations()
     key = {"tenant": "name", "counter": "name", "tick": "bigint"}
     _table("mnemo_clock_marks", list(key), **key, reached="bigint")
@@ -27,7 +28,10 @@ def upgrade() -> None:
 
 
 def _withdraw_overtaken_escalations() -> None:
-    """Format 2 left an escalation waiting after a later verdict on its request had ended it."""
+    """Drop each escalation that a later verdict on its request has ended.
+
+    Format 2 left those waiting.
+    """
     run = op.get_bind().execute
     filed = run(sa.text("SELECT * FROM mnemo_approvals")).all()
     first_askings = {row.verdict_id for row in filed}
