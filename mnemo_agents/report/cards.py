@@ -1,8 +1,8 @@
-"""A verdict, an entity, a contract and a policy, each as HTML."""
+"""HTML for one verdict, entity, contract or policy, and for a log at a glance."""
 
 import json
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import UTC
 from itertools import islice
 from typing import get_args
@@ -31,10 +31,16 @@ from mnemo_agents.report.widgets import (
 from mnemo_agents.store.excerpts import PROPOSING, Entry, Tally
 from mnemo_agents.store.log import Log
 
-_MOST_CHARACTERS, _MOST_CARD_ROWS, _WIDTH = 20_000, 50, 64
+# Cards
+
+_MOST_CHARACTERS = 20_000
+_MOST_CARD_ROWS = 50
+# The characters to a line of JSON.
+_WIDTH = 64
 
 
 def verdict_card(entry: Entry) -> Markup:
+    """Show a verdict: its reasons, what was proposed, its records and its effects."""
     verdict = entry.verdict
     about = {
         "verdict": verdict.id or "a dry run: nothing is stored",
@@ -48,45 +54,50 @@ def verdict_card(entry: Entry) -> Markup:
     proposed = verdict.proposal
     if verdict.kind == "call" and isinstance(proposed, Mapping):
         proposed = proposed.get("arguments")
+    text = pretty(proposed)
     parts = [
         tag("h3", outcome_badge(verdict), " ", verdict.tool or verdict.kind),
         *(_reason(reason, verdict) for reason in verdict.reasons[:_MOST_CARD_ROWS]),
         tag("h4", "Arguments" if verdict.kind == "call" else "Asked"),
-        tag("pre", text := pretty(proposed)),
+        tag("pre", text),
     ]
     if saw := {name: show(seen, 2000) for name, seen in verdict.saw.items() if seen}:
         parts.append(joined([tag("h4", "What the checks saw"), facts(saw)]))
     if verdict.records:
-        rows = (_record_row(r, entry) for r in verdict.records[:_MOST_CARD_ROWS])
+        rows = (_record_row(record, entry) for record in verdict.records[:_MOST_CARD_ROWS])
         parts += tag("h4", "Records"), table(["#", "Entity", "Change"], rows)
     for effect in entry.effects[:_MOST_CARD_ROWS]:
         parts.append(tag("h4", f"Effect of {effect.tool} ", badge(effect.status)))
-        if told := effect.error or effect.result:
-            parts.append(tag("pre", clip(told, _MOST_CHARACTERS // len(entry.effects) + 200)))
+        if ending := effect.error or effect.result:
+            parts.append(tag("pre", clip(ending, _MOST_CHARACTERS // len(entry.effects) + 200)))
     if text.endswith("...") or max(len(verdict.records), len(verdict.reasons)) > _MOST_CARD_ROWS:
         parts.append(note(f"This is only a part. mnemo why {verdict.id} --json gives all of it."))
     return tag("div", *parts, facts(about), class_="card")
 
 
 def outcome_badge(verdict: Verdict) -> Markup:
+    """Label a verdict with its outcome, or with the one that shadow kept it from."""
     if verdict.if_enforced == verdict.outcome:
         return badge(verdict.outcome)
     return badge(verdict.if_enforced, f"{verdict.if_enforced} in shadow")
 
 
 def entity_card(entity: Entity) -> Markup:
-    about = [f"version {entity.version}" if entity.exists else "no effective record"]
-    about += [f"observed {moment(entity.observed_at)}"] if entity.observed_at else []
-    heading = tag(
-        "h3", entity.name, " ", badge("state", entity.state), " ", quiet(", ".join(about))
-    )
+    """Show an entity's state and data."""
+    about = f"version {entity.version}" if entity.exists else "no effective record"
+    if entity.observed_at:
+        about += f", observed {moment(entity.observed_at)}"
+    heading = tag("h3", entity.name, " ", badge("state", entity.state), " ", quiet(about))
     fields = list(entity.data.items())
     shown = facts({name: show(value, 1000) for name, value in fields[:_MOST_CARD_ROWS]})
-    rest = note(f"{len(fields) - _MOST_CARD_ROWS:,} more fields are not shown.")
-    return tag("div", heading, shown, rest if fields[_MOST_CARD_ROWS:] else None, class_="card")
+    rest = None
+    if len(fields) > _MOST_CARD_ROWS:
+        rest = note(f"{len(fields) - _MOST_CARD_ROWS:,} more fields are not shown.")
+    return tag("div", heading, shown, rest, class_="card")
 
 
 def contract_card(contract: Contract) -> Markup:
+    """Show a contract, and where it stands in its lifecycle."""
     about = {
         "about": contract.description,
         "failure": contract.cause,
@@ -102,47 +113,65 @@ def contract_card(contract: Contract) -> Markup:
 
 
 def policy_card(policy: Constraints) -> Markup:
-    parts = [tag("h3", f"Policy {policy.name} ", quiet(policy.fingerprint))]
+    """Show a policy's machines, its call rules, and the tools that have no machine."""
+    parts: list[Markup | None] = [tag("h3", f"Policy {policy.name} ", quiet(policy.fingerprint))]
     for machine in policy.machines.values():
         parts += tag("h4", machine.name), charts.state_machine(machine)
         if len(machine.states) > charts.MAX_STATES:
             parts.append(note(f"{charts.MAX_STATES} of {len(machine.states)} states are drawn."))
         if machine.actions:
             parts.append(table(["Action", "Tools", "Checks"], _actions(machine, policy)))
-    reads = ", ".join(tool for tool, binding in policy.bindings.items() if not binding.action)
-    writes = ", ".join(t for t, b in policy.bindings.items() if b.action and not b.machines)
     if policy.call_rules:
-        rows = ([g.name + " (shadow)" * g.shadow, ", ".join(g.tools)] for g in policy.call_rules)
+        rows = (
+            [_rule_name(rule.name, rule.shadow), ", ".join(rule.tools)]
+            for rule in policy.call_rules
+        )
         parts.append(table(["Rule on calls", "Tools"], rows))
-    key = "A filled state is the initial one. No action leads to a dashed one."
-    return tag(
-        "div",
-        *parts,
-        facts({"reads": reads, "other writes": writes}),
-        tag("p", quiet(key)) if policy.machines else None,
-        class_="card",
-    )
+
+    reads = []
+    writes = []
+    for tool, binding in policy.bindings.items():
+        if not binding.action:
+            reads.append(tool)
+        elif not binding.machines:
+            writes.append(tool)
+    parts.append(facts({"reads": ", ".join(reads), "other writes": ", ".join(writes)}))
+    if policy.machines:
+        key = "A filled state is the initial one. No action leads to a dashed one."
+        parts.append(tag("p", quiet(key)))
+    return tag("div", *parts, class_="card")
+
+
+def _rule_name(name: str, shadow: bool) -> str:
+    return f"{name} (shadow)" if shadow else name
 
 
 def _actions(machine: Machine, policy: Constraints) -> Iterator[Sequence[str]]:
+    """Yield a row for each action: its name, its tools, and all that it is held to."""
     for action in machine.actions:
+        checks = []
+        for rule in policy.rules:
+            if rule.covers(machine.name, action):
+                checks.append(_rule_name(rule.name, rule.shadow))
+        for invariant in policy.invariants:
+            if machine.name in invariant.machines:
+                checks.append(_rule_name(invariant.name, invariant.shadow))
         needs = policy.required(machine.name, action)
-        rules = [rule for rule in policy.rules if rule.covers(machine.name, action)]
-        invariants = [found for found in policy.invariants if machine.name in found.machines]
-        checks = [
-            *(f"{r.name} (shadow)" if r.shadow else r.name for r in rules),
-            *(f"{i.name} (shadow)" if i.shadow else i.name for i in invariants),
-            *([f"schema {needs.schema.__name__}"] if needs.schema else []),
-            *(f"depends on {entity.text}" for entity in needs.depends_on),
-            *(f"needs {entity.text} observed" for entity in (*needs.evidence, *needs.fresh)),
-            *([f"once for {needs.once.text}"] if needs.once else []),
-            *(f"opens {c.name}" for c in policy.opened_by.get((machine.name, action), ())),
+        if needs.schema:
+            checks.append(f"schema {needs.schema.__name__}")
+        checks += [f"depends on {entity.text}" for entity in needs.depends_on]
+        checks += [f"needs {entity.text} observed" for entity in (*needs.evidence, *needs.fresh)]
+        if needs.once:
+            checks.append(f"once for {needs.once.text}")
+        checks += [
+            f"opens {spec.name}" for spec in policy.opened_by.get((machine.name, action), ())
         ]
         tools = (binding.tool for binding in policy.bindings_of(machine.name, action))
         yield action, ", ".join(tools), ", ".join(checks)
 
 
 def _reason(reason: Reason, verdict: Verdict) -> Markup:
+    """Show one reason: its rule, its message, and what was expected and found."""
     step = None if reason.step is None or verdict.kind == "call" else f"step {reason.step}"
     where = [reason.code, reason.entity, step, "in shadow" if reason.shadow else None]
     compared = {"expected": reason.expected, "found": reason.actual}
@@ -163,21 +192,25 @@ def _record_row(record: Record, entry: Entry) -> Sequence[object]:
 
 
 def change_of(record: Record) -> str:
-    moved = record.state_before != record.state_after
-    move = f"{record.state_before} → {record.state_after}" * moved
+    """Say in a few words what a record did."""
+    move = ""
+    if record.state_before != record.state_after:
+        move = f"{record.state_before} → {record.state_after}"
     if record.kind == "observation":
         return move or clip(f"reports {', '.join(record.data) or 'no change'}", 80)
     return f"{record.action}: {move}" if move else record.action
 
 
 def pretty(value: object) -> str:
+    """Write a value as indented JSON, or on one line and cut short if it is huge."""
     flat = show(value, _MOST_CHARACTERS)
     return flat if len(flat) == _MOST_CHARACTERS else _indented(plain(value), "")
 
 
 def _indented(value: object, margin: str) -> str:
-    """JSON in which a part that fits on a line stays on one."""
-    flat, inner = json.dumps(value, ensure_ascii=False), margin + "  "
+    """Write JSON in which a part that fits on a line stays on one."""
+    flat = json.dumps(value, ensure_ascii=False)
+    inner = margin + "  "
     if not isinstance(value, dict | list) or len(margin + flat) <= _WIDTH or not value:
         return flat
     if isinstance(value, dict):
@@ -186,6 +219,8 @@ def _indented(value: object, margin: str) -> str:
         items = [_indented(item, inner) for item in value]
     return f"{flat[0]}\n{inner}" + f",\n{inner}".join(items) + f"\n{margin}{flat[-1]}"
 
+
+# A log at a glance
 
 OUTCOMES: Sequence[str] = get_args(Outcome)
 
@@ -203,17 +238,22 @@ _MOST_NAMED = 3
 
 
 def totals(tally: Tally) -> Markup:
+    """Show a tile for each outcome, and one for the records."""
     counts: Counter[str] = Counter()
     for (_, outcome), count in tally.by_tool.items():
         counts[outcome] += count
-    tiles = [(counts[outcome], outcome, outcome) for outcome in OUTCOMES]
-    tiles.append((tally.records, "records", ""))
-    shown = (tag("div", tag("b", f"{n:,}"), text, class_=f"tile {look}") for n, text, look in tiles)
+    tiles = [_tile(counts[outcome], outcome, look=outcome) for outcome in OUTCOMES]
+    tiles.append(_tile(tally.records, "records", look=""))
     shadow = f"{tally.in_shadow:,} were rejected or escalated in shadow only, so they went ahead."
-    return joined([tag("div", *shown, class_="tiles"), note(shadow) if tally.in_shadow else None])
+    return joined([tag("div", *tiles, class_="tiles"), note(shadow) if tally.in_shadow else None])
+
+
+def _tile(count: int, text: str, look: str) -> Markup:
+    return tag("div", tag("b", f"{count:,}"), text, class_=f"tile {look}")
 
 
 def by_rule(tally: Tally, most: int) -> Markup:
+    """Show the `most` rules that have objected most often."""
     longest = max(tally.by_rule.values(), default=1)
     rows = [
         (tag("span", rule, data_rule=rule), quiet(code), f"{n:,}", _bar({_look(code): n}, longest))
@@ -223,11 +263,13 @@ def by_rule(tally: Tally, most: int) -> Markup:
 
 
 def by_tool(tally: Tally, most: int) -> Markup:
+    """Show the outcomes of `most` tools, starting with the one that was refused most often."""
     tools: dict[str, Counter[str]] = {}
     for (tool, outcome), count in tally.by_tool.items():
         tools.setdefault(tool, Counter(dict.fromkeys(OUTCOMES, 0)))[outcome] += count
     longest = max((counts.total() for counts in tools.values()), default=1)
-    worst_first = sorted(tools, key=lambda t: (tools[t]["admitted"] - tools[t].total(), t))
+    refused = {tool: counts.total() - counts["admitted"] for tool, counts in tools.items()}
+    worst_first = sorted(tools, key=lambda tool: (-refused[tool], tool))
     rows = [
         (
             tag("span", tool, data_tool=tool),
@@ -240,12 +282,13 @@ def by_tool(tally: Tally, most: int) -> Markup:
 
 
 def in_doubt(log: Log, tenant: str | None, thread: str | None, most: int) -> list[Effect]:
-    """One more than `most`, if there are more."""
+    """Read the effects that need a person: up to `most`, and one more if there are more."""
     found = log.effects("in_doubt", "dead", tenant=tenant)
     return list(islice((effect for effect in found if thread in (None, effect.thread)), most + 1))
 
 
 def doubts(effects: Sequence[Effect], most: int) -> Markup:
+    """Show the first `most` of the effects that `in_doubt` gave."""
     rows = [
         (
             tag("span", effect.id, data_verdict=effect.id.partition(".")[0]),
@@ -261,7 +304,8 @@ def doubts(effects: Sequence[Effect], most: int) -> Markup:
 
 
 def open_contracts(log: Log, tenant: str | None, most: int) -> Markup:
-    found = (c for state in _OPEN for c in log.contracts(tenant=tenant, state=state))
+    """Show `most` of the open contracts, starting with those that need a person."""
+    found = (contract for state in _OPEN for contract in log.contracts(tenant=tenant, state=state))
     rows = [
         (
             contract.name,
@@ -277,54 +321,69 @@ def open_contracts(log: Log, tenant: str | None, most: int) -> Markup:
 
 
 def line(entry: Entry, entity: str | None = None) -> Markup:
-    """One verdict on a timeline. With `entity`, it tells what happened to that one."""
+    """Show one verdict on a timeline. With `entity`, it tells what happened to that one."""
     verdict = entry.verdict
-    is_proposed = verdict.kind in PROPOSING or verdict.reasons
-    title = [tag("b", verdict.tool if verdict.kind == "call" else verdict.kind.replace("_", " "))]
-    marks = [outcome_badge(verdict)] if is_proposed else []
-    marks += map(badge, dict.fromkeys(e.status for e in entry.effects if e.status != "done"))
-    marks += [badge("withdrawn")] if entry.withdrawn else []
+    title = verdict.tool if verdict.kind == "call" else verdict.kind.replace("_", " ")
+    marks = []
+    dot = ""
+    if verdict.kind in PROPOSING or verdict.reasons:
+        marks.append(outcome_badge(verdict))
+        dot = verdict.if_enforced
+    for status in dict.fromkeys(effect.status for effect in entry.effects):
+        if status != "done":
+            marks.append(badge(status))
+    if entry.withdrawn:
+        marks.append(badge("withdrawn"))
     why = [tag("p", clip(reason.message, 240), class_="why") for reason in verdict.reasons[:2]]
     return joined(
         [
             tag("time", f"{verdict.time.astimezone(UTC):%H:%M:%S}", title=moment(verdict.time)),
-            tag("i", class_=f"dot {verdict.if_enforced if is_proposed else ''}"),
-            tag("div", *title, *marks, quiet(clip(_gist(entry, entity), 200)), *why),
+            tag("i", class_=f"dot {dot}"),
+            tag("div", tag("b", title), *marks, quiet(clip(_gist(entry, entity), 200)), *why),
         ]
     )
 
 
 def _gist(entry: Entry, entity: str | None) -> str:
-    verdict, proposed = entry.verdict, entry.verdict.proposal
+    """Say what a verdict was about: a call's arguments, or what its records changed."""
+    verdict = entry.verdict
     if entity is not None:
-        return _changes((r for r in verdict.records if r.entity == entity), data=True)
-    if verdict.kind == "call" and isinstance(proposed, Mapping):
-        return _arguments(proposed.get("arguments"))
+        own = [record for record in verdict.records if record.entity == entity]
+        return _first_few(own, _change_with_data)
+    if verdict.kind == "call" and isinstance(verdict.proposal, Mapping):
+        return _arguments(verdict.proposal.get("arguments"))
     own = [record for record in verdict.records if not record.entity.startswith(GATE_PREFIX)]
-    return _changes(own or verdict.records, data=False) or verdict.key or ""
+    return _first_few(own or verdict.records, _change_with_entity) or verdict.key or ""
 
 
 def _arguments(given: object) -> str:
+    """Write a call's arguments on one short line."""
     if not isinstance(given, Mapping):
         return show(given, 110)
-    told = (f"{name}={v if isinstance(v, str) else show(v, 40)}" for name, v in given.items())
-    return clip(", ".join(clip(text, 60) for text in islice(told, 20)), 110)
+    pairs = []
+    for name, value in islice(given.items(), 20):
+        text = value if isinstance(value, str) else show(value, 40)
+        pairs.append(clip(f"{name}={text}", 60))
+    return clip(", ".join(pairs), 110)
 
 
-def _changes(records: Iterable[Record], *, data: bool) -> str:
-    def told() -> Iterator[str]:
-        for record in found[:_MOST_NAMED]:
-            if not data:
-                yield f"{record.entity.removeprefix(CONTRACT + ':')} {change_of(record)}"
-            elif record.kind == "contract":
-                yield ". ".join(filter(None, [change_of(record), record.data.get("cause")]))
-            else:
-                yield f"{change_of(record)} {show(record.data, 120) if record.data else ''}".strip()
+def _first_few(records: Sequence[Record], describe: Callable[[Record], str]) -> str:
+    """Describe the first few records, and count the rest."""
+    parts = [describe(record) for record in records[:_MOST_NAMED]]
+    if len(records) > _MOST_NAMED:
+        parts.append(f"and {len(records) - _MOST_NAMED} more")
+    return "; ".join(parts)
 
-    found = list(records)
-    return "; ".join(
-        [*told(), *[f"and {len(found) - _MOST_NAMED} more"] * (len(found) > _MOST_NAMED)]
-    )
+
+def _change_with_entity(record: Record) -> str:
+    return f"{record.entity.removeprefix(CONTRACT + ':')} {change_of(record)}"
+
+
+def _change_with_data(record: Record) -> str:
+    if record.kind == "contract":
+        return ". ".join(filter(None, [change_of(record), record.data.get("cause")]))
+    data = show(record.data, 120) if record.data else ""
+    return f"{change_of(record)} {data}".strip()
 
 
 def _look(code: str) -> str:
@@ -332,6 +391,7 @@ def _look(code: str) -> str:
 
 
 def _bar(counts: Mapping[str, int], longest: int) -> Markup:
+    """Draw a bar with a part for each count. A bar of `longest` fills the width."""
     parts = (
         tag("i", class_=look, style=f"width:{100 * count / longest:.1f}%")
         for look, count in counts.items()
@@ -343,6 +403,7 @@ def _bar(counts: Mapping[str, int], longest: int) -> Markup:
 def _section(
     title: str, headings: Sequence[str], rows: Sequence[Sequence[object]], most: int
 ) -> Markup:
+    """Show a titled table of the first `most` rows, and say if there are more or none."""
     if not rows:
         return tag("section", tag("h3", title, " ", quiet("none")))
     more = note(f"Only the first {most} are shown.") if len(rows) > most else None

@@ -1,4 +1,7 @@
-"""Bar charts, as SVG."""
+"""Draws SVG: bar charts, a state machine, a contract's lifecycle, and the dependencies of records.
+
+All lengths are in pixels.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,58 +17,77 @@ from mnemo_agents.policy.machine import Machine
 from mnemo_agents.report.widgets import Markup, svg, tag
 from mnemo_agents.store.excerpts import Dependencies
 
-GREEN, RED, AMBER, GREY, BLUE = "#2e8b57", "#c0392b", "#d98a1f", "#8a94a3", "#3a6ea5"
+GREEN = "#2e8b57"
+RED = "#c0392b"
+AMBER = "#d98a1f"
+GREY = "#8a94a3"
+BLUE = "#3a6ea5"
 
-_BAR_ROW, _BARS_WIDTH, _BARS_TOP, _BAR_CHARACTER = 26, 480, 58, 7
+# Bar charts
+
+_BAR_ROW = 26
+_BARS_WIDTH = 480
+_BARS_TOP = 58
+_BAR_CHARACTER = 7
 
 
 def stacked_bars(
     title: str, colours: Mapping[str, str], bars: Mapping[str, Sequence[float]]
 ) -> Markup:
-    """Each bar has one value for each colour."""
+    """Draw a chart of horizontal bars. Each bar has a label, and one value for each colour."""
     labels = [clip(label, 50) for label in bars]
     left = 20 + _BAR_CHARACTER * max(map(len, labels), default=0)
     scale = _BARS_WIDTH / (max(map(sum, bars.values()), default=0) or 1)
-    parts, x = [tag("text", title, x=10, y=20, font_size=14, font_weight="bold")], float(left)
-    for name, colour in colours.items():
-        parts += (
-            tag("rect", x=x, y=32, width=12, height=12, fill=colour),
-            tag("text", name, x=x + 17, y=42),
-        )
-        x += 36 + _BAR_CHARACTER * len(name)
+    parts = [tag("text", title, x=10, y=20, font_size=14, font_weight="bold")]
+    parts += _legend(colours, left)
     for row, (label, values) in enumerate(zip(labels, bars.values(), strict=True)):
-        x, y = left, _BARS_TOP + _BAR_ROW * row
+        y = _BARS_TOP + _BAR_ROW * row
         parts.append(tag("text", label, x=left - 8, y=y + 14, text_anchor="end"))
-        for value, (name, colour) in zip(values, colours.items(), strict=True):
-            width, hint = value * scale, tag("title", f"{name}: {value:g}")
-            parts.append(tag("rect", hint, x=x, y=y, width=width, height=_BAR_ROW - 6, fill=colour))
-            if width > _BAR_CHARACTER * len(f"{value:g}") + 4 and len(colours) > 1:
-                parts.append(
-                    tag(
-                        "text",
-                        f"{value:g}",
-                        x=x + width / 2,
-                        y=y + 14,
-                        text_anchor="middle",
-                        fill="white",
-                    )
-                )
-            x += width
-        parts.append(tag("text", f"{sum(values):g}", x=x + 6, y=y + 14, fill="#555"))
-    return svg(
-        max(left + _BARS_WIDTH + 70, 8 * len(title) + 20),
-        _BARS_TOP + _BAR_ROW * len(bars) + 8,
-        *parts,
-    )
+        parts += _bar(values, colours, scale, left, y)
+    width = max(left + _BARS_WIDTH + 70, 8 * len(title) + 20)
+    return svg(width, _BARS_TOP + _BAR_ROW * len(bars) + 8, *parts)
 
 
+def _legend(colours: Mapping[str, str], x: float) -> Iterator[Markup]:
+    """Draw a square and a name for each colour, in a row that starts at `x`."""
+    for name, colour in colours.items():
+        yield tag("rect", x=x, y=32, width=12, height=12, fill=colour)
+        yield tag("text", name, x=x + 17, y=42)
+        x += 36 + _BAR_CHARACTER * len(name)
+
+
+def _bar(
+    values: Sequence[float], colours: Mapping[str, str], scale: float, x: float, y: float
+) -> Iterator[Markup]:
+    """Draw one bar's parts, each with its value where that fits, and then their sum."""
+    for value, (name, colour) in zip(values, colours.items(), strict=True):
+        width = value * scale
+        text = f"{value:g}"
+        hint = tag("title", f"{name}: {text}")
+        yield tag("rect", hint, x=x, y=y, width=width, height=_BAR_ROW - 6, fill=colour)
+        if width > _BAR_CHARACTER * len(text) + 4 and len(colours) > 1:
+            yield tag("text", text, x=x + width / 2, y=y + 14, text_anchor="middle", fill="white")
+        x += width
+    yield tag("text", f"{sum(values):g}", x=x + 6, y=y + 14, fill="#555")
+
+
+# Placing a graph
+
+# A width and a height.
 Size = tuple[float, float]
 
-_MARGIN, _COLUMN_GAP, _ROW_GAP = 12, 26, 14
+_MARGIN = 12
+_COLUMN_GAP = 26
+_ROW_GAP = 14
 
 
 @dataclass(eq=False)
 class Place:
+    """The room for a box, a label or a passing arrow. `x` and `y` are its middle.
+
+    `before` has the places in the column to its left that lead to it.
+    """
+
     width: float
     height: float
     x: float = 0
@@ -75,7 +97,7 @@ class Place:
 
 @dataclass(frozen=True)
 class Route:
-    """From left to right, whichever way its arrow points."""
+    """The places that an arrow passes, from left to right, whichever way it points."""
 
     places: Sequence[Place]
     backwards: bool
@@ -83,18 +105,26 @@ class Route:
 
 @dataclass(frozen=True)
 class Layout:
+    """Where each box and each arrow of a graph goes, and the size of the whole."""
+
     boxes: Mapping[str, Place]
     routes: Mapping[tuple[str, str], Route]
     size: Size
 
 
 def lay_out(boxes: Mapping[str, Size], arrows: Mapping[tuple[str, str], Size]) -> Layout:
-    """An arrow to an earlier box runs backwards. Its size is its label's. None may be a loop."""
+    """Place a directed graph in columns, from left to right.
+
+    An arrow gets a place in each column that it crosses, and its label takes the first of those. So
+    no arrow runs through a box, and no two labels overlap. An arrow's size is its label's. One that
+    leads to an earlier box runs backwards, and none may lead to its own.
+    """
     order = {name: number for number, name in enumerate(boxes)}
     spans = {arrow: sorted(arrow, key=order.__getitem__) for arrow in arrows}
     earlier: dict[str, list[str]] = {name: [] for name in boxes}
     for left, right in spans.values():
         earlier[right].append(left)
+    # Boxes take the even columns, and leave the odd ones to labels.
     rank: dict[str, int] = {}
     for name in TopologicalSorter(earlier).static_order():
         rank[name] = max((rank[other] + 2 for other in earlier[name]), default=0)
@@ -116,11 +146,13 @@ def lay_out(boxes: Mapping[str, Size], arrows: Mapping[tuple[str, str], Size]) -
 
 
 def _arrange(columns: Sequence[list[Place]]) -> Size:
+    """Give every place its position, and return the size of the whole."""
     x = float(_MARGIN)
     for column in columns:
         width = max(place.width for place in column)
         for place in column:
-            place.x, place.width = x + width / 2, width
+            place.x = x + width / 2
+            place.width = width
         x += width + _COLUMN_GAP
         _stack(column)
     everything = [place for column in columns for place in column]
@@ -132,7 +164,7 @@ def _arrange(columns: Sequence[list[Place]]) -> Size:
 
 
 def _stack(column: list[Place]) -> None:
-    """Each goes as near as it can to the middle of what leads to it."""
+    """Stack a column's places, each as near as it can be to the middle of what leads to it."""
     wanted = {place: mean(p.y for p in place.before) if place.before else 0 for place in column}
     free = float("-inf")
     for place in sorted(column, key=wanted.__getitem__):
@@ -143,11 +175,18 @@ def _stack(column: list[Place]) -> None:
         place.y -= excess
 
 
+# Boxes and arrows
+
 MAX_STATES = 40
 
 _Look = Literal["plain", "marked", "observed", "faded"]
 
-_CHARACTER, _LINE, _LONGEST, _MOST_LINES = 7.8, 15, 26, 5
+# The width of a character, and the height of a line.
+_CHARACTER = 7.8
+_LINE = 15
+# The most characters to a line of a box, and the most lines.
+_LONGEST = 26
+_MOST_LINES = 5
 _LOOKS: Mapping[_Look, Mapping[str, object]] = {
     "plain": {"fill": "#eef3f9", "stroke": BLUE},
     "marked": {"fill": BLUE, "stroke": BLUE},
@@ -172,6 +211,8 @@ _LIFECYCLE: Mapping[State, Sequence[State]] = {
 
 @dataclass(frozen=True)
 class _Box:
+    """A box to draw: its text, its look, and what hovering over it adds."""
+
     lines: Sequence[str]
     look: _Look = "plain"
     hint: str = ""
@@ -179,55 +220,85 @@ class _Box:
 
 @dataclass
 class _Graph:
+    """The boxes to draw by name, and the arrows between them."""
+
     boxes: dict[str, _Box] = field(default_factory=dict)
     # With the lines of each one's label.
     arrows: dict[tuple[str, str], list[str]] = field(default_factory=lambda: defaultdict(list))
 
 
 def state_machine(machine: Machine) -> Markup:
-    graph, states = _Graph(), [machine.initial]
-    moves = [(a, old, new) for a, edges in machine.actions.items() for old, new in edges.items()]
-    # The list grows as it is walked, so the states come in order of their distance from the first.
-    for state in states:
-        states += dict.fromkeys(new for _, old, new in moves if old == state and new not in states)
-    states += dict.fromkeys(s for move in moves for s in move[1:] if s not in states)
+    """Draw a machine's states and actions. An action that keeps the state is written in its box."""
+    moves = [
+        (action, old, new)
+        for action, edges in machine.actions.items()
+        for old, new in edges.items()
+    ]
     reached = {new for _, old, new in moves if old != new}
-    for state in [*states, *sorted(machine.states.difference(states))][:MAX_STATES]:
+    graph = _Graph()
+    for state in _states_in_order(machine, moves)[:MAX_STATES]:
+        look: _Look = "observed"
+        if state == machine.initial:
+            look = "marked"
+        elif state in reached:
+            look = "plain"
         loops = [f"↻ {action}" for action, old, new in moves if old == new == state]
-        look: _Look = "plain" if state in reached else "observed"
-        graph.boxes[state] = _Box([state, *loops], "marked" if state == machine.initial else look)
+        graph.boxes[state] = _Box([state, *loops], look)
     for action, old, new in moves:
-        if old != new and {old, new} <= graph.boxes.keys():
+        if old != new and old in graph.boxes and new in graph.boxes:
             graph.arrows[old, new].append(action)
     return _drawn(graph)
 
 
+def _states_in_order(machine: Machine, moves: Sequence[tuple[str, str, str]]) -> list[str]:
+    """A machine's states by their distance from the first, and then those that it cannot reach."""
+    states = [machine.initial]
+    # The list grows as it is walked, which makes this a breadth-first search.
+    for state in states:
+        for _, old, new in moves:
+            if old == state and new not in states:
+                states.append(new)
+    for _, old, new in moves:
+        states += [old, new]
+    return list(dict.fromkeys([*states, *sorted(machine.states)]))
+
+
 def lifecycle(present: State) -> Markup:
-    boxes: dict[str, _Box] = {
-        s: _Box([s], "marked" if s == present else "plain") for s in _LIFECYCLE
-    }
-    return _drawn(_Graph(boxes, {(old, new): [] for old in _LIFECYCLE for new in _LIFECYCLE[old]}))
+    """Draw the states of a contract, with the present one marked."""
+    graph = _Graph()
+    for state, following in _LIFECYCLE.items():
+        graph.boxes[state] = _Box([state], "marked" if state == present else "plain")
+        for new in following:
+            graph.arrows[state, new] = []
+    return _drawn(graph)
 
 
 def dependency_graph(found: Dependencies) -> Markup:
+    """Draw records, with an arrow from each to those that depend on it."""
     graph = _Graph()
     for record in found.records:
-        lines, hint = [record.entity, f"#{record.position} {record.action}"], show(record.data, 500)
+        caption = f"#{record.position} {record.action}"
+        look: _Look = "plain"
         if record.id in found.withdrawn:
-            graph.boxes[record.id] = _Box([lines[0], f"{lines[1]}, withdrawn"], "faded", hint)
-        else:
-            look: _Look = "observed" if record.kind == "observation" else "plain"
-            graph.boxes[record.id] = _Box(lines, look, hint)
-        graph.arrows |= {(name, record.id): [] for name in record.depends_on if name in graph.boxes}
+            caption += ", withdrawn"
+            look = "faded"
+        elif record.kind == "observation":
+            look = "observed"
+        graph.boxes[record.id] = _Box([record.entity, caption], look, show(record.data, 500))
+        for base in record.depends_on:
+            if base in graph.boxes:
+                graph.arrows[base, record.id] = []
     return _drawn(graph)
 
 
 def _drawn(graph: _Graph) -> Markup:
+    """Lay a graph out, and draw its arrows and then its boxes."""
     layout = lay_out(
         {name: _size(box.lines, 24, 14) for name, box in graph.boxes.items()},
         {arrow: _size(label, 8, 2) if label else (0, 0) for arrow, label in graph.arrows.items()},
     )
-    ports, parts = _ports(list(layout.routes.values())), list[Markup]()
+    ports = _ports(list(layout.routes.values()))
+    parts: list[Markup] = []
     for arrow, route in layout.routes.items():
         is_faded = any(graph.boxes[name].look == "faded" for name in arrow)
         parts += _arrow(route, ports, "#c5cad2" if is_faded else GREY)
@@ -256,24 +327,27 @@ def _ports(routes: Sequence[Route]) -> dict[tuple[Place, Place], float]:
 
 
 def _arrow(route: Route, ports: Mapping[tuple[Place, Place], float], ink: str) -> Iterator[Markup]:
-    hops = [
-        (
-            (one.x + one.width / 2, ports.get((one, other), one.y)),
-            (other.x - other.width / 2, ports.get((other, one), other.y)),
-        )
-        for one, other in pairwise(route.places)
-    ]
-    (tip_x, tip_y), back = (hops[0][0], 7) if route.backwards else (hops[-1][1], -7)
+    """Draw an arrow: a curve from each place on its route to the next, and a head."""
+    hops = []
+    for one, other in pairwise(route.places):
+        start = one.x + one.width / 2, ports.get((one, other), one.y)
+        end = other.x - other.width / 2, ports.get((other, one), other.y)
+        hops.append((start, end))
+    tip = hops[0][0] if route.backwards else hops[-1][1]
+    # From the head's tip to its base, where the line ends.
+    back = 7 if route.backwards else -7
+
     path = ""
-    for hop in hops:
-        # The line ends where the head begins.
-        (x1, y1), (x2, y2) = ((x + back * ((x, y) == (tip_x, tip_y)), y) for x, y in hop)
+    for (x1, y1), (x2, y2) in hops:
+        if (x1, y1) == tip:
+            x1 += back
+        if (x2, y2) == tip:
+            x2 += back
         middle = (x1 + x2) / 2
-        path += (
-            f"{'L' if path else 'M'}{x1:g},{y1:g}C{middle:g},{y1:g} {middle:g},{y2:g} {x2:g},{y2:g}"
-        )
+        path += "L" if path else "M"
+        path += f"{x1:g},{y1:g}C{middle:g},{y1:g} {middle:g},{y2:g} {x2:g},{y2:g}"
     yield tag("path", d=path, fill="none", stroke=ink, stroke_width=1.3)
-    yield tag("path", d=f"M{tip_x:g},{tip_y:g}l{back},-3.5v7z", fill=ink)
+    yield tag("path", d=f"M{tip[0]:g},{tip[1]:g}l{back},-3.5v7z", fill=ink)
 
 
 def _rectangle(place: Place, width: float, **look: object) -> Markup:
@@ -284,6 +358,7 @@ def _rectangle(place: Place, width: float, **look: object) -> Markup:
 def _lines(
     lines: Sequence[str], place: Place, ink: str | None, first_weight: int | None = None
 ) -> Iterator[Markup]:
+    """Write lines of text in the middle of a place."""
     shown = _fitted(lines)
     for number, line in enumerate(shown):
         y = place.y + _LINE * (number - len(shown) / 2) + 11.5
@@ -292,10 +367,14 @@ def _lines(
 
 
 def _fitted(lines: Sequence[str]) -> list[str]:
-    more = [f"and {len(lines) - _MOST_LINES} more"] * (len(lines) > _MOST_LINES)
-    return [clip(line, _LONGEST) for line in [*lines[:_MOST_LINES], *more]]
+    """Cut lines down to as many, and as long, as a box takes."""
+    shown = list(lines[:_MOST_LINES])
+    if len(lines) > _MOST_LINES:
+        shown.append(f"and {len(lines) - _MOST_LINES} more")
+    return [clip(line, _LONGEST) for line in shown]
 
 
 def _size(lines: Sequence[str], across: int, down: int) -> tuple[float, float]:
+    """The room that lines of text need, with this much added across and down."""
     shown = _fitted(lines)
     return _CHARACTER * max(map(len, shown)) + across, _LINE * len(shown) + down

@@ -27,10 +27,12 @@ _COLUMNS: dict[type, Sequence[str]] = {
 
 
 def cell(value: object) -> str:
+    """The HTML of a notebook's cell that shows this value."""
     return framed(_html(value))
 
 
 def framed(*parts: object) -> str:
+    """Wrap parts in an element that carries the style sheet."""
     # Jupyter would take text between two dollar signs for mathematics.
     ignored = "tex2jax_ignore mathjax_ignore"
     return str(tag("div", tag("style", asset("style.css")), *parts, class_=f"mnemo {ignored}"))
@@ -38,6 +40,7 @@ def framed(*parts: object) -> str:
 
 @singledispatch
 def _html(value: object) -> Markup:
+    """Show a value, by the function that is registered for its type."""
     return tag("pre", repr(value))
 
 
@@ -57,6 +60,7 @@ def _verdict(verdict: Verdict) -> Markup:
 
 @_html.register
 def _timeline(timeline: Timeline) -> Markup:
+    """Show a line for each verdict, which unfolds into its card."""
     entries = timeline.entries
     lines = (
         tag(
@@ -73,6 +77,7 @@ def _timeline(timeline: Timeline) -> Markup:
 
 @_html.register
 def _dependencies(found: Dependencies) -> Markup:
+    """Draw the graph of records, with its key."""
     if not found.records:
         return tag("p", quiet("No step has been admitted."))
     key = "An arrow leads to a dependent. Grey records are withdrawn, and dashed ones observed."
@@ -83,6 +88,7 @@ def _dependencies(found: Dependencies) -> Markup:
 
 @_html.register
 def _log(log: Log) -> Markup:
+    """Show a log at a glance: its counts, what needs attention, and its latest verdicts."""
     with store_of(log).survey() as survey:
         tally = survey.tally()
     return joined(
@@ -99,12 +105,17 @@ def _log(log: Log) -> Markup:
 
 @_html.register(Listing)
 def _listing(listing: Listing[Any]) -> Markup:
+    """Show the first of a listing's values as a table, without using the listing up."""
     kind, values = afresh(listing)
-    first, names = list(islice(values, _MOST_ROWS + 1)), _COLUMNS[kind]
+    first = list(islice(values, _MOST_ROWS + 1))
+    names = _COLUMNS[kind]
     rows = ([_text(getattr(value, name)) for name in names] for value in first[:_MOST_ROWS])
     more = note(f"These are the first {_MOST_ROWS}. to_pandas() gives them all.")
-    return joined([table(names, rows), more if first[_MOST_ROWS:] else None])
+    return joined([table(names, rows), more if len(first) > _MOST_ROWS else None])
 
 
 def _text(value: object) -> str:
-    return clip(value, 120) if isinstance(value, str) else show(value, 120) if value else ""
+    """Write a value short enough for a table's cell."""
+    if isinstance(value, str):
+        return clip(value, 120)
+    return show(value, 120) if value else ""

@@ -1,4 +1,8 @@
-"""A log as one HTML file, which needs no network."""
+"""Whole HTML pages: the report of a log, and the operator's console.
+
+The report is one file, which needs no network. The console shows what waits for a person, with
+buttons to decide, and the service serves it.
+"""
 
 import base64
 import hashlib
@@ -7,7 +11,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from itertools import zip_longest
+from itertools import islice, zip_longest
 
 from mnemo_agents.model.approval import Approval
 from mnemo_agents.model.codec import clip, show
@@ -32,13 +36,18 @@ from mnemo_agents.store import excerpts
 from mnemo_agents.store.excerpts import Entry, Survey
 from mnemo_agents.store.log import Log, store_of
 
+# The report
+
 _MOST_ROWS = 100
 # The room for verdicts, which keeps a log of huge proposals from making a huge file.
-_LEAST_CHARACTERS, _CHARACTERS_EACH = 20_000_000, 3000
+_LEAST_CHARACTERS = 20_000_000
+_CHARACTERS_EACH = 3000
 
 
 @dataclass(frozen=True, slots=True)
 class Page:
+    """A report: its HTML, how many verdicts it counts, and how many of them it shows."""
+
     html: str
     verdicts: int
     shown: int
@@ -107,6 +116,7 @@ def _most_wanted(survey: Survey, limit: int, effects: list[Effect]) -> Iterator[
 
 
 def _row(entry: Entry) -> dict[str, object]:
+    """What `page.js` needs to filter and show one verdict."""
     verdict = entry.verdict
     return {
         "id": verdict.id,
@@ -123,13 +133,16 @@ def _row(entry: Entry) -> dict[str, object]:
 
 
 def _is_routine(verdict: Verdict) -> bool:
-    """An effect's ending, a policy's adoption, or what a tool or a loader read."""
-    was_read = verdict.tool or any(record.as_of is not None for record in verdict.records)
-    is_own = verdict.kind in ("outcome", "governance")
-    return not verdict.reasons and bool(is_own or (verdict.kind == "observation" and was_read))
+    """Whether it only notes an effect's ending, a new policy, or what a tool or a loader read."""
+    if verdict.reasons:
+        return False
+    if verdict.kind == "observation":
+        return bool(verdict.tool) or any(record.as_of is not None for record in verdict.records)
+    return verdict.kind in ("outcome", "governance")
 
 
 def _json(value: object) -> str:
+    """Write JSON with no "<" in it, so that nothing in the data can end its element."""
     return json.dumps(value, separators=(",", ":")).replace("<", "\\u003c")
 
 
@@ -140,6 +153,7 @@ def allowed_by(script: str) -> str:
 
 
 def document(title: str, body: Sequence[Markup | None], allowed: str) -> str:
+    """Wrap a body in a page that has the style sheets, and `allowed` as its security policy."""
     head = [
         Markup('<meta charset="utf-8">'),
         Markup(f'<meta http-equiv="Content-Security-Policy" content="{allowed}">'),
@@ -151,13 +165,17 @@ def document(title: str, body: Sequence[Markup | None], allowed: str) -> str:
     return f"<!doctype html>\n{html}\n"
 
 
-_MOST_CARDS, _MOST_ENTITIES, _RECENT_CALLS = 50, 3, 6
+# The console
+
+_MOST_CARDS = 50
+_MOST_ENTITIES = 3
+_RECENT_CALLS = 6
 _TITLE = "What waits for a person"
 _DOUBT = "Its tool may or may not have taken effect. Find out from the system that it acts on."
 
 
 def shell() -> tuple[str, str]:
-    """The page, which holds no data and so needs no token, and its Content-Security-Policy."""
+    """Make the empty console, and its Content-Security-Policy. With no data, it needs no token."""
     sign_in = tag(
         "form",
         Markup('<input id="token" type="password" aria-label="Token" placeholder="Token"> '),
@@ -171,8 +189,8 @@ def shell() -> tuple[str, str]:
         tag("div", id="waiting"),
     ]
     allowed = f"{allowed_by('console.js')}; connect-src 'self'; form-action 'none'; base-uri 'none'"
-    page = document(_TITLE, [*body, tag("script", asset("console.js"))], allowed)
-    return page, f"{allowed}; frame-ancestors 'none'"
+    html = document(_TITLE, [*body, tag("script", asset("console.js"))], allowed)
+    return html, f"{allowed}; frame-ancestors 'none'"
 
 
 def waiting(
@@ -181,22 +199,28 @@ def waiting(
     approvals: Sequence[Approval],
     doubts: Sequence[tuple[Effect, datetime]],
 ) -> Markup:
+    """Make the console's content: a card for each approval, and for each effect in doubt."""
+    approval_cards = (_approval(approval, log, policy) for approval in approvals)
+    doubt_cards = (_doubt(effect, since, log) for effect, since in doubts)
     return joined(
         [
-            _section("Approvals", len(approvals), (_approval(a, log, policy) for a in approvals)),
-            _section("Effects in doubt", len(doubts), (_doubt(*doubt, log) for doubt in doubts)),
+            _section("Approvals", len(approvals), approval_cards),
+            _section("Effects in doubt", len(doubts), doubt_cards),
         ]
     )
 
 
 def _section(title: str, count: int, made: Iterable[Markup]) -> Markup:
-    shown = [card for _, card in zip(range(_MOST_CARDS), made, strict=False)]
+    """Show the first of `count` cards under a title. Only those are made."""
+    shown = islice(made, _MOST_CARDS)
     more = note(f"These are the oldest {_MOST_CARDS}.") if count > _MOST_CARDS else None
     return tag("section", tag("h3", f"{title} ", quiet(count or "none")), more, *shown)
 
 
 def _approval(one: Approval, log: Log, policy: Constraints) -> Markup:
-    verdict, path = log.verdict(one.id), f"approvals/{one.id}"
+    """Make the card of an escalation, with buttons to approve and reject it."""
+    verdict = log.verdict(one.id)
+    path = f"approvals/{one.id}"
     return _card(
         one,
         [badge("escalated", "waits"), " ", one.tool or one.kind],
@@ -214,6 +238,7 @@ def _approval(one: Approval, log: Log, policy: Constraints) -> Markup:
 
 
 def _doubt(effect: Effect, since: datetime, log: Log) -> Markup:
+    """Make the card of an effect in doubt, with buttons to settle it."""
     path = f"effects/{effect.id}/settle"
     return _card(
         effect,
@@ -234,6 +259,7 @@ def _card(
     about: dict[str, object],
     *controls: Markup,
 ) -> Markup:
+    """Lay out one thing that waits, with its context beside it."""
     text = cards.pretty(one.arguments)
     whole = f"This is only a part. mnemo why {one.id} --json gives all of it."
     own = tag(
@@ -249,8 +275,10 @@ def _card(
 
 
 def _context(one: Approval | Effect, entities: Iterable[str], log: Log) -> Markup:
+    """Show what helps a person to decide: the entities concerned, and the thread's last calls."""
     parts: list[object] = []
-    for name in [n for n in entities if not n.startswith(GATE_PREFIX)][:_MOST_ENTITIES]:
+    names = [name for name in entities if not name.startswith(GATE_PREFIX)]
+    for name in names[:_MOST_ENTITIES]:
         found = [entity for _, entity in log.entities(tenant=one.tenant, name=name)]
         parts.append(tag("h4", name, " ", badge("state", found[0].state if found else "no record")))
         parts += (tag("p", quiet(show(entity.data, 1000))) for entity in found if entity.data)
@@ -262,14 +290,14 @@ def _context(one: Approval | Effect, entities: Iterable[str], log: Log) -> Marku
 
 
 def _entities(verdict: Verdict, policy: Constraints) -> list[str]:
+    """The entities that a verdict names: in its reasons, its steps, what it saw, or its call."""
     names = [reason.entity for reason in verdict.reasons]
     names += (step.get("entity") for step in verdict.proposal.get("steps", ()))
-    names += (
-        name
-        for seen in verdict.saw.values()
-        for name, v in seen.items()
-        if isinstance(v, dict) and "version" in v
-    )
+    for seen in verdict.saw.values():
+        for name, value in seen.items():
+            # Of all that a call rule looks at, only an entity has a version.
+            if isinstance(value, dict) and "version" in value:
+                names.append(name)
     with suppress(ValueError):  # it was judged under another policy
         if verdict.tool and (binding := policy.binding(verdict.tool)):
             names.append(binding.entity_of(verdict.proposal["arguments"], verdict.key or ""))
