@@ -66,7 +66,8 @@ def test_an_aiosqlite_engine_keeps_its_file_in_another_directory(tmp_path, monke
 
 def test_the_users_engine_keeps_its_pool_and_its_connection(tmp_path):
     async def application():
-        engine = create_async_engine(f"sqlite+aiosqlite:///{tmp_path}/app.db")
+        url = f"sqlite+aiosqlite:///{tmp_path}/app.db"
+        engine = create_async_engine(url, poolclass=sqlalchemy.AsyncAdaptedQueuePool)
         async with engine.begin() as connection:
             await connection.execute(text("CREATE TEMP TABLE mine AS SELECT 7 AS n"))
         pool, used = engine.pool, []
