@@ -8,9 +8,9 @@ from mnemo_agents.model.conversation import USER, Note, Threads
 from mnemo_agents.model.data import freeze, printable, sketch
 from mnemo_agents.model.errors import Malformed
 from mnemo_agents.model.text import logger
-from mnemo_agents.model.tokens import fingerprints
 from mnemo_agents.policy.bindings import parsed
 from mnemo_agents.policy.constraints import Constraints
+from mnemo_agents.rules.tokens import fingerprints
 
 
 def of_user(turn: Turn, log: Threads, constraints: Constraints) -> list[Note]:

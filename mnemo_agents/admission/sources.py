@@ -13,12 +13,12 @@ from mnemo_agents.model.codec import show
 from mnemo_agents.model.conversation import USER, CallView, Note
 from mnemo_agents.model.data import SECRET, fields_of, sketch
 from mnemo_agents.model.secrets import Redactor
-from mnemo_agents.model.spellings import as_accepted
 from mnemo_agents.model.text import logger
-from mnemo_agents.model.tokens import Search
 from mnemo_agents.model.verdict import Reason
 from mnemo_agents.policy.fit import lookalikes
 from mnemo_agents.policy.guards import Sourced, matches
+from mnemo_agents.rules.spellings import as_accepted
+from mnemo_agents.rules.tokens import Search
 
 MAX_SOURCED_VALUES = 1000
 _MAX_NAMED = 20

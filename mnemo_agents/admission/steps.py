@@ -13,18 +13,18 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from mnemo_agents.admission import checks, guards, obligations, staging, withdrawals
+from mnemo_agents.admission import checks, guards, obligations, staging
 from mnemo_agents.admission.draft import Draft, Errand
 from mnemo_agents.admission.parsing import malformed
 from mnemo_agents.admission.rules import broken_invariants, violated_rules
 from mnemo_agents.admission.staging import fallout
 from mnemo_agents.model.conversation import Snapshot
 from mnemo_agents.model.data import Data, freeze
-from mnemo_agents.model.effect import Effect
+from mnemo_agents.model.effect import Effect, Report
 from mnemo_agents.model.errors import Malformed
 from mnemo_agents.model.names import CALLS, check_entity, machine_of
-from mnemo_agents.model.proposal import Proposal, Step, explain
-from mnemo_agents.model.record import STATE
+from mnemo_agents.model.proposal import COMPENSATE, Proposal, Step, explain
+from mnemo_agents.model.record import STATE, Record, RecordKind
 from mnemo_agents.model.verdict import Reason
 from mnemo_agents.policy.bindings import Binding
 from mnemo_agents.policy.constraints import NO_REQUIREMENTS, Constraints
@@ -85,19 +85,19 @@ def judge_steps(proposal: Proposal, draft: Draft) -> list[Reason]:
         unknown = list(checks.unknown_machine(name, draft))
         reasons += unknown or checks.false_assumption(name, facts, draft, "assumes")
     if proposal.replaces is not None:
-        reasons += withdrawals.replacement(proposal.replaces, draft)
+        reasons += replacement(proposal.replaces, draft)
 
     cited = _cited_records(proposal, draft)
     for index, step in enumerate(proposal.steps):
         if step.compensates is not None:
-            found = withdrawals.compensation(step.compensates, draft.record_id(index), draft)
+            found = compensation(step.compensates, draft.record_id(index), draft)
         else:
             found = _transition(step, index, cited, draft)
         reasons += (replace(reason, step=index) for reason in found)
         if record := draft.records.get(draft.record_id(index)):
             draft.last_step[record.entity] = index
 
-    reasons += withdrawals.orphans_of_superseded(draft)
+    reasons += orphans_of_superseded(draft)
     unreadable = any(reason.code in (*_ABSENCES, "malformed") for reason in reasons)
     return [*reasons, *broken_invariants(draft, lacks_input=unreadable)]
 
@@ -121,16 +121,16 @@ def unseen_changes(proposal: Proposal, draft: Draft) -> Iterator[Reason]:
 def _transition(step: Step, index: int, cited: tuple[str, ...], draft: Draft) -> Iterator[Reason]:
     if draft.request.call and machine_of(step.entity) == CALLS:
         machine = CALL_MACHINE
-    elif unknown := withdrawals.unsound(checks.unknown_machine(step.entity, draft), draft):
+    elif unknown := unsound(checks.unknown_machine(step.entity, draft), draft):
         yield from unknown
         return
     else:
         machine = draft.constraints.machines[machine_of(step.entity)]
     record_id = draft.record_id(index)
     draft.scopes.add(step.entity)
-    supersedes = withdrawals.latest_first(step.supersedes, draft)
+    supersedes = latest_first(step.supersedes, draft)
     for target in supersedes:
-        yield from withdrawals.supersession(target, step.entity, record_id, draft)
+        yield from supersession(target, step.entity, record_id, draft)
 
     entity = draft.read(step.entity)
     yield from checks.unknown_state(step.entity, draft)
@@ -295,3 +295,85 @@ def _conflict(effects: list[Effect], rule: str, draft: Draft) -> Reason:
         f"{first.status.replace('_', ' ')} and may yet fail."
     )
     return Reason("scope_conflict", rule, message, "done", first.status, record=first.id)
+
+
+def compensation(target_id: str, record_id: str, draft: Draft) -> Iterator[Reason]:
+    target, reasons = _withdrawable(target_id, draft, "compensates")
+    yield from reasons
+    if target is not None:
+        yield from unsound(checks.orphaned_dependents(target, draft), draft)
+        yield from _withdraw(target, "compensation", record_id, draft)
+
+
+def supersession(target_id: str, entity: str, record_id: str, draft: Draft) -> Iterator[Reason]:
+    target, reasons = _withdrawable(target_id, draft, "supersedes")
+    yield from reasons
+    if target is not None:
+        # Each entity's own chain must tell all that happened to it.
+        yield from _withdraw(
+            target, "supersession", record_id if target.entity == entity else None, draft
+        )
+
+
+def replacement(group: str, draft: Draft) -> Iterator[Reason]:
+    """Supersedes the group's steps, except those that are under way and all that they rest on."""
+    needed: set[str] = set()
+    for record in sorted(draft.source.group(group), key=lambda record: -record.position):
+        undo = draft.constraints.undos.get((record.machine, record.action))
+        effect = staging.effect_of(record, draft)
+        unstarted = effect and (effect.status, effect.attempts) == ("staged", 0)
+        acted = not unstarted and (effect or (undo and undo.kind != "reversible"))
+        if acted or record.id in needed or any(checks.broken_chain(record, draft)):
+            needed.update(record.depends_on)
+            continue
+        if effect:
+            dropped = Report(ending="failed", error="It was not run, since its plan was replaced.")
+            staging.settle(effect, dropped, draft)
+        yield from supersession(record.id, "", "", draft)
+
+
+def orphans_of_superseded(draft: Draft) -> Iterator[Reason]:
+    """A replacement comes before the replacements of its dependents, so this waits for the end."""
+    for target, by in list(draft.withdrawn.values()):
+        if by in draft.records and draft.records[by].kind != "compensation":
+            yield from unsound(checks.orphaned_dependents(target, draft), draft)
+
+
+def latest_first(record_ids: tuple[str, ...], draft: Draft) -> tuple[str, ...]:
+    versions = {i: record.version if (record := draft.record(i)) else 0 for i in record_ids}
+    return tuple(sorted(versions, key=lambda record_id: -versions[record_id]))
+
+
+def unsound(found: Iterator[Reason], draft: Draft) -> list[Reason]:
+    reasons = list(found)
+    draft.unsound |= bool(reasons)
+    return reasons
+
+
+def _withdraw(target: Record, kind: RecordKind, by: str | None, draft: Draft) -> list[Reason]:
+    errand, reasons = staging.undoing(target, draft)
+    if kind == "supersession" and by and errand is None:
+        draft.withdraw(target, by)
+        return reasons
+    # An undo tool needs a record of its own, whose id its effect takes.
+    record_id = by if by and kind == "compensation" else draft.record_id()
+    draft.compensate(target, kind, record_id)
+    if errand is not None:
+        draft.errands[record_id] = errand
+    return reasons
+
+
+def _withdrawable(target_id: str, draft: Draft, rule: str) -> tuple[Record | None, list[Reason]]:
+    """The record, unless there is none that could be withdrawn, and the objections."""
+    target = draft.record(target_id)
+    reasons = unsound(checks.ineffective_record(target_id, draft, rule), draft)
+    if target is None or reasons:
+        return None, reasons
+    if reasons := unsound(checks.withdrawn_evidence(target), draft):
+        return None, reasons
+    draft.scopes.add(target.entity)
+    as_step = Step.model_construct(
+        entity=target.entity, action=COMPENSATE, data=target.data, compensates=target.id
+    )
+    reasons = unsound(checks.broken_chain(target, draft), draft)
+    return target, [*reasons, *violated_rules(as_step, draft)]

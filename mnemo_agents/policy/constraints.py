@@ -11,9 +11,8 @@ from mnemo_agents.model.errors import PolicyError
 from mnemo_agents.model.secrets import is_marked_secret
 from mnemo_agents.policy.bindings import Binding, Undo
 from mnemo_agents.policy.checking import choices, json_schema_of
-from mnemo_agents.policy.code_hashes import CodeHashes
 from mnemo_agents.policy.contracts import ContractSpec
-from mnemo_agents.policy.fingerprint import describe_policy, fingerprint_of
+from mnemo_agents.policy.fingerprint import CodeHashes, describe_policy, fingerprint_of
 from mnemo_agents.policy.guards import (
     ANY,
     CONVERSATION,

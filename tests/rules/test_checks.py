@@ -8,7 +8,7 @@ from langchain_core.messages import AIMessage, HumanMessage
 from langchain_core.tools import tool
 
 from mnemo_agents import Escalate, Gate, Policy
-from mnemo_agents.model import tokens
+from mnemo_agents.rules import tokens
 from mnemo_agents.testing import ScriptedModel, run_calls, throwaway_gate
 from mnemo_agents.testing import call as calling
 from tests.support.agents import Host, answers, call, calls_in, decide, says

@@ -14,8 +14,7 @@ import pytest
 from pydantic import HttpUrl
 
 from mnemo_agents.model.data import freeze
-from mnemo_agents.model.phrases import Phrases
-from mnemo_agents.model.tokens import Search, fingerprints
+from mnemo_agents.rules.tokens import Phrases, Search, fingerprints
 
 NOON = datetime(2031, 3, 4, 12, tzinfo=UTC)
 KEY = UUID("6f1c2d3e-aaaa-4bbb-8ccc-0123456789ab")

@@ -25,7 +25,7 @@ from typing_extensions import TypedDict
 
 from mnemo_agents import Gate, GateNode, Policy, PolicyError
 from mnemo_agents.hosts.langgraph.messages import spoken
-from mnemo_agents.model.tokens import Search
+from mnemo_agents.rules.tokens import Search
 from mnemo_agents.testing import call, run_calls, throwaway_gate
 
 

@@ -5,13 +5,18 @@ and for each of its keys. Each has a flag, which says whether a value may begin 
 The echoes are hashes of the terms of the arguments that the source was an answer to.
 """
 
+import re
+import unicodedata
 from base64 import b64encode
-from collections.abc import Iterable, Iterator, Sequence
+from collections import deque
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import cached_property
 from hashlib import blake2b
+from itertools import islice
 
-from mnemo_agents.model import spellings
-from mnemo_agents.model.cuts import (
+from mnemo_agents.model.data import SECRET
+from mnemo_agents.rules import spellings
+from mnemo_agents.rules.spellings import (
     BEGINS,
     BOTH,
     CLOSING,
@@ -19,12 +24,9 @@ from mnemo_agents.model.cuts import (
     NEITHER,
     OPENING,
     Cuts,
+    Key,
     pieces_of,
 )
-from mnemo_agents.model.data import SECRET
-from mnemo_agents.model.phrases import Phrases
-from mnemo_agents.model.spellings import Key
-from mnemo_agents.model.tokens_format2 import Format2Search
 
 MAX_PIECES = 1_000_000
 
@@ -165,11 +167,11 @@ class Search:
         return [(value, "".join(hashes)) for value, hashes in self._sought]
 
     @cached_property
-    def _phrases(self) -> Phrases:
+    def _phrases(self) -> "Phrases":
         return Phrases(hashes for _, hashes in self._sought)
 
     @cached_property
-    def _format2(self) -> Format2Search:
+    def _format2(self) -> "Format2Search":
         texts = [[one for one in each if isinstance(one, str)] for each in self._spellings]
         return Format2Search(texts, self._salt)
 
@@ -200,3 +202,140 @@ class _Hashes(dict[str | Key, str]):
         salted = f"{self._salt}\0{kind}\0{text}".encode(errors="surrogatepass")
         self[item] = b64encode(blake2b(salted, digest_size=_HASH_BYTES).digest()).decode()
         return self[item]
+
+
+_ROOT = 0
+# Only phrases that are one another's endings, in a text that repeats them, occur more often.
+_MAX_OCCURRENCES = 2_000_000
+
+
+class Phrases:
+    """A tree of phrases, in which each node stands for the words on the way to it."""
+
+    def __init__(self, phrases: Iterable[Sequence[str]]) -> None:
+        self._children: list[dict[str, int]] = [{}]
+        # The numbers of the phrases that end at a node.
+        self._ending: dict[int, list[int]] = {}
+        for number, phrase in enumerate(phrases):
+            if phrase:
+                self._ending.setdefault(self._add(phrase), []).append(number)
+        # For each node: the longest of its own endings that is a node too, and that is a phrase.
+        self._fallback = [_ROOT] * len(self._children)
+        self._shorter = [_ROOT] * len(self._children)
+        self._link()
+
+    def find(self, words: Iterable[str]) -> Iterator[tuple[int, int]]:
+        """For each occurrence of a phrase: its number, and the index of its last word."""
+        return islice(self._occurrences(words), _MAX_OCCURRENCES)
+
+    def _occurrences(self, words: Iterable[str]) -> Iterator[tuple[int, int]]:
+        node, first_words = _ROOT, self._children[_ROOT]
+        for index, word in enumerate(words):
+            if node == _ROOT and word not in first_words:
+                continue
+            node = self._next(node, word)
+            found = node if node in self._ending else self._shorter[node]
+            while found != _ROOT:
+                for number in self._ending[found]:
+                    yield number, index
+                found = self._shorter[found]
+
+    def _add(self, phrase: Sequence[str]) -> int:
+        node = _ROOT
+        for word in phrase:
+            node = self._children[node].setdefault(word, len(self._children))
+            if node == len(self._children):
+                self._children.append({})
+        return node
+
+    def _link(self) -> None:
+        waiting = deque(self._children[_ROOT].values())
+        while waiting:
+            parent = waiting.popleft()
+            for word, node in self._children[parent].items():
+                fallback = self._fallback[node] = self._next(self._fallback[parent], word)
+                is_phrase = fallback in self._ending
+                self._shorter[node] = fallback if is_phrase else self._shorter[fallback]
+                waiting.append(node)
+
+    def _next(self, node: int, word: str) -> int:
+        while node != _ROOT and word not in self._children[node]:
+            node = self._fallback[node]
+        return self._children[node].get(word, _ROOT)
+
+
+# A note of format 2 is a hash of each word of the source, without the punctuation round it, then a
+# slash, then the same of the call's arguments. The patterns that made those words never change.
+_MAX_WORDS = 200_000
+_UNSPACED = "\u0e00-\u0e7f\u3040-\u30ff\u3400-\u9fff\uac00-\ud7af"
+_APART = r"\s,;:|=()\[\]{}<>\"`\u2013\u2014\u201c\u201d\u2026\u3000-\u303f\uff01\uff08-\uff1f"
+_THOUSANDS = re.compile(r"(?<![\w,.])[1-9]\d{0,2}(?:,\d{3})+(?![\w]|,\d)")
+_TOKEN = re.compile(rf"[{_UNSPACED}]|(?:[^{_APART}{_UNSPACED}]|(?<=\d):(?=\d))++")
+_CORE = re.compile(r"(?:~?[./\\]{0,99}[/\\]\.?|-(?=\d)|^\.(?=\d))?\w(?:.*\w)?")
+_LONGEST_PREFIX = 102
+_LETTER = re.compile(r"\w")
+_POSSESSIVE = re.compile(r"['\u2019]s$")
+_ZEROS = re.compile(r"^(-?\d+)(?:\.0+|(\.\d*[1-9])0+)$")
+
+# A note cannot show what stood round a word. A value gets the benefit of that doubt only for
+# what ordinary ids, names and sentences have there, and never for `/..`, `*` or a sign.
+_HARMLESS_BEFORE = re.compile(r"[#$@+'\u00a3\u20ac]?")
+_HARMLESS_AFTER = re.compile(r"[./%!?']?")
+# Full-width digits and signs, of which a note has no trace, and white space at either end.
+_NOT_SHOWN = re.compile(r"[\uff0a\uff0b\uff0d-\uff19]|\A[\s,;:|=]|[\s,;:|]\Z")
+# From Hebrew on, scripts write vowels as marks, so that many ordinary words end in one.
+_FIRST_VOWEL_MARK = "\u0590"
+
+
+class Format2Search:
+    """Looks for values, each given as the texts that spell it."""
+
+    def __init__(self, values: Sequence[Sequence[str]], salt: str) -> None:
+        self._salt = salt
+        self._spellings = [
+            (value, words)
+            for value, texts in enumerate(values)
+            for text in texts
+            if (words := _words(text))
+        ]
+        self._phrases = Phrases(self._hashed(words) for _, words in self._spellings)
+
+    def find(self, kept: str, wanted: Collection[int]) -> Iterator[int]:
+        """The numbers of the wanted values that stood in a note, and were no echo."""
+        said, _, given = kept.partition("/")
+        echoes = set(given.split())
+        for spelling in {number for number, _ in self._phrases.find(said.split())}:
+            value, words = self._spellings[spelling]
+            if value in wanted and not echoes.issuperset(self._hashed(map(str.casefold, words))):
+                yield value
+
+    def _hashed(self, words: Iterable[str]) -> list[str]:
+        salted = (f"{self._salt}\0{word}".encode(errors="replace") for word in words)
+        return [blake2b(word, digest_size=7).hexdigest() for word in salted]
+
+
+def _words(text: str) -> list[str]:
+    """The words as format 2 had them, or none if they would leave out something that matters."""
+    tokens = _TOKEN.findall(_THOUSANDS.sub(lambda found: found[0].replace(",", ""), text))
+    if len(tokens) > _MAX_WORDS or _NOT_SHOWN.search(text):
+        return []
+    words = []
+    for token in tokens:
+        letter = _LETTER.search(token)
+        core = letter and _CORE.search(token, max(letter.start() - _LONGEST_PREFIX, 0))
+        if not core:
+            words.append(token)
+        elif _is_harmless(token[: core.start()], token[core.end() :]):
+            words.append(_ZEROS.sub(r"\1\2", _POSSESSIVE.sub("", core[0])))
+        else:
+            return []
+    return words
+
+
+def _is_harmless(before: str, after: str) -> bool:
+    rest = "".join(sign for sign in after if not _is_vowel_mark(sign))
+    return bool(_HARMLESS_BEFORE.fullmatch(before) and _HARMLESS_AFTER.fullmatch(rest))
+
+
+def _is_vowel_mark(sign: str) -> bool:
+    return sign >= _FIRST_VOWEL_MARK and unicodedata.category(sign) in ("Mn", "Mc")
