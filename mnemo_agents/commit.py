@@ -15,7 +15,6 @@ from mnemo_agents.admission import (
     checks,
     decision,
     governance,
-    guards,
     inbox,
     lifecycle,
     loading,
@@ -29,6 +28,7 @@ from mnemo_agents.admission.draft import Draft
 from mnemo_agents.admission.lifecycle import contract_in
 from mnemo_agents.admission.loading import Loaded, Unloaded
 from mnemo_agents.admission.parsing import Request
+from mnemo_agents.admission.rules import judge_call
 from mnemo_agents.admission.steps import reliance_on_unsettled
 from mnemo_agents.concurrency import ASYNC, BLOCKING, Scheduler, run_blocking
 from mnemo_agents.model.approval import Word
@@ -118,7 +118,7 @@ class Transaction:
         elif not reasons and (call := request.call):
             if subject := decision.subject_of_read(request):
                 draft.read(subject)
-            reasons += guards.judge_call(call.tool, call.arguments, call.key, draft)
+            reasons += judge_call(call.tool, call.arguments, call.key, draft)
 
         reasons += loading.failures(draft, self.loaded)
         running = [effect for effect in draft.blockers if effect.status == "running"]

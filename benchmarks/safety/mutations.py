@@ -1,7 +1,7 @@
 """Switches off each admission check in turn, to show that some test then fails.
 
-A check is any function of `admission` that gives reasons. This module is also the pytest plug-in
-that does the switching.
+A check is any function of `admission` that gives reasons, and the `judge` of each kind of call
+rule. This module is also the pytest plug-in that does the switching.
 """
 
 import importlib
@@ -21,6 +21,7 @@ from typing import Any
 import mnemo_agents.admission
 from benchmarks.results import Options, Table, progress
 from mnemo_agents.model.verdict import Reason
+from mnemo_agents.rules.base import CallRule
 
 _SUITE = [
     "tests/gate",
@@ -93,7 +94,8 @@ def _pytest(arguments: list[str], **settings: str) -> str:
 
 
 def _checks() -> dict[str, Callable[..., Any]]:
-    found = {}
+    found: dict[str, Callable[..., Any]] = {}
+    importlib.import_module("mnemo_agents.policy.policy")  # which imports every kind of call rule
     for part in pkgutil.iter_modules(mnemo_agents.admission.__path__):
         module = importlib.import_module(f"mnemo_agents.admission.{part.name}")
         for name, function in inspect.getmembers(module, inspect.isfunction):
@@ -102,6 +104,8 @@ def _checks() -> dict[str, Callable[..., Any]]:
                 and function.__annotations__.get("return") in _RETURNS
             ):
                 found[f"{part.name}.{name}"] = function
+    for kind in CallRule.__subclasses__():
+        found[f"{kind.__name__}.judge"] = kind.judge
     return {name: function for name, function in found.items() if name not in _FILTERS}
 
 
@@ -128,6 +132,8 @@ def _wrapped(name: str, check: Callable[..., Any]) -> Callable[..., Any]:
 def pytest_configure() -> None:
     importlib.import_module("mnemo_agents.commit")
     wrappers = {id(check): _wrapped(name, check) for name, check in _checks().items()}
+    for kind in CallRule.__subclasses__():
+        kind.judge = wrappers[id(kind.judge)]  # type: ignore[method-assign]
     for module in [
         module for name, module in sys.modules.items() if name.startswith("mnemo_agents.")
     ]:

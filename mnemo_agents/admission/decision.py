@@ -11,7 +11,7 @@ from mnemo_agents.model.codec import digest
 from mnemo_agents.model.data import NO_DATA, FrozenDict, sketch
 from mnemo_agents.model.names import EFFECT, GATE_PREFIX, machine_of
 from mnemo_agents.model.secrets import without_values
-from mnemo_agents.model.verdict import Reason, Verdict, bars_the_call, outcome_of
+from mnemo_agents.model.verdict import GATE_CODES, Reason, Verdict, bars_the_call, outcome_of
 
 
 def subject_of_read(request: Request) -> str | None:
@@ -90,7 +90,7 @@ def decide(draft: Draft, reasons: Iterable[Reason], owner: str | None = None) ->
 def _without_secrets(reason: Reason, request: Request) -> Reason:
     fields = ["message", "expected", "actual"]
     # A rule may name any entity. One that a step names is in the log already.
-    if request.redactor and reason.code in ("rule_violated", "approval_required"):
+    if request.redactor and (reason.code not in GATE_CODES or reason.escalates):
         steps = request.proposal.steps if request.proposal else ()
         if all(reason.entity != step.entity for step in steps):
             fields.append("entity")

@@ -25,8 +25,8 @@ from mnemo_agents.model.record import (
     withdraw,
     write,
 )
-from mnemo_agents.policy.checking import one_of
 from mnemo_agents.policy.constraints import Constraints
+from mnemo_agents.rules.validation import one_of
 
 # Stops a rule that asks for a new entity every time that it runs.
 MAX_LOADS = 50_000

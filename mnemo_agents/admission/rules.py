@@ -1,24 +1,73 @@
 """Runs a policy's own code, and fails closed on whatever it does."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from datetime import timedelta
+from decimal import Decimal
 from functools import partial
 from itertools import islice
 from types import GeneratorType
 
 from mnemo_agents.admission.draft import Draft, RuleView
 from mnemo_agents.model.codec import clip
-from mnemo_agents.model.data import printable, sketch
+from mnemo_agents.model.conversation import CallView, Charge, Note
+from mnemo_agents.model.data import Data, printable, sketch
+from mnemo_agents.model.entity import EXACT, View
 from mnemo_agents.model.errors import StoreError
 from mnemo_agents.model.names import machine_of, name_or_none
 from mnemo_agents.model.proposal import Step
 from mnemo_agents.model.text import logger
 from mnemo_agents.model.verdict import Code, Reason
 from mnemo_agents.policy.rules import Escalate, Reject
+from mnemo_agents.rules.base import CallRule
 
 MAX_OBJECTIONS = 100
 
 Objection = Reject | Escalate
+
+
+def judge_call(tool: str, args: Data, charge_id: str, draft: Draft) -> Iterator[Reason]:
+    """Yield the objections of every call rule on a tool.
+
+    `charge_id` is what the call is charged under: its effect's id, or a read's key.
+    """
+    for rule in draft.constraints.call_rules_of(tool):
+        # Each rule gets a call of its own, so that the verdict can tell what each one read.
+        call = CallView(tool, args, draft.request.tenant, draft.request.turn, draft.source)
+        for reason in rule.judge(call, _DraftAdmission(draft, rule, charge_id)):
+            yield replace(reason, shadow=rule.shadow)
+
+
+class _DraftAdmission:
+    """A draft as one call rule sees it. `rules.base.Admission` describes each member."""
+
+    def __init__(self, draft: Draft, rule: CallRule, charge_id: str) -> None:
+        self._draft = draft
+        self._rule = rule
+        self._charge_id = charge_id
+        request = draft.request
+        self.now = draft.now
+        self.seen = draft.saw.setdefault(rule.name, {})
+        self.choices = request.call.choices if request.call else None
+        self.redactor = request.redactor
+
+    def ask(self, function: Callable[[View], object]) -> tuple[list[Reason], Mapping[str, object]]:
+        name = self._rule.name
+        view = RuleView(self._draft, shadow=self._rule.shadow)
+        found = objections(name, partial(function, view), self._draft)
+        return [as_reason(objection, name, None, self._draft) for objection in found], view.seen
+
+    def charge(self, counter: str, amount: Decimal, within: timedelta | None) -> Decimal:
+        used = self._draft.source.charged(counter, self.now, within)
+        # The earlier steps of the same plan count too, though they are not stored yet.
+        for earlier in self._draft.charges:
+            if earlier.counter == counter and earlier.id != self._charge_id:
+                used = EXACT.add(used, earlier.amount)
+        self._draft.charges[Charge(counter, self._charge_id, amount)] = None
+        return used
+
+    def sources(self, thread: str) -> Iterable[Note]:
+        return self._draft.source.sources(thread)
 
 
 def violated_rules(step: Step, draft: Draft, *, lacks_input: bool = False) -> Iterator[Reason]:

@@ -17,8 +17,8 @@ from mnemo_agents.model.record import Record
 from mnemo_agents.model.secrets import has_secret
 from mnemo_agents.model.verdict import Reason
 from mnemo_agents.policy.bindings import Binding
-from mnemo_agents.policy.guards import is_pattern
 from mnemo_agents.policy.templates import CALL
+from mnemo_agents.rules.base import is_pattern
 
 
 def tool_for(step: Step, draft: Draft) -> Binding | None:

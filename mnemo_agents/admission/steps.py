@@ -13,10 +13,10 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from mnemo_agents.admission import checks, guards, obligations, staging
+from mnemo_agents.admission import checks, obligations, staging
 from mnemo_agents.admission.draft import Draft, Errand
 from mnemo_agents.admission.parsing import malformed
-from mnemo_agents.admission.rules import broken_invariants, violated_rules
+from mnemo_agents.admission.rules import broken_invariants, judge_call, violated_rules
 from mnemo_agents.admission.staging import fallout
 from mnemo_agents.model.conversation import Snapshot
 from mnemo_agents.model.data import Data, freeze
@@ -147,7 +147,7 @@ def _transition(step: Step, index: int, cited: tuple[str, ...], draft: Draft) ->
         yield from (unmet := list(_unmet_needs(needs, draft)))
         yield from violated_rules(step, draft, lacks_input=any(r.code in _ABSENCES for r in unmet))
         if binding and draft.constraints.call_rules:
-            yield from guards.judge_call(binding.tool, step.data, record_id, draft)
+            yield from judge_call(binding.tool, step.data, record_id, draft)
 
     named = [target for target in step.depends_on if isinstance(target, str)]
     for target in named:

@@ -28,7 +28,7 @@ from mnemo_agents.calls.values import Returned, keep_value, value_of
 from mnemo_agents.concurrency import ASYNC, BLOCKING, Scheduler, run_blocking
 from mnemo_agents.effects.outcome import ToolOutcome
 from mnemo_agents.gate import Gate
-from mnemo_agents.policy.fit import Aliases
+from mnemo_agents.rules.validation import Aliases
 
 __all__ = [
     "ASYNC",

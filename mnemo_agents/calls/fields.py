@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from pydantic import AliasChoices, AliasPath, BaseModel, RootModel
 
 from mnemo_agents.model.data import MAX_DEPTH
-from mnemo_agents.policy.fit import Aliases
+from mnemo_agents.rules.validation import Aliases
 
 
 def aliases_of(model: object) -> Aliases:

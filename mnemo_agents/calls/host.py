@@ -13,8 +13,8 @@ from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.secrets import secret_fields
 from mnemo_agents.model.verdict import Reason, Verdict
 from mnemo_agents.policy.bindings import Binding
-from mnemo_agents.policy.constraints import Constraints
-from mnemo_agents.policy.fit import Aliases, Paths, declared_keys, fitted_paths
+from mnemo_agents.policy.constraints import Constraints, fitted_paths
+from mnemo_agents.rules.validation import Aliases, Paths, declared_keys
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

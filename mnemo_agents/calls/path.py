@@ -38,8 +38,9 @@ from mnemo_agents.model.errors import PolicyError, StoreError
 from mnemo_agents.model.secrets import has_secret
 from mnemo_agents.model.text import logger
 from mnemo_agents.policy.bindings import Binding
-from mnemo_agents.policy.fit import Aliases, misfits
-from mnemo_agents.policy.guards import matches
+from mnemo_agents.policy.constraints import misfits
+from mnemo_agents.rules.base import matches
+from mnemo_agents.rules.validation import Aliases
 
 _NO_ALIASES = Aliases()
 

@@ -93,17 +93,6 @@ class CallView:
         ]
 
 
-def seen_through(call: CallView) -> dict[str, Any]:
-    """What was looked at, in brief. The user's words stay out of the log."""
-    looked = vars(call)
-    seen: dict[str, Any] = {name: looked[name] for name in ("caller", "memory") if name in looked}
-    if "history" in looked:
-        seen["history"] = [f"{past.tool} {past.status}" for past in call.history[-10:]]
-    if "said" in looked:
-        seen["said"] = f"{len(call.said)} of the user's messages"
-    return seen
-
-
 _ABSENT = object()
 
 

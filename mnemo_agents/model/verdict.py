@@ -3,7 +3,7 @@
 from collections.abc import Container, Iterable
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, get_args
 
 from mnemo_agents.model.codec import plain, show
 from mnemo_agents.model.data import Data, no_data
@@ -23,7 +23,8 @@ VerdictKind = Literal[
     "contract",
     "restore_point",
 ]
-Code = Literal[
+# The codes of admission's own checks, and of a rule that asks for a person.
+GateCode = Literal[
     "already_settled",
     "approval_denied",
     "approval_expired",
@@ -38,19 +39,21 @@ Code = Literal[
     "illegal_transition",
     "incomplete_message",
     "key_reused",
-    "limit_exceeded",
     "loader_failed",
     "malformed",
     "obligation_dropped",
     "orphans_dependent",
     "out_of_scope",
     "repair_radius_exceeded",
-    "rule_violated",
     "scope_conflict",
     "stale_world",
     "unknown_tool",
-    "unsourced",
 ]
+# The codes with which a policy's rules refuse. A new kind of call rule may add one here.
+RuleCode = Literal["limit_exceeded", "rule_violated", "unsourced"]
+Code = Literal[GateCode, RuleCode]
+
+GATE_CODES = frozenset(get_args(GateCode))
 
 
 @dataclass(frozen=True, slots=True)
@@ -126,10 +129,9 @@ def effect_id_of(admitted: Verdict) -> str | None:
     return effect_id
 
 
-def bars_the_call(reason: Reason, guards: Container[str]) -> bool:
-    """Whether a rule on calls has refused, so that the caller may have no right to the entity."""
-    refuses = reason.code in ("rule_violated", "limit_exceeded", "unsourced")
-    return refuses and reason.rule in guards and not reason.shadow
+def bars_the_call(reason: Reason, call_rules: Container[str]) -> bool:
+    """Whether a call rule has refused, so that the caller may have no right to the entity."""
+    return reason.code not in GATE_CODES and reason.rule in call_rules and not reason.shadow
 
 
 def told(verdict: Verdict) -> list[Reason]:

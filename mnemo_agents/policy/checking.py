@@ -1,22 +1,22 @@
 """Checks on a policy's declarations, which fail at the line that made the mistake."""
 
-import difflib
 import inspect
-import math
 import re
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from datetime import timedelta
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 from pydantic import BaseModel
 from pydantic.json_schema import GenerateJsonSchema
 
+from mnemo_agents.model.data import Data, freeze
 from mnemo_agents.model.errors import PolicyError
 from mnemo_agents.model.names import name_or_none
 from mnemo_agents.model.proposal import COMPENSATE
 from mnemo_agents.model.secrets import secret_fields
 from mnemo_agents.policy.bindings import Failure, Failures
-from mnemo_agents.policy.templates import Template
+from mnemo_agents.policy.machine import Machine
+from mnemo_agents.policy.templates import ID, Template
+from mnemo_agents.rules.validation import function, listed, one_of
 
 
 def word(text: object, what: str) -> str:
@@ -50,39 +50,6 @@ class _AnyType(GenerateJsonSchema):
         return {}
 
 
-def one_of(name: object, known: Collection[str], problem: str) -> None:
-    """Raise `problem` with the choices, unless `name` is among them."""
-    if not isinstance(name, str) or name not in known:
-        raise PolicyError(f"{problem} {choices(str(name), known)}")
-
-
-def choices(name: str, known: Collection[str]) -> str:
-    if not known:
-        return "There are none yet: declare it first."
-    close = difflib.get_close_matches(name, known, n=1)
-    hint = f"Did you mean {close[0]!r}? " if close else ""
-    return f"{hint}Use one of: {', '.join(sorted(known))}."
-
-
-def listed(value: object) -> tuple[Any, ...]:
-    if isinstance(value, set | frozenset):
-        # A set has another order in each process, which would reach the fingerprint.
-        return tuple(sorted(value, key=lambda item: str(getattr(item, "__qualname__", item))))
-    if isinstance(value, list | tuple):
-        return tuple(value)
-    return (value,)
-
-
-def tools(names: Sequence[Any], example: str) -> tuple[str, ...]:
-    if wrong := [name for name in names if name_or_none(name) is None]:
-        raise PolicyError(
-            f"Name a tool by its name, as text, not by {wrong[0]!r:.60}. Write {example}."
-        )
-    if not names:
-        raise PolicyError(f"Name a tool, or a pattern of tools, as in {example}.")
-    return tuple(names)
-
-
 def edges(machine: str, actions: object) -> dict[str, dict[str, str]]:
     example = "as in {'ship': {'pending': 'shipped'}}"
     if not isinstance(actions, Mapping):
@@ -100,45 +67,9 @@ def edges(machine: str, actions: object) -> dict[str, dict[str, str]]:
     }
 
 
-def span(value: float | timedelta, what: str) -> timedelta:
-    seconds = value.total_seconds() if isinstance(value, timedelta) else value
-    if not isinstance(seconds, int | float) or not math.isfinite(seconds) or seconds <= 0:
-        raise PolicyError(f"{what} must be a positive timedelta or number of seconds.")
-    return timedelta(seconds=seconds)
-
-
-def function(
-    value: object, what: str, parameters: Sequence[str], *, may_be_async: bool = False
-) -> None:
-    """Raise unless `value` can be called with these parameters."""
-    signature = f"def f({', '.join(parameters)})"
-    if not callable(value):
-        raise PolicyError(f"{what} must be a function: {signature}.")
-    if _is_async(value) and not may_be_async:
-        raise PolicyError(
-            f"{what} must be a plain function, not async: {signature}. To judge a call by what "
-            "another system says, fetch that in a loader (@policy.loader), which may be async, and "
-            "read it with view.get."
-        )
-    try:
-        inspect.signature(value).bind(*parameters)
-    except TypeError:
-        raise PolicyError(f"{what} takes the wrong arguments. Write it as {signature}.") from None
-    except ValueError:  # a builtin that does not tell its signature
-        return
-
-
 def takes_tenant(load: object) -> bool:
     """Whether a loader asks for the tenant as well as the id."""
     return inspect.isroutine(load) and "tenant" in inspect.signature(load).parameters
-
-
-def _is_async(value: Callable[..., object]) -> bool:
-    """Whether it is an async function, an async generator, or an object that calls one."""
-    return any(
-        inspect.iscoroutinefunction(code) or inspect.isasyncgenfunction(code)
-        for code in (value, type(value).__call__)
-    )
 
 
 def failures(value: Failures, where: str) -> tuple[Failure, ...]:
@@ -161,3 +92,56 @@ def no_secret_in(templates: Iterable[Template], secret: Collection[str], where: 
                 f"{where}: {template.text!r} would store the secret argument {name!r}. "
                 "Build the name from another argument."
             )
+
+
+class Names:
+    def __init__(self, policy: str, machines: Mapping[str, Machine], where: str = "") -> None:
+        self._policy = policy
+        self._machines = machines
+        self._where = where
+
+    def machine(self, name: str) -> Machine:
+        one_of(name, self._machines, f"Policy {self._policy!r} has no machine {name!r}.")
+        return self._machines[name]
+
+    def action(self, machine: str, action: str) -> tuple[str, str]:
+        problem = f"Machine {machine!r} has no action {action!r}."
+        one_of(action, self.machine(machine).actions, problem)
+        return machine, action
+
+    def text(self, text: str) -> Template:
+        return Template.parse(text, self._where, builtins=(ID,))
+
+    def entity(self, text: str, builtins: tuple[str, ...] = (ID,)) -> Template:
+        template = Template.parse(text, self._where, builtins=builtins)
+        if not text.partition(":")[2]:
+            example = "as in 'order:{order_id}'"
+            raise PolicyError(f"{self._where}: write {text!r} as machine:id, {example}.")
+        self.machine(template.machine)
+        return template
+
+    def places(self, texts: Any) -> tuple[Template, ...]:
+        """Entities, paths above entities, or whole machines."""
+        templates = tuple(self.text(text) for text in listed(texts))
+        for template in templates:
+            self.machine(template.machine)
+        return templates
+
+    def facts(self, given: Any) -> dict[Template, Data]:
+        if not isinstance(given or {}, Mapping):
+            example = "as in {'order:{id}': {'state': 'paid'}}"
+            raise PolicyError(f"{self._where}: give facts as a dict keyed by entity, {example}.")
+        return {
+            self.entity(text): self._facts(text, facts) for text, facts in (given or {}).items()
+        }
+
+    def _facts(self, entity: str, facts: Data) -> Data:
+        if not isinstance(facts, Mapping):
+            example = "as in {'state': 'paid'}, or {}"
+            raise PolicyError(f"{self._where}: give {entity!r} facts, {example}.")
+        if "state" in facts:
+            machine = self.machine(Template(entity).machine)
+            problem = f"{self._where}: machine {machine.name!r} has no state {facts['state']!r}."
+            one_of(facts["state"], machine.states, problem)
+        frozen: Data = freeze(facts, self._where)
+        return frozen

@@ -1,6 +1,6 @@
 """A policy's declarations as admission reads them."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -10,22 +10,14 @@ from mnemo_agents.model.data import NO_DATA, Data
 from mnemo_agents.model.errors import PolicyError
 from mnemo_agents.model.secrets import is_marked_secret
 from mnemo_agents.policy.bindings import Binding, Undo
-from mnemo_agents.policy.checking import choices, json_schema_of
+from mnemo_agents.policy.checking import json_schema_of
 from mnemo_agents.policy.contracts import ContractSpec
 from mnemo_agents.policy.fingerprint import CodeHashes, describe_policy, fingerprint_of
-from mnemo_agents.policy.guards import (
-    ANY,
-    CONVERSATION,
-    Check,
-    Guard,
-    Limit,
-    Sourced,
-    is_pattern,
-    matches,
-)
 from mnemo_agents.policy.machine import Machine, Requirements
 from mnemo_agents.policy.rules import Invariant, Rule
 from mnemo_agents.policy.templates import Template
+from mnemo_agents.rules.base import CallRule, is_pattern, matches
+from mnemo_agents.rules.validation import Aliases, Paths, Schema, choices
 
 NO_REQUIREMENTS = Requirements()
 
@@ -44,7 +36,7 @@ class Constraints:
     undos: Mapping[tuple[str, str], Undo] = field(default_factory=dict)
     # By versioned name.
     clauses: Mapping[str, ContractSpec] = field(default_factory=dict)
-    call_rules: tuple[Guard, ...] = ()
+    call_rules: tuple[CallRule, ...] = ()
     # The fingerprint of a policy whose code is not at hand, for which these are a blank stand-in.
     stands_for: str | None = None
     # Handed on from each state of a policy to the next.
@@ -72,45 +64,39 @@ class Constraints:
         return found[0] if found else None
 
     @cached_property
-    def call_rules_of(self) -> Callable[[str], list[Guard]]:
-        return lru_cache(4096)(lambda tool: [g for g in self.call_rules if matches(tool, g.tools)])
+    def call_rules_of(self) -> Callable[[str], list[CallRule]]:
+        """The call rules that judge a tool, in the order of their declaration."""
+        return lru_cache(4096)(self._call_rules_of)
+
+    def _call_rules_of(self, tool: str) -> list[CallRule]:
+        return [rule for rule in self.call_rules if matches(tool, rule.tools)]
 
     @cached_property
     def uses(self) -> frozenset[str]:
-        """The parts of a conversation that some check may look at."""
-        parts = {part for g in self.call_rules if isinstance(g, Check) for part in g.uses}
-        return frozenset(CONVERSATION if ANY in parts else parts)
+        """The parts of a conversation that some call rule may read, which the log must keep."""
+        return frozenset(part for rule in self.call_rules for part in rule.conversation_parts())
 
     def is_source(self, name: str) -> bool:
         """Whether a value may be traced to this tool's results, or to the user."""
-        return any(matches(name, g.by or ("*",)) for g in self.call_rules if isinstance(g, Sourced))
+        return any(rule.is_source(name) for rule in self.call_rules)
 
     def is_traced(self, tool: str) -> bool:
         """Whether some rule needs to know which of the tool's arguments the model chose."""
-        return any(isinstance(rule, Sourced) for rule in self.call_rules_of(tool))
+        return any(rule.needs_choices for rule in self.call_rules_of(tool))
+
+    def is_limited(self, tool: str) -> bool:
+        """Whether some rule charges the tool's calls to a counter."""
+        return any(rule.charges for rule in self.call_rules_of(tool))
 
     def needs_user(self) -> list[str]:
         """Say which rules cannot work where the user's words are never heard."""
-        found = []
-        for rule in self.call_rules:
-            if isinstance(rule, Check) and "said" in rule.uses:
-                found.append(f"The check {rule.name} reads call.said.")
-            elif isinstance(rule, Sourced) and USER in (rule.by or (USER,)):
-                found.append(
-                    f"sourced({rule.tools[0]!r}, ...) counts on the user's words. Give it by=, "
-                    "with tools alone."
-                )
-        return found
+        problems = (rule.needs_user() for rule in self.call_rules)
+        return [problem for problem in problems if problem]
 
     def needs_caller(self) -> list[str]:
         """Say which rules cannot work where no caller is named."""
-        limits = (rule for rule in self.call_rules if isinstance(rule, Limit))
-        return [
-            f"The limit {limit.name} needs a caller." for limit in limits if limit.per == "caller"
-        ]
-
-    def is_limited(self, tool: str) -> bool:
-        return any(isinstance(guard, Limit) for guard in self.call_rules_of(tool))
+        problems = (rule.needs_caller() for rule in self.call_rules)
+        return [problem for problem in problems if problem]
 
     @cached_property
     def hears_the_user(self) -> bool:
@@ -134,11 +120,8 @@ class Constraints:
         uses |= dict.fromkeys(binding.secret, "secret")
         if isinstance(binding.idempotent, str):
             uses[binding.idempotent] = "idempotent"
-        for guard in self.call_rules_of(binding.tool):
-            if isinstance(guard, Limit) and guard.total:
-                uses[guard.total.partition(".")[0]] = "a limit"
-            elif isinstance(guard, Sourced) and binding.tool in guard.tools:
-                uses |= {path.partition(".")[0]: "sourced" for path in guard.arguments}
+        for rule in self.call_rules_of(binding.tool):
+            uses |= rule.arguments_named(binding.tool)
         return uses
 
     def check_fit(self, binding: Binding, arguments: Collection[str]) -> None:
@@ -151,7 +134,7 @@ class Constraints:
                 )
 
     def check_secrets(self, binding: Binding, schema: Mapping[str, Any] = NO_DATA) -> None:
-        """Raise if a limit's totals, or a name, would store a secret argument of the tool.
+        """Raise if a call rule, or a name, would store a secret argument of the tool.
 
         `schema` is the tool's JSON Schema, once that is known.
         """
@@ -165,13 +148,9 @@ class Constraints:
             is_named = not binding.secret.isdisjoint(path.split("."))
             return is_named or any(is_marked_secret(one, path) for one in schemas)
 
-        for guard in self.call_rules_of(binding.tool):
-            if isinstance(guard, Limit) and guard.total and is_secret(guard.total):
-                raise PolicyError(
-                    f"Tool {binding.tool!r}: the limit {guard.name!r} would store the secret "
-                    f"argument {guard.total!r} in its totals. Limit calls= instead, total another "
-                    "argument, or do not make this one secret."
-                )
+        for rule in self.call_rules_of(binding.tool):
+            if problem := rule.exposed_secret(is_secret):
+                raise PolicyError(f"Tool {binding.tool!r}: {problem}")
         for template in (binding.entity, binding.once):
             if template and (secret := next(filter(is_secret, template.paths), None)):
                 raise PolicyError(
@@ -220,9 +199,44 @@ class Constraints:
             undos=self.undos,
             contracts=self.clauses,
             bindings=self.bindings,
-            guards=self.call_rules,
+            call_rules=self.call_rules,
         )
 
     @cached_property
     def fingerprint(self) -> str:
         return self.stands_for or fingerprint_of(self.name, self.description)
+
+
+def misfits(constraints: Constraints, tools: Mapping[str, Collection[str]]) -> Iterator[str]:
+    """Say what the policy names that none of these tools has.
+
+    `tools` has each tool's arguments, and the dotted paths that fit it. A tool that is bound by
+    its exact name may be another node's.
+    """
+    known = {*tools, *(name for name in constraints.bindings if not is_pattern(name))}
+    named = list(constraints.bindings)
+    for rule in constraints.call_rules:
+        named += rule.tools_named()
+    for name in dict.fromkeys(named):
+        if name != "*" and not any(matches(tool, (name,)) for tool in known):
+            yield (
+                f"The policy names {name!r}, which matches no tool. {choices(name, known)} If the "
+                "tool is another agent's, bind it by its exact name."
+            )
+    for rule in constraints.call_rules:
+        yield from rule.misfits(known, tools)
+
+
+def fitted_paths(constraints: Constraints, tool: str, schema: Schema, aliases: Aliases) -> Paths:
+    """Check against a tool's schema the paths that its call rules name, and return the traced.
+
+    Raises:
+        PolicyError: If the schema rules a path out.
+    """
+    declared: set[str] = set()
+    unchecked: set[str] = set()
+    for rule in constraints.call_rules_of(tool):
+        paths = rule.fit(tool, schema, aliases)
+        declared |= paths.declared
+        unchecked |= paths.unchecked
+    return Paths(frozenset(declared), frozenset(unchecked))

@@ -3,15 +3,15 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from datetime import datetime, timedelta
-from typing import Any, Protocol
 
 from mnemo_agents.model.contract import Contract
 from mnemo_agents.model.data import Data
 from mnemo_agents.model.entity import View
 from mnemo_agents.model.errors import PolicyError
-from mnemo_agents.policy import checking
+from mnemo_agents.policy.checking import Names
 from mnemo_agents.policy.rules import Answer
 from mnemo_agents.policy.templates import Template
+from mnemo_agents.rules import validation
 
 # Answers as a rule does: `None` or `True` if all is well.
 Condition = Callable[[Contract, View], Answer]
@@ -112,38 +112,31 @@ class ContractSpec:
         return [self.id, self.signature, *places, *named]
 
 
-class Names(Protocol):
-    """Checks names against the policy that is being built."""
-
-    def places(self, texts: Any) -> tuple[Template, ...]: ...
-    def facts(self, given: Any) -> dict[Template, Data]: ...
-
-
 def with_trigger(clause: ContractSpec, trigger: Trigger, names: Names) -> ContractSpec:
     where = f"Contract {clause.name!r}"
     match trigger:
         case Assumption(holds) if callable(holds):
-            checking.function(holds, f"{where}: holds", ["contract", "view"])
+            validation.function(holds, f"{where}: holds", ["contract", "view"])
             if not trigger.watches or trigger.fresh is not None:
                 raise PolicyError(f"{where}: a function needs watches=, and cannot have fresh=.")
             watches = names.places(trigger.watches)
             return replace(clause, profile="assumption", holds=holds, watches=watches)
         case Assumption(holds) if holds:
-            fresh = None if trigger.fresh is None else checking.span(trigger.fresh, "fresh")
+            fresh = None if trigger.fresh is None else validation.span(trigger.fresh, "fresh")
             facts, watches = names.facts(holds), names.places(trigger.watches)
             return replace(clause, profile="assumption", facts=facts, watches=watches, fresh=fresh)
         case Deadline(met) if met:
             at, after = trigger.at, trigger.after
             if (at is None) == (after is None) or (isinstance(at, datetime) and not at.tzinfo):
                 raise PolicyError(f"{where}: give a Deadline either at=, with a zone, or after=.")
-            span = None if after is None else checking.span(after, "after")
+            span = None if after is None else validation.span(after, "after")
             clause = replace(clause, profile="deadline", facts=names.facts(met), at=at, after=span)
             return replace(clause, accept_late=trigger.accept_late)
         case ExternalEffect(within):
-            return replace(clause, profile="effect", after=checking.span(within, "within"))
-        case Contradiction(between, fields) if len(checking.listed(between)) > 1 and fields:
+            return replace(clause, profile="effect", after=validation.span(within, "within"))
+        case Contradiction(between, fields) if len(validation.listed(between)) > 1 and fields:
             facts = names.facts({entity: {} for entity in between})
-            compared = checking.listed(fields)
+            compared = validation.listed(fields)
             return replace(clause, profile="contradiction", facts=facts, fields=compared)
     raise PolicyError(
         f"{where}: the trigger must be an Assumption or a Deadline with facts, an ExternalEffect, "
@@ -170,5 +163,5 @@ def checked(clause: ContractSpec) -> ContractSpec:
         raise PolicyError(f"{where}: displacement maps fields to limits, as in {{'start': 60}}.")
     for name in ("guard", "validator", "resolved", "affected"):
         if (function := getattr(clause, name)) is not None:
-            checking.function(function, f"{where}: {name}", ["contract", "view"])
+            validation.function(function, f"{where}: {name}", ["contract", "view"])
     return clause

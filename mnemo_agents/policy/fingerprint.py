@@ -17,7 +17,6 @@ from mnemo_agents.model.data import Data, freeze, sketch
 from mnemo_agents.policy.bindings import Binding, Undo
 from mnemo_agents.policy.checking import takes_tenant
 from mnemo_agents.policy.contracts import ContractSpec
-from mnemo_agents.policy.guards import Check, Guard, Limit, Sourced
 from mnemo_agents.policy.machine import Loader, Machine, Requirements
 from mnemo_agents.policy.rules import Invariant, Rule
 from mnemo_agents.policy.settings import (
@@ -29,6 +28,7 @@ from mnemo_agents.policy.settings import (
     text_of,
 )
 from mnemo_agents.policy.templates import Template
+from mnemo_agents.rules.base import CallRule
 
 Code = Callable[..., object]
 
@@ -130,7 +130,7 @@ def describe_policy(
     undos: Mapping[tuple[str, str], Undo],
     contracts: Mapping[str, ContractSpec],
     bindings: Mapping[str, Binding],
-    guards: Iterable[Guard],
+    call_rules: Iterable[CallRule],
 ) -> Data:
     """The declarations as frozen data, in which each function stands as a hash."""
     described: dict[str, object] = {
@@ -146,7 +146,7 @@ def describe_policy(
         "contracts": {name: describe_contract(c, code) for name, c in contracts.items()},
         "bindings": {name: describe_binding(b, code) for name, b in bindings.items()},
     }
-    if on_calls := [describe_guard(guard, code) for guard in guards]:
+    if on_calls := [rule.describe(code.of) for rule in call_rules]:
         described["guards"] = on_calls
     frozen: Data = freeze(described, "policy")
     return frozen
@@ -271,48 +271,6 @@ def describe_binding(binding: Binding, code: CodeHashes) -> Data:
         described["locate"] = code.of(binding.locate)
         described["candidates"] = binding.candidates
     return described
-
-
-def describe_guard(guard: Guard, code: CodeHashes) -> Data:
-    match guard:
-        case Check():
-            return describe_check(guard, code)
-        case Limit():
-            return describe_limit(guard)
-        case Sourced():
-            return describe_sourced(guard)
-
-
-def describe_check(check: Check, code: CodeHashes) -> Data:
-    return {
-        "name": check.name,
-        "tools": check.tools,
-        "shadow": check.shadow,
-        "check": code.of(check.check),
-        "uses": check.uses,
-    }
-
-
-def describe_limit(limit: Limit) -> Data:
-    return {
-        "name": limit.name,
-        "tools": limit.tools,
-        "shadow": limit.shadow,
-        "total": limit.total,
-        "at_most": limit.at_most,
-        "per": limit.per,
-        "within": limit.within,
-    }
-
-
-def describe_sourced(sourced: Sourced) -> Data:
-    return {
-        "name": sourced.name,
-        "tools": sourced.tools,
-        "shadow": sourced.shadow,
-        "arguments": sourced.arguments,
-        "by": sourced.by,
-    }
 
 
 def _text(template: Template | None) -> str | None:

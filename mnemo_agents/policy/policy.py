@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from datetime import timedelta
+from decimal import Decimal
 from functools import wraps
 from typing import TypeVar
 
@@ -23,20 +24,30 @@ from mnemo_agents.policy.bindings import (
 )
 from mnemo_agents.policy.constraints import Constraints
 from mnemo_agents.policy.machine import CALL_ACTION, Dependencies, Loaded, Machine, Requirements
-from mnemo_agents.policy.naming import Names
-from mnemo_agents.policy.on_calls import CallDeclarations
 from mnemo_agents.policy.repairs import RecoveryDeclarations
-from mnemo_agents.policy.rules import Invariant, InvariantFunction, Rule, RuleFunction
+from mnemo_agents.policy.rules import (
+    CheckFunction,
+    Invariant,
+    InvariantFunction,
+    Rule,
+    RuleFunction,
+)
 from mnemo_agents.policy.templates import CALL
+from mnemo_agents.rules import validation
+from mnemo_agents.rules.base import CallRule
+from mnemo_agents.rules.check import Check
+from mnemo_agents.rules.limit import Limit, Per
+from mnemo_agents.rules.sourced import Sourced
 
 _Rule = TypeVar("_Rule", bound=RuleFunction)
 _Invariant = TypeVar("_Invariant", bound=InvariantFunction)
+_Check = TypeVar("_Check", bound=CheckFunction)
 _Loader = TypeVar("_Loader", bound=Callable[..., Loaded])
 
 _DEFAULT_RETRIES = 2
 
 
-class Policy(CallDeclarations, RecoveryDeclarations, Displayed):
+class Policy(RecoveryDeclarations, Displayed):
     """What the gate admits. Declare a machine before anything that names it.
 
     `fails` applies to every tool, as it does in `writes`. Change `version` to mark a change
@@ -72,10 +83,10 @@ class Policy(CallDeclarations, RecoveryDeclarations, Displayed):
             raise PolicyError(f"Machine {name!r} is declared twice. Merge the two.")
         edges = checking.edges(name, {} if actions is None else actions)
         known = {state for table in edges.values() for edge in table.items() for state in edge}
-        known |= {checking.state(state) for state in checking.listed(states)}
+        known |= {checking.state(state) for state in validation.listed(states)}
         if edges and not states:
             problem = f"Machine {name!r}: no action mentions the initial state {initial!r}."
-            checking.one_of(initial, known, problem)
+            validation.one_of(initial, known, problem)
         known.add(checking.state(initial))
         self._add("machines", name, Machine(name, initial, edges, frozenset(known)))
 
@@ -101,7 +112,7 @@ class Policy(CallDeclarations, RecoveryDeclarations, Displayed):
         only one effective record can hold. Steps of one `group` are unwound together.
         """
         where = f"Action {action!r} of {machine!r}"
-        names = Names(self._constraints, where)
+        names = self._names(where)
         if names.action(machine, action) in self._constraints.requirements:
             raise PolicyError(f"{where} has requirements already. Declare them in one call.")
         if schema is not None and not (isinstance(schema, type) and issubclass(schema, BaseModel)):
@@ -109,19 +120,19 @@ class Policy(CallDeclarations, RecoveryDeclarations, Displayed):
         if not isinstance(fresh or {}, Mapping):
             raise PolicyError(f"{where}: fresh must be a dict of ages, keyed by entity.")
         if callable(depends_on):
-            checking.function(depends_on, f"{where}: depends_on", ["step"])
+            validation.function(depends_on, f"{where}: depends_on", ["step"])
 
         required = Requirements(
             schema=schema,
             secret=checking.secrets_of(schema) if schema else frozenset(),
             depends_on={} if callable(depends_on) else names.facts(depends_on),
             dependencies=depends_on if callable(depends_on) else None,
-            evidence=tuple(map(names.entity, checking.listed(evidence))),
+            evidence=tuple(map(names.entity, validation.listed(evidence))),
             fresh={
-                names.entity(text): checking.span(age, f"{where}: an age in fresh")
+                names.entity(text): validation.span(age, f"{where}: an age in fresh")
                 for text, age in (fresh or {}).items()
             },
-            scopes=tuple(map(names.text, checking.listed(scopes))),
+            scopes=tuple(map(names.text, validation.listed(scopes))),
             once=None if once is None else names.text(once),
             group=None if group is None else names.text(group),
         )
@@ -129,7 +140,7 @@ class Policy(CallDeclarations, RecoveryDeclarations, Displayed):
             for template in required.templates:
                 for name in template.fields:
                     problem = f"{where}: {template.text!r} names no field of {schema.__name__}."
-                    checking.one_of(name, schema.model_fields, problem)
+                    validation.one_of(name, schema.model_fields, problem)
         checking.no_secret_in(required.templates, required.secret, where)
         for binding in self._constraints.bindings_of(machine, action):
             checking.no_secret_in(required.templates, binding.secret, where)
@@ -148,14 +159,14 @@ class Policy(CallDeclarations, RecoveryDeclarations, Displayed):
         """
         if callable(machine):
             raise PolicyError("Say what the rule judges, as in @policy.rule('order', 'place').")
-        names = Names(self._constraints)
+        names = self._names()
         names.machine(machine)
         for action in set(actions) - {COMPENSATE}:
             names.action(machine, action)
 
         def register(check: _Rule) -> _Rule:
-            called = name or getattr(check, "__name__", type(check).__name__)
-            checking.function(check, f"Rule {called!r}", ["step", "view"])
+            called = name or validation.name_of(check)
+            validation.function(check, f"Rule {called!r}", ["step", "view"])
             rules = (*self._constraints.rules, Rule(called, machine, actions, check, shadow))
             self._constraints = replace(self._constraints, rules=rules)
             return check
@@ -173,11 +184,11 @@ class Policy(CallDeclarations, RecoveryDeclarations, Displayed):
         if not machines or callable(machines[0]):
             raise PolicyError("Say what the invariant judges, as in @policy.invariant('order').")
         for machine in machines:
-            Names(self._constraints).machine(machine)
+            self._names().machine(machine)
 
         def register(check: _Invariant) -> _Invariant:
-            called = name or getattr(check, "__name__", type(check).__name__)
-            checking.function(check, f"Invariant {called!r}", ["changed", "view"])
+            called = name or validation.name_of(check)
+            validation.function(check, f"Invariant {called!r}", ["changed", "view"])
             grown = (*self._constraints.invariants, Invariant(called, machines, check, shadow))
             self._constraints = replace(self._constraints, invariants=grown)
             return check
@@ -192,15 +203,15 @@ class Policy(CallDeclarations, RecoveryDeclarations, Displayed):
         It returns facts (`{"state": ..., other fields}`), or `None` if there is no such thing.
         It runs outside the transaction, and gets `tenant` too if it has such a parameter.
         """
-        declared = Names(self._constraints).machine(machine)
+        declared = self._names().machine(machine)
         if declared.loader is not None:
             raise PolicyError(f"Machine {machine!r} has a loader already. Keep one.")
-        age = None if max_age is None else checking.span(max_age, "max_age")
+        age = None if max_age is None else validation.span(max_age, "max_age")
 
         def register(load: _Loader) -> _Loader:
             by_tenant = checking.takes_tenant(load)
             if not by_tenant:
-                checking.function(load, f"The loader of {machine!r}", ["id"], may_be_async=True)
+                validation.function(load, f"The loader of {machine!r}", ["id"], may_be_async=True)
 
             @wraps(load)
             def fetch(tenant: str, identifier: str) -> Loaded:
@@ -226,7 +237,7 @@ class Policy(CallDeclarations, RecoveryDeclarations, Displayed):
         `True` takes it as facts about `entity`, and a function `(arguments, result)` returns
         facts by entity. `remembers(arguments, result)` returns a dict for `call.memory`.
         """
-        for tool in checking.tools(tools, "policy.reads('get_*')") if tools else ():
+        for tool in validation.tools(tools, "policy.reads('get_*')") if tools else ():
             binding = Binding(tool=tool, observes=observes, remembers=remembers)
             self._bind(binding, entity, fails, secret)
 
@@ -257,11 +268,11 @@ class Policy(CallDeclarations, RecoveryDeclarations, Displayed):
         give an argument's name to have the key passed in it. Past `timeout`, the effect is in
         doubt until the tool returns. `reconcile(effect)` lets a worker ask how a doubt ended.
         """
-        tools, where = checking.tools((tool, *more), "policy.writes('refund')"), f"Tool {tool!r}"
+        tools, where = validation.tools((tool, *more), "policy.writes('refund')"), f"Tool {tool!r}"
         if (entity is None) != (action is None):
             raise PolicyError(f"{where}: give entity= and action= together, or neither.")
         if reconcile is not None:
-            checking.function(reconcile, f"{where}: reconcile", ["effect"], may_be_async=True)
+            validation.function(reconcile, f"{where}: reconcile", ["effect"], may_be_async=True)
         if retries is not None and not (idempotent and isinstance(retries, int) and retries >= 0):
             raise PolicyError(f"{where}: retries needs idempotent=True, and a count from 0.")
         binding = Binding(
@@ -269,23 +280,88 @@ class Policy(CallDeclarations, RecoveryDeclarations, Displayed):
             action=CALL_ACTION if action is None else action,
             remembers=remembers,
             observes=observes,
-            once=None if once is None else Names(self._constraints, where).text(once),
+            once=None if once is None else self._names(where).text(once),
             reconcile=reconcile,
             idempotent=idempotent,
             retries=_DEFAULT_RETRIES if idempotent and retries is None else retries or 0,
-            timeout=None if timeout is None else checking.span(timeout, "timeout").total_seconds(),
+            timeout=None
+            if timeout is None
+            else validation.span(timeout, "timeout").total_seconds(),
         )
         for name in tools:
             self._bind(replace(binding, tool=name), entity, fails, secret)
 
+    def check(
+        self, *tools: str, name: str | None = None, shadow: bool = False
+    ) -> Callable[[_Check], _Check]:
+        """Decorate `check(call, view)`, which judges the calls of these tools, reads too."""
+        patterns = validation.tools(tools, "@policy.check('refund')")
+
+        def register(check: _Check) -> _Check:
+            self._add_call_rule(Check.declare(patterns, check, name=name, shadow=shadow))
+            return check
+
+        return register
+
+    def limit(
+        self,
+        *tools: str,
+        calls: int | None = None,
+        total: str | None = None,
+        at_most: float | Decimal | None = None,
+        per: Per = "tenant",
+        within: float | timedelta | None = None,
+        name: str | None = None,
+        shadow: bool = False,
+    ) -> None:
+        """Allow these tools so many `calls` together, or `at_most` in `total` of one argument."""
+        limit = Limit.declare(
+            tools,
+            calls=calls,
+            total=total,
+            at_most=at_most,
+            per=per,
+            within=within,
+            name=name,
+            shadow=shadow,
+            policy=self.name,
+            earlier=self._constraints.call_rules,
+        )
+        self._add_call_rule(limit)
+
+    def sourced(
+        self,
+        tools: str | Sequence[str],
+        *arguments: str,
+        by: str | Sequence[str] | None = None,
+        name: str | None = None,
+        shadow: bool = False,
+    ) -> None:
+        """Refuse a value of these arguments that the model has made up."""
+        self._add_call_rule(Sourced.declare(tools, arguments, by=by, name=name, shadow=shadow))
+
+    def _add_call_rule(self, rule: CallRule) -> None:
+        """Add a call rule of any kind. Every builder method for one ends here."""
+        self._adopt(replace(self._constraints, call_rules=(*self._constraints.call_rules, rule)))
+
+    def _adopt(self, grown: Constraints) -> None:
+        """Take on a declaration, unless the policy would then store a secret.
+
+        A tool that only a pattern binds may yet get a binding of its own, so a limit on that
+        tool alone is checked when a host shows the tool.
+        """
+        for binding in grown.bindings.values():
+            grown.check_secrets(binding)
+        self._constraints = grown
+
     def _about(self, binding: Binding, entity: str | Locator, where: str) -> Binding:
-        names, machines = Names(self._constraints, where), self._constraints.machines.values()
+        names, machines = self._names(where), self._constraints.machines.values()
         if not callable(entity):
             template = names.entity(entity, () if binding.action is None else (CALL,))
             if binding.action is not None:
                 names.action(template.machine, binding.action)
             return replace(binding, entity=template)
-        checking.function(entity, f"{where}: entity", ["arguments"])
+        validation.function(entity, f"{where}: entity", ["arguments"])
         if not (able := [m.name for m in machines if binding.action in (None, *m.actions)]):
             what = f"the action {binding.action!r}" if binding.action else "been declared"
             raise PolicyError(f"{where}: no machine has {what}. Declare it first.")
@@ -305,13 +381,13 @@ class Policy(CallDeclarations, RecoveryDeclarations, Displayed):
         if binding.observes is True and entity is None:
             raise PolicyError(f"{where}: observes=True needs the entity that the result is about.")
         if not isinstance(binding.observes, bool):
-            checking.function(binding.observes, f"{where}: observes", ["arguments", "result"])
+            validation.function(binding.observes, f"{where}: observes", ["arguments", "result"])
         if binding.remembers is not None:
-            checking.function(binding.remembers, f"{where}: remembers", ["arguments", "result"])
+            validation.function(binding.remembers, f"{where}: remembers", ["arguments", "result"])
         binding = replace(
             binding,
             fails=(*checking.failures(fails, where), *self._fails),
-            secret=frozenset(checking.listed(secret)),
+            secret=frozenset(validation.listed(secret)),
         )
         checking.no_secret_in(self._constraints.templates_of(binding), binding.secret, where)
         self._constraints.check_secrets(binding)

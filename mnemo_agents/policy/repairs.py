@@ -9,6 +9,7 @@ from mnemo_agents.model.data import Data
 from mnemo_agents.model.errors import PolicyError
 from mnemo_agents.policy import checking, contracts
 from mnemo_agents.policy.bindings import Binding, Failure, Failures, Reconciler, Undo
+from mnemo_agents.policy.checking import Names
 from mnemo_agents.policy.constraints import Constraints
 from mnemo_agents.policy.contracts import (
     Affected,
@@ -18,8 +19,8 @@ from mnemo_agents.policy.contracts import (
     ExternalEffect,
     Trigger,
 )
-from mnemo_agents.policy.naming import Names
 from mnemo_agents.policy.templates import RECORD, Template
+from mnemo_agents.rules import validation
 
 
 class RecoveryDeclarations:
@@ -57,7 +58,7 @@ class RecoveryDeclarations:
         `rounds` tries. Names are templates over the step's data. docs/contracts.md has the rest.
         """
         where = f"Contract {checking.word(name, 'A contract name')!r}"
-        names = Names(self._constraints, where)
+        names = self._names(where)
         clause = ContractSpec(
             name=name,
             version=version,
@@ -71,7 +72,7 @@ class RecoveryDeclarations:
             scope=names.places(scope),
             protects=names.places(protects),
             until=names.facts(until),
-            expires=None if expires is None else checking.span(expires, f"{where}: expires"),
+            expires=None if expires is None else validation.span(expires, f"{where}: expires"),
             obligation=isinstance(trigger, Deadline) if obligation is None else obligation,
             priority=priority,
             signature=names.text(signature or name),
@@ -120,10 +121,12 @@ class RecoveryDeclarations:
             raise PolicyError(f"{where}: retries must be a count from 0.")
         for function, parameter in ((arguments, "data"), (reconcile, "effect")):
             if function is not None:
-                checking.function(function, where, [parameter], may_be_async=function is reconcile)
+                validation.function(
+                    function, where, [parameter], may_be_async=function is reconcile
+                )
         failures = (*checking.failures(fails, where), *self._fails)
         binding = Binding(tool=undo or "", action="undo", fails=failures, idempotent=idempotent)
-        window = None if within is None else checking.span(within, f"{where}: within")
+        window = None if within is None else validation.span(within, f"{where}: within")
         tool = replace(binding, reconcile=reconcile) if undo else None
         self._classify(machine, action, Undo("compensable", tool, arguments, window, retries))
 
@@ -132,7 +135,7 @@ class RecoveryDeclarations:
         self._classify(machine, action, Undo("irreversible"))
 
     def _classify(self, machine: str, action: str, undo: Undo) -> None:
-        key = Names(self._constraints).action(machine, action)
+        key = self._names().action(machine, action)
         if earlier := self._constraints.undos.get(key):
             raise PolicyError(f"{machine}.{action} is {earlier.kind} already. Keep one class.")
         self._add("undos", key, undo)
@@ -146,8 +149,12 @@ class RecoveryDeclarations:
         writes = [t for t, b in self._constraints.bindings.items() if b.action and b.entity]
         raise PolicyError(
             f"{where}: on= takes (machine, action) or a tool that writes one machine, not {on!r}. "
-            + checking.choices(str(on), writes)
+            + validation.choices(str(on), writes)
         )
+
+    def _names(self, where: str = "") -> Names:
+        """A checker of names against the machines so far. `where` starts its error messages."""
+        return Names(self._constraints.name, self._constraints.machines, where)
 
     def _add(self, table: str, key: object, value: object) -> None:
         grown: dict[str, Any] = {table: {**getattr(self._constraints, table), key: value}}

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
 
+from mnemo_agents.model.conversation import CallView
 from mnemo_agents.model.entity import Entity, View
 from mnemo_agents.model.proposal import COMPENSATE, Step
-from mnemo_agents.policy.checking import span
+from mnemo_agents.rules.validation import span
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,6 +43,7 @@ _Single = Reject | Escalate | str | bool | None
 # A generator can make several objections.
 Answer = _Single | Iterator[_Single]
 RuleFunction = Callable[[Step, View], Answer]
+CheckFunction = Callable[[CallView, View], Answer]
 InvariantFunction = Callable[[list[Entity], View], Answer]
 
 

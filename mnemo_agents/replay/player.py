@@ -15,9 +15,9 @@ from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.hosts.langgraph import private
 from mnemo_agents.hosts.langgraph.node import GateNode
 from mnemo_agents.model.names import new_id
-from mnemo_agents.policy.guards import Sourced, is_pattern
 from mnemo_agents.policy.policy import constraints_of
 from mnemo_agents.replay.formats import Conversation, RecordedCall
+from mnemo_agents.rules.base import argument_of, is_pattern
 
 # A recording does not say on whose behalf its agent acted.
 CALLER = "replay"
@@ -93,10 +93,8 @@ class Player:
             if (binding := constraints.binding(name)) is None:
                 continue
             # Without the tool there is no schema, and the arguments are judged as recorded.
-            sourced = (
-                guard for guard in constraints.call_rules_of(name) if isinstance(guard, Sourced)
-            )
-            named = {path.partition(".")[0] for guard in sourced for path in guard.arguments}
+            call_rules = constraints.call_rules_of(name)
+            named = {argument_of(path) for rule in call_rules for path in rule.paths()}
             named |= set(constraints.arguments_named(binding))
             schema: Any = {
                 "properties": {field: {} for field in named},

@@ -34,11 +34,11 @@ from mnemo_agents.model.errors import Malformed, PolicyError, StoreError
 from mnemo_agents.model.names import DEFAULT_TENANT
 from mnemo_agents.model.text import logger
 from mnemo_agents.model.verdict import Verdict
-from mnemo_agents.policy import checking
 from mnemo_agents.policy.constraints import Constraints
 from mnemo_agents.policy.rules import Escalate
 from mnemo_agents.recovery.brief import CONFIG_KEY, Brief
 from mnemo_agents.recovery.stages import Stages
+from mnemo_agents.rules import validation
 
 Continuation = Callable[[Brief], Any] | Runnable[Any, Any]
 
@@ -54,7 +54,7 @@ class Continuations:
         self._by_reference: dict[str, Continuation] = {}
         for name, continuation in given.items():
             problem = f"The policy has no contract {name!r} for this continuation."
-            checking.one_of(name, [*latest, *constraints.clauses], problem)
+            validation.one_of(name, [*latest, *constraints.clauses], problem)
             if not isinstance(continuation, Runnable) and not callable(continuation):
                 raise PolicyError(
                     f"The continuation of {name!r} must be a function, model or graph."

@@ -1,16 +1,19 @@
-"""Finds the names in a policy that fit none of its tools, and would leave a rule silently off."""
+"""Checks what a declaration says: its options, and the paths that it names in a tool's schema.
+
+Each check raises `PolicyError` with the fix, since a misspelt name would leave a rule silently off.
+"""
 
 import difflib
+import inspect
+import math
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import timedelta
 from typing import Any
 
-from mnemo_agents.model.conversation import USER
 from mnemo_agents.model.errors import PolicyError
-from mnemo_agents.policy.checking import choices
-from mnemo_agents.policy.constraints import Constraints
-from mnemo_agents.policy.guards import Limit, Sourced, is_pattern, matches
+from mnemo_agents.model.names import name_or_none
 
 # A JSON Schema, or a part of one. `True` allows anything, and `False` nothing.
 Schema = Mapping[str, Any] | bool
@@ -19,6 +22,80 @@ Schema = Mapping[str, Any] | bool
 _ALIKE = 0.8
 _ALTERNATIVES = ("allOf", "anyOf", "oneOf")
 _BRANCHES = ("then", "else")
+
+
+def one_of(name: object, known: Collection[str], problem: str) -> None:
+    """Raise `problem` with the choices, unless `name` is among them."""
+    if not isinstance(name, str) or name not in known:
+        raise PolicyError(f"{problem} {choices(str(name), known)}")
+
+
+def choices(name: str, known: Collection[str]) -> str:
+    if not known:
+        return "There are none yet: declare it first."
+    close = difflib.get_close_matches(name, known, n=1)
+    hint = f"Did you mean {close[0]!r}? " if close else ""
+    return f"{hint}Use one of: {', '.join(sorted(known))}."
+
+
+def listed(value: object) -> tuple[Any, ...]:
+    if isinstance(value, set | frozenset):
+        # A set has another order in each process, which would reach the fingerprint.
+        return tuple(sorted(value, key=lambda item: str(getattr(item, "__qualname__", item))))
+    if isinstance(value, list | tuple):
+        return tuple(value)
+    return (value,)
+
+
+def tools(names: Sequence[Any], example: str) -> tuple[str, ...]:
+    if wrong := [name for name in names if name_or_none(name) is None]:
+        raise PolicyError(
+            f"Name a tool by its name, as text, not by {wrong[0]!r:.60}. Write {example}."
+        )
+    if not names:
+        raise PolicyError(f"Name a tool, or a pattern of tools, as in {example}.")
+    return tuple(names)
+
+
+def span(value: float | timedelta, what: str) -> timedelta:
+    seconds = value.total_seconds() if isinstance(value, timedelta) else value
+    if not isinstance(seconds, int | float) or not math.isfinite(seconds) or seconds <= 0:
+        raise PolicyError(f"{what} must be a positive timedelta or number of seconds.")
+    return timedelta(seconds=seconds)
+
+
+def function(
+    value: object, what: str, parameters: Sequence[str], *, may_be_async: bool = False
+) -> None:
+    """Raise unless `value` can be called with these parameters."""
+    signature = f"def f({', '.join(parameters)})"
+    if not callable(value):
+        raise PolicyError(f"{what} must be a function: {signature}.")
+    if _is_async(value) and not may_be_async:
+        raise PolicyError(
+            f"{what} must be a plain function, not async: {signature}. To judge a call by what "
+            "another system says, fetch that in a loader (@policy.loader), which may be async, and "
+            "read it with view.get."
+        )
+    try:
+        inspect.signature(value).bind(*parameters)
+    except TypeError:
+        raise PolicyError(f"{what} takes the wrong arguments. Write it as {signature}.") from None
+    except ValueError:  # a builtin that does not tell its signature
+        return
+
+
+def _is_async(value: Callable[..., object]) -> bool:
+    """Whether it is an async function, an async generator, or an object that calls one."""
+    return any(
+        inspect.iscoroutinefunction(code) or inspect.isasyncgenfunction(code)
+        for code in (value, type(value).__call__)
+    )
+
+
+def name_of(code: object) -> str:
+    """What to call a rule that was given no name: its function's name, or its object's class."""
+    return getattr(code, "__name__", type(code).__name__)
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,67 +113,11 @@ class Aliases:
 
 @dataclass(frozen=True, slots=True)
 class Paths:
-    """The dotted paths that `sourced` names in one tool, by what its schema says of them."""
+    """The dotted paths that rules trace in one tool, by what its schema says of them."""
 
     declared: frozenset[str] = frozenset()
     # These lead to where the schema allows any key, so it cannot tell if they are spelt right.
     unchecked: frozenset[str] = frozenset()
-
-
-def misfits(constraints: Constraints, tools: Mapping[str, Collection[str]]) -> Iterator[str]:
-    """Say what the policy names that none of these tools has.
-
-    `tools` has each tool's arguments, and the dotted paths that fit it. A tool that is bound by
-    its exact name may be another node's.
-    """
-    known = {*tools, *(name for name in constraints.bindings if not is_pattern(name))}
-    named = [*constraints.bindings, *(name for g in constraints.call_rules for name in g.tools)]
-    sourced = [guard for guard in constraints.call_rules if isinstance(guard, Sourced)]
-    named += (name for guard in sourced for name in guard.by if name != USER)
-    for name in dict.fromkeys(named):
-        if name != "*" and not any(matches(tool, (name,)) for tool in known):
-            yield (
-                f"The policy names {name!r}, which matches no tool. {choices(name, known)} If the "
-                "tool is another agent's, bind it by its exact name."
-            )
-    for guard in sourced:
-        for pattern in filter(is_pattern, guard.tools):
-            found = [tool for tool in known if matches(tool, (pattern,))]
-            every = {argument for tool in found for argument in tools.get(tool, ())}
-            for path in guard.arguments if found and tools.keys() >= set(found) else ():
-                argument = path.partition(".")[0]
-                if (name := path if argument in every else argument) not in every:
-                    yield (
-                        f"No tool that matches {pattern!r} has the argument {name!r}, which "
-                        f"sourced names. {choices(name, every) if every else ''}"
-                    )
-
-
-def fitted_paths(constraints: Constraints, tool: str, schema: Schema, aliases: Aliases) -> Paths:
-    """Check against a tool's schema the paths that its sources and limits name.
-
-    Raises:
-        PolicyError: If the schema rules a path out. A pattern may cover tools that lack a sourced
-            path, so there it raises only where the tool has that key under another spelling.
-    """
-    declared, unchecked = set(), set()
-    for guard in constraints.call_rules_of(tool):
-        if isinstance(guard, Limit) and guard.total:
-            end = _follow(schema, guard.total)
-            if end.missing and end.is_nested and not end.is_open:
-                raise _no_such_key(tool, guard.total, "a limit", end, aliases)
-        elif isinstance(guard, Sourced):
-            for path in guard.arguments:
-                end = _follow(schema, path)
-                if end.missing is None:
-                    declared.add(path)
-                elif _field_called(end, aliases):
-                    raise _no_such_key(tool, path, "sourced", end, aliases)
-                elif end.is_nested and end.is_open:
-                    unchecked.add(path)
-                elif end.is_nested and (tool in guard.tools or lookalikes(end.missing, end.keys)):
-                    raise _no_such_key(tool, path, "sourced", end, aliases)
-    return Paths(frozenset(declared), frozenset(unchecked))
 
 
 def lookalikes(name: str, keys: Collection[str]) -> list[str]:
@@ -127,7 +148,7 @@ def declared_keys(schema: object) -> frozenset[str]:
 
 
 @dataclass(frozen=True, slots=True)
-class _End:
+class PathEnd:
     """How far a path gets in a schema."""
 
     # The first of its keys that the schema does not declare, if there is one.
@@ -137,9 +158,17 @@ class _End:
     keys: Collection[str] = ()
     is_open: bool = False
 
+    def aliased_field(self, aliases: Aliases) -> str | None:
+        """The field in that place of which the missing key is an alias."""
+        for key in sorted(self.keys):
+            if self.missing in aliases.of(key):
+                return key
+        return None
 
-def _follow(root: Schema, path: str) -> _End:
-    here, first_free = [root], None
+
+def follow(root: Schema, path: str) -> PathEnd:
+    here = [root]
+    first_free = None
     for depth, name in enumerate(path.split(".")):
         shapes = [shape for part in here for shape in _shapes(part, root, set())]
         properties = [shape.get("properties", {}) for shape in shapes]
@@ -147,12 +176,12 @@ def _follow(root: Schema, path: str) -> _End:
         if not here:
             here = [other for shape in shapes for other in _other_values(shape)]
             keys = {key for declared in properties for key in declared}
-            end = _End(name, depth > 0, keys, is_open=bool(here))
+            end = PathEnd(name, depth > 0, keys, is_open=bool(here))
             if not (here and depth):
                 return end
             # The values of a free dict may have a schema, which can still rule the rest out.
             first_free = first_free or end
-    return first_free or _End()
+    return first_free or PathEnd()
 
 
 def _shapes(schema: Schema, root: Schema, followed: set[str]) -> Iterator[Mapping[str, Any]]:
@@ -205,13 +234,15 @@ def _other_values(shape: Mapping[str, Any]) -> list[Schema]:
     return [other for other in others if other is not False]
 
 
-def _field_called(end: _End, aliases: Aliases) -> str | None:
-    """The field in that place of which the missing key is an alias."""
-    return next((key for key in sorted(end.keys) if end.missing in aliases.of(key)), None)
+def require_path(tool: str, schema: Schema, path: str, use: str, aliases: Aliases) -> None:
+    """Raise if a tool's schema rules out a key inside an argument. `use` says what names it."""
+    end = follow(schema, path)
+    if end.missing and end.is_nested and not end.is_open:
+        raise no_such_key(tool, path, use, end, aliases)
 
 
-def _no_such_key(tool: str, path: str, use: str, end: _End, aliases: Aliases) -> PolicyError:
-    if name := _field_called(end, aliases):
+def no_such_key(tool: str, path: str, use: str, end: PathEnd, aliases: Aliases) -> PolicyError:
+    if name := end.aliased_field(aliases):
         fix = f"{end.missing!r} is an alias, and rules see the field's own name. Use {name!r}."
     elif end.keys:
         fix = choices(end.missing or "", end.keys)
