@@ -7,39 +7,54 @@ with `$` gains a second one, so it is never taken for such a tag.
 import base64
 import hashlib
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from dataclasses import fields, is_dataclass
 from datetime import UTC, date, datetime, time, timedelta
 from decimal import Context, Decimal
-from typing import Any
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
 from uuid import UUID
+
+from pydantic import BaseModel
 
 from mnemo_agents.model.data import FrozenDict, FrozenList, fields_of
 
 _SCALARS = (str, int, float)
+_JSON_TYPES = frozenset({str, int, float, bool, type(None)})
 _MICROSECOND = timedelta(microseconds=1)
 _WIDE = Context(prec=2000, traps=[])
 
+
+class _Tag(NamedTuple):
+    """A type that JSON lacks, with the functions that write it and read it back."""
+
+    kind: type
+    write: Callable[[Any], object]
+    read: Callable[[Any], object]
+
+
 # datetime comes before date, which it subclasses.
-_TAGS: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
-    "$decimal": (Decimal, str, Decimal),
-    "$datetime": (datetime, datetime.isoformat, datetime.fromisoformat),
-    "$date": (date, date.isoformat, date.fromisoformat),
-    "$time": (time, time.isoformat, time.fromisoformat),
-    "$microseconds": (timedelta, lambda span: span // _MICROSECOND, lambda n: n * _MICROSECOND),
-    "$uuid": (UUID, str, UUID),
-    "$bytes": (bytes, lambda raw: base64.b64encode(raw).decode(), base64.b64decode),
+_TAGS = {
+    "$decimal": _Tag(Decimal, str, Decimal),
+    "$datetime": _Tag(datetime, datetime.isoformat, datetime.fromisoformat),
+    "$date": _Tag(date, date.isoformat, date.fromisoformat),
+    "$time": _Tag(time, time.isoformat, time.fromisoformat),
+    "$microseconds": _Tag(timedelta, lambda span: span // _MICROSECOND, lambda n: n * _MICROSECOND),
+    "$uuid": _Tag(UUID, str, UUID),
+    "$bytes": _Tag(bytes, lambda raw: base64.b64encode(raw).decode(), base64.b64decode),
 }
 
 
-def _tagged(value: object) -> Any:
-    """What JSON's encoder cannot write by itself."""
-    for tag, (kind, write, _) in _TAGS.items():
-        if isinstance(value, kind):
-            return {tag: write(value)}
-    if (fields := dict(value) if isinstance(value, Mapping) else fields_of(value)) is not None:
-        return fields
-    raise TypeError(f"A {type(value).__name__} is not frozen data.")
+def _tagged(value: object) -> Mapping[str, object]:
+    """Turn what JSON's encoder cannot write by itself into a dict."""
+    for name, tag in _TAGS.items():
+        if isinstance(value, tag.kind):
+            return {name: tag.write(value)}
+    data = dict(value) if isinstance(value, Mapping) else fields_of(value)
+    if data is None:
+        raise TypeError(f"A {type(value).__name__} is not frozen data.")
+    return data
 
 
 _OPTIONS: dict[str, Any] = {"separators": (",", ":"), "default": _tagged, "check_circular": False}
@@ -64,7 +79,7 @@ def digest(value: object) -> str:
 def _text(value: object, encode: Callable[[object], str]) -> str:
     text = encode(value)
     # Only a key that starts with `$` needs the slow walk, and most values have none.
-    return encode(_convert(value, tagged=True)) if '"$' in text else text
+    return encode(_escaped(value)) if '"$' in text else text
 
 
 def canonical(value: object) -> Any:
@@ -84,7 +99,51 @@ def canonical(value: object) -> Any:
 
 def plain(value: object) -> Any:
     """The value in JSON's own types, for display: a Decimal or a datetime becomes text."""
-    return _convert(value, tagged=False)
+    kind: type = type(value)
+    return value if kind in _JSON_TYPES else _plain_writer(kind)(value)
+
+
+@lru_cache(maxsize=1024)
+def _plain_writer(kind: type) -> Callable[[Any], Any]:
+    """Choose how `plain` writes a type. Every call's verdict is written, so this is done once."""
+    if issubclass(kind, _SCALARS):
+        return lambda value: value
+    if issubclass(kind, list | tuple):
+        return _plain_list
+    if issubclass(kind, Mapping):
+        return _plain_dict
+    if issubclass(kind, BaseModel):
+        return lambda model: _plain_dict(dict(model))
+    if is_dataclass(kind):
+        return partial(_plain_fields, [field.name for field in fields(kind)])
+    if issubclass(kind, timedelta):
+        return kind.total_seconds
+    for tag in _TAGS.values():
+        if issubclass(kind, tag.kind):
+            return tag.write
+    raise TypeError(f"A {kind.__name__} is not frozen data.")
+
+
+# Most values are text, numbers or None, so each of these three spares them a call of `plain`.
+def _plain_list(items: Iterable[object]) -> list[Any]:
+    return [item if type(item) in _JSON_TYPES else plain(item) for item in items]
+
+
+def _plain_dict(data: Mapping[str, object]) -> dict[str, Any]:
+    return {key: item if type(item) in _JSON_TYPES else plain(item) for key, item in data.items()}
+
+
+def _plain_fields(names: list[str], value: object) -> dict[str, Any]:
+    written = {}
+    for name in names:
+        item = getattr(value, name)
+        if type(item) in _JSON_TYPES:
+            written[name] = item
+        elif type(item) is tuple and not item:
+            written[name] = []
+        else:
+            written[name] = plain(item)
+    return written
 
 
 def show(value: object, limit: int = 200) -> str:
@@ -96,22 +155,16 @@ def clip(text: str, limit: int) -> str:
     return text if len(text) <= limit else text[: limit - 3] + "..."
 
 
-def _convert(value: object, *, tagged: bool) -> Any:
+def _escaped(value: object) -> Any:
+    """The value in JSON's own types, with tags, and with a second `$` on keys that have one."""
     if value is None or isinstance(value, _SCALARS):
         return value
     if isinstance(value, list | tuple):
-        return [_convert(item, tagged=tagged) for item in value]
-    if (fields := value if isinstance(value, dict | Mapping) else fields_of(value)) is not None:
-        return {
-            "$" + key if tagged and key.startswith("$") else key: _convert(item, tagged=tagged)
-            for key, item in fields.items()
-        }
-    for tag, (kind, write, _) in _TAGS.items():
-        if isinstance(value, kind):
-            if tagged:
-                return {tag: write(value)}
-            return value.total_seconds() if isinstance(value, timedelta) else write(value)
-    raise TypeError(f"A {type(value).__name__} is not frozen data.")
+        return [_escaped(item) for item in value]
+    data = value if isinstance(value, dict | Mapping) else fields_of(value)
+    if data is None:
+        return _tagged(value)
+    return {"$" + key if key.startswith("$") else key: _escaped(item) for key, item in data.items()}
 
 
 def _revive(value: Any) -> Any:
@@ -120,5 +173,5 @@ def _revive(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
     if len(value) == 1 and (tag := next(iter(value))) in _TAGS:
-        return _TAGS[tag][2](value[tag])
+        return _TAGS[tag].read(value[tag])
     return FrozenDict({key.removeprefix("$"): _revive(item) for key, item in value.items()})

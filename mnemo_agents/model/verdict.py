@@ -114,7 +114,9 @@ class Verdict(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """The verdict in JSON's own types."""
-        return {**plain(self), "if_enforced": self.if_enforced}
+        written: dict[str, Any] = plain(self)
+        written["if_enforced"] = self.if_enforced
+        return written
 
 
 # In the `saw` of a call that was given the effect of the same call from an earlier run.
