@@ -10,6 +10,9 @@ from mnemo_agents.model.entity import Entity, View
 from mnemo_agents.model.proposal import COMPENSATE, Step
 from mnemo_agents.rules.validation import span
 
+# The longest that an escalation waits, so that its end is always a time that can be stored.
+_CENTURY = timedelta(days=36_500)
+
 
 @dataclass(frozen=True, slots=True)
 class Reject:
@@ -23,22 +26,34 @@ class Reject:
 
 
 @dataclass(frozen=True, slots=True)
-class Escalate:
-    """What a rule returns when a person must approve the step."""
+class _EscalateFields:
+    """The fields of `Escalate`, whose own constructor can then convert `expires` first."""
 
     message: str
     expected: Any = None
     actual: Any = None
     entity: str | None = None
-    # Seconds. If nobody has decided by then, it lapses into a rejection.
-    expires: float | timedelta | None = None
-
-    def __post_init__(self) -> None:
-        if self.expires is not None:
-            object.__setattr__(self, "expires", min(span(self.expires, "expires"), _CENTURY))
+    expires: timedelta | None = None
 
 
-_CENTURY = timedelta(days=36_500)
+@dataclass(frozen=True, init=False)
+class Escalate(_EscalateFields):
+    """What a rule returns when a person must approve the step."""
+
+    __slots__ = ()
+
+    def __init__(
+        self,
+        message: str,
+        expected: Any = None,
+        actual: Any = None,
+        entity: str | None = None,
+        expires: float | timedelta | None = None,
+    ) -> None:
+        wait = None if expires is None else min(span(expires, "expires"), _CENTURY)
+        super().__init__(message, expected, actual, entity, wait)
+
+
 _Single = Reject | Escalate | str | bool | None
 # A generator can make several objections.
 Answer = _Single | Iterator[_Single]
