@@ -33,7 +33,7 @@ MAX_LOADS = 50_000
 
 
 @dataclass(frozen=True, slots=True)
-class Errand:
+class ToolRun:
     """A tool to run for a record."""
 
     tool: str
@@ -73,7 +73,7 @@ class Draft:
         self.withdrawn: dict[str, tuple[Record, str]] = {}
         self.sightings: dict[str, Sighting] = {}
         self.scopes: set[str] = set()
-        self.errands: dict[str, Errand] = {}
+        self.tool_runs: dict[str, ToolRun] = {}
         # The effects that it settles, as they stood, with what is reported of each.
         self.settles: dict[str, tuple[Effect, Report]] = {}
         self.charges: dict[Charge, None] = {}

@@ -144,7 +144,9 @@ def judge_outcome(draft: Draft, effect: Effect, report: Report) -> Change:
     if lost and _can_reinstate(lost, draft):
         _reinstate(lost, draft)
     # No closure check applies: these records never were true, and their scopes have been held.
-    for record in list(staging.fallout(effect, draft)) if report.ending == "failed" else ():
+    for record in (
+        list(staging.records_resting_on(effect, draft)) if report.ending == "failed" else ()
+    ):
         draft.compensate(record, "compensation", draft.record_id())
         if record.id != effect.id and (waiting := draft.source.effect(record.id)):
             unrun = Report(ending="failed", error=f"It was not run, since {effect.tool} failed.")

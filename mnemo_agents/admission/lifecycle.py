@@ -49,7 +49,9 @@ def spec_of(contract: Contract, draft: Draft) -> ContractSpec | None:
     return draft.constraints.clauses.get(contract.clause) if own else None
 
 
-def complaint(condition: Condition, name: str, contract: Contract, view: View, draft: Draft) -> str:
+def objection_text(
+    condition: Condition, name: str, contract: Contract, view: View, draft: Draft
+) -> str:
     """What a condition objects to, or nothing. One that raises objects."""
     return " ".join(o.message for o in objections(name, lambda: condition(contract, view), draft))
 
@@ -59,30 +61,30 @@ def false_facts(facts: Data, draft: Draft) -> str:
     return " ".join(reason.message for reasons in found for reason in reasons)
 
 
-def examine(contract: Contract, clause: ContractSpec, draft: Draft) -> Finding:
-    finding = _PROFILES[contract.profile](contract, clause, draft)
-    if finding.failure and clause.guard:
-        guard, view = clause.guard, RuleView(draft)
+def examine(contract: Contract, spec: ContractSpec, draft: Draft) -> Finding:
+    finding = _PROFILES[contract.profile](contract, spec, draft)
+    if finding.failure and spec.guard:
+        guard, view = spec.guard, RuleView(draft)
         # A guard that raises must not keep a failure quiet.
         if objections("guard", lambda: guard(contract, view), draft, lacks_input=True):
             return replace(finding, failure=None, overdue=False)
     return finding
 
 
-def is_resolved(contract: Contract, clause: ContractSpec, finding: Finding, draft: Draft) -> bool:
-    if clause.resolved is None:
+def is_resolved(contract: Contract, spec: ContractSpec, finding: Finding, draft: Draft) -> bool:
+    if spec.resolved is None:
         return finding.failure is None
-    return not complaint(clause.resolved, "resolved", contract, ObservedView(draft), draft)
+    return not objection_text(spec.resolved, "resolved", contract, ObservedView(draft), draft)
 
 
-def _assumption(contract: Contract, clause: ContractSpec, draft: Draft) -> Finding:
-    if clause.holds is not None:
+def _assumption(contract: Contract, spec: ContractSpec, draft: Draft) -> Finding:
+    if spec.holds is not None:
         return Finding(
-            complaint(clause.holds, clause.name, contract, RuleView(draft), draft) or None
+            objection_text(spec.holds, spec.name, contract, RuleView(draft), draft) or None
         )
     failure, timers = false_facts(contract.facts, draft), []
-    for name in contract.facts if clause.fresh else ():
-        age = clause.fresh
+    for name in contract.facts if spec.fresh else ():
+        age = spec.fresh
         seen = draft.read(name, age).observed_at
         if age and seen and draft.now <= seen + age:
             # Knowledge is fresh up to and including its limit.
@@ -95,11 +97,11 @@ def _assumption(contract: Contract, clause: ContractSpec, draft: Draft) -> Findi
     return Finding(failure or None, timer=min(timers, default=None))
 
 
-def _deadline(contract: Contract, clause: ContractSpec, draft: Draft) -> Finding:
+def _deadline(contract: Contract, spec: ContractSpec, draft: Draft) -> Finding:
     unmet = false_facts(contract.facts, draft)
     if contract.due is None or draft.now < contract.due:
         return Finding(fulfilled=not unmet, timer=contract.due)
-    if not unmet and (clause.accept_late or _came_true(contract.facts, draft) <= contract.due):
+    if not unmet and (spec.accept_late or _came_true(contract.facts, draft) <= contract.due):
         return Finding(fulfilled=True)
     what = unmet or "What it waited for came too late."
     return Finding(f"The deadline {contract.due.isoformat()} has passed. {what}", overdue=True)
@@ -118,7 +120,7 @@ def _came_true(facts: Data, draft: Draft) -> datetime:
     return max(times, default=draft.now)
 
 
-def _effect(contract: Contract, clause: ContractSpec, draft: Draft) -> Finding:
+def _effect(contract: Contract, spec: ContractSpec, draft: Draft) -> Finding:
     owed = [e for e in map(draft.source.effect, contract.carriers) if e and e.status != "done"]
     if not owed:
         return Finding(fulfilled=True)
@@ -131,9 +133,9 @@ def _effect(contract: Contract, clause: ContractSpec, draft: Draft) -> Finding:
     return Finding(timer=contract.due)
 
 
-def _contradiction(contract: Contract, clause: ContractSpec, draft: Draft) -> Finding:
+def _contradiction(contract: Contract, spec: ContractSpec, draft: Draft) -> Finding:
     sources = [entity for entity in map(draft.read, contract.facts) if entity.exists]
-    for field in clause.fields:
+    for field in spec.fields:
         stated = ((source.name, {**source.data, "state": source.state}) for source in sources)
         claims = [(name, about[field]) for name, about in stated if field in about]
         if any(value != claims[0][1] for _, value in claims):
@@ -219,20 +221,20 @@ def absorb(draft: Draft, name: str, records: tuple[str, ...]) -> None:
 def assess(draft: Draft, contract: Contract) -> Move | Agenda:
     """The move that the contract is due, or else when to look at it again."""
     pending = tuple(draft.source.pending(contract.name))
-    clause = spec_of(contract, draft)
+    spec = spec_of(contract, draft)
 
     def move(state: State, action: str, cause: str | None = None) -> Move:
         return Move(contract.name, state, action, cause, pending)
 
-    if not contract.is_open or (clause is None and contract.state == "escalated"):
+    if not contract.is_open or (spec is None and contract.state == "escalated"):
         return Agenda(contract, None)
-    if clause is None:
+    if spec is None:
         return move("escalated", "escalate", f"The policy no longer declares {contract.clause}.")
     if contract.state == "admitted" or contract.effects:
         return _after_remedy(draft, contract, pending)
 
-    finding = examine(contract, clause, draft)
-    resolved = is_resolved(contract, clause, finding, draft)
+    finding = examine(contract, spec, draft)
+    resolved = is_resolved(contract, spec, finding, draft)
     if draft.is_past_load_limit and contract.state != "escalated":
         return move("escalated", "escalate", f"Its conditions need over {MAX_LOADS:,} loads.")
     if draft.is_past_load_limit:

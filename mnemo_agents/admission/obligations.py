@@ -30,60 +30,60 @@ _MAX_CARRIERS = 16
 def openings(step: Step, record_id: str, binding: Binding | None, draft: Draft) -> list[Opening]:
     """The contracts that the step opens, with their terms filled in from its data."""
     found = []
-    for clause in draft.constraints.opened_by.get((machine_of(step.entity), step.action), ()):
-        by_its_tool = clause.tool is None or (binding is not None and binding.tool == clause.tool)
-        if by_its_tool and (binding or clause.profile != "effect"):
-            found.append(_opening(clause, step, record_id, draft))
+    for spec in draft.constraints.opened_by.get((machine_of(step.entity), step.action), ()):
+        by_its_tool = spec.tool is None or (binding is not None and binding.tool == spec.tool)
+        if by_its_tool and (binding or spec.profile != "effect"):
+            found.append(_opening(spec, step, record_id, draft))
     return found
 
 
-def _opening(clause: ContractSpec, step: Step, record_id: str, draft: Draft) -> Opening:
+def _opening(spec: ContractSpec, step: Step, record_id: str, draft: Draft) -> Opening:
     data = draft.request.redactor.arguments(step.data)
     values = {**data, ID: step.entity.partition(":")[2], RECORD: record_id}
-    name = f"{clause.name}/{clause.id.fill(values)}"
+    name = f"{spec.name}/{spec.id.fill(values)}"
     try:
         check_entity(contract_entity(name))
     except ValueError as error:
-        raise Malformed(f"The name of its contract {clause.name} {error}.") from None
+        raise Malformed(f"The name of its contract {spec.name} {error}.") from None
     facts, until = (
         {template.fill(values, entity=True): about for template, about in given.items()}
-        for given in (clause.facts, clause.until)
+        for given in (spec.facts, spec.until)
     )
-    watches = [*facts, *until, *(template.fill(values) for template in clause.watches)]
+    watches = [*facts, *until, *(template.fill(values) for template in spec.watches)]
     terms = {
-        "clause": clause.reference,
+        "clause": spec.reference,
         "policy": draft.constraints.name,
-        "profile": clause.profile,
-        "description": clause.description,
+        "profile": spec.profile,
+        "description": spec.description,
         "data": data,
-        "scope": [template.fill(values) for template in clause.scope],
-        "watches": watches + [f"{EFFECT}:{record_id}"] * (clause.profile == "effect"),
-        "protects": [template.fill(values) for template in clause.protects],
+        "scope": [template.fill(values) for template in spec.scope],
+        "watches": watches + [f"{EFFECT}:{record_id}"] * (spec.profile == "effect"),
+        "protects": [template.fill(values) for template in spec.protects],
         "facts": facts,
         "until": until,
-        "due": _due(clause, values, draft.now),
-        "expires": clause.expires and draft.now + clause.expires,
-        "obligation": clause.obligation,
-        "priority": clause.priority,
-        "signature": clause.signature.fill(values),
+        "due": _due(spec, values, draft.now),
+        "expires": spec.expires and draft.now + spec.expires,
+        "obligation": spec.obligation,
+        "priority": spec.priority,
+        "signature": spec.signature.fill(values),
         "restore_point": point.fill(values)
-        if isinstance(point := clause.rollback, Template)
+        if isinstance(point := spec.rollback, Template)
         else None,
     }
     return Opening(name, record_id, terms)
 
 
-def _due(clause: ContractSpec, values: dict[str, Any], now: datetime) -> datetime | None:
-    if not isinstance(clause.at, str):
-        return clause.at or (now + clause.after if clause.after else None)
+def _due(spec: ContractSpec, values: dict[str, Any], now: datetime) -> datetime | None:
+    if not isinstance(spec.at, str):
+        return spec.at or (now + spec.after if spec.after else None)
     try:
-        given: Any = values.get(clause.at)
+        given: Any = values.get(spec.at)
         due = given if isinstance(given, datetime) else datetime.fromisoformat(given)
         due.astimezone(UTC)
     except (TypeError, ValueError, OverflowError):
         due = None
     if due is None or due.tzinfo is None:
-        raise Malformed(f"{clause.at} must be a time with a zone, as in 2030-01-31T18:00:00Z.")
+        raise Malformed(f"{spec.at} must be a time with a zone, as in 2030-01-31T18:00:00Z.")
     return due
 
 
@@ -115,7 +115,7 @@ def open_contracts(draft: Draft) -> None:
 
 def dropped_obligations(draft: Draft) -> Iterator[Reason]:
     """Objects to a contract that has lost its last record and must stand. Any other ends."""
-    for contract, record_id in _bereft(draft):
+    for contract, record_id in _without_carriers(draft):
         if not _is_own(contract, draft) and (contract.obligation or _has_failure(contract, draft)):
             what = f" ({contract.description})" if contract.description else ""
             lost = draft.withdrawn[record_id][0]
@@ -132,7 +132,7 @@ def dropped_obligations(draft: Draft) -> Iterator[Reason]:
 
 def release_after_failure(draft: Draft) -> None:
     """A contract that came with a failed step goes with it, unless that failure is its subject."""
-    for contract, record_id in _bereft(draft):
+    for contract, record_id in _without_carriers(draft):
         came_with_it = contract.settled_by.partition(".")[0] == record_id.partition(".")[0]
         if contract.profile != "effect" and (came_with_it or not contract.obligation):
             _let_go(contract, draft)
@@ -143,7 +143,7 @@ def _let_go(contract: Contract, draft: Draft) -> None:
     lifecycle.record(draft, contract.name, state, "withdraw", carriers=())
 
 
-def _bereft(draft: Draft) -> list[tuple[Contract, str]]:
+def _without_carriers(draft: Draft) -> list[tuple[Contract, str]]:
     names = {name: record.id for record, _ in draft.withdrawn.values() for name in record.opens}
     contracts = ((contract_in(draft, name), record_id) for name, record_id in names.items())
     return [
@@ -178,7 +178,7 @@ def destroyed_evidence(draft: Draft) -> Iterator[Reason]:
     before = draft.blank()
     for name in sorted(draft.source.watchers(touched)):
         contract = contract_in(before, name)
-        harms = list(_harms(contract, touched, draft)) if contract else []
+        harms = list(_harms_to_evidence(contract, touched, draft)) if contract else []
         if contract and harms and _is_failing(contract, before):
             for entity, harm, record_id in harms:
                 message = (
@@ -189,7 +189,7 @@ def destroyed_evidence(draft: Draft) -> Iterator[Reason]:
                 yield replace(reason, step=draft.last_step.get(entity), record=record_id)
 
 
-def _harms(
+def _harms_to_evidence(
     contract: Contract, touched: list[str], draft: Draft
 ) -> Iterator[tuple[str, str, str | None]]:
     for entity in touched:
@@ -223,8 +223,8 @@ def _overwritten(record: Record, draft: Draft) -> list[str]:
 
 
 def _is_failing(contract: Contract, before: Draft) -> bool:
-    if (clause := spec_of(contract, before)) is None:
+    if (spec := spec_of(contract, before)) is None:
         return True
-    finding = examine(contract, clause, before)
+    finding = examine(contract, spec, before)
     has_failed = contract.cause is not None or finding.failure is not None
-    return has_failed and not is_resolved(contract, clause, finding, before)
+    return has_failed and not is_resolved(contract, spec, finding, before)

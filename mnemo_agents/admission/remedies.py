@@ -32,8 +32,8 @@ def summoned(mandate: Mandate, draft: Draft) -> Contract | None:
 def beyond_mandate(mandate: Mandate, draft: Draft) -> Iterator[Reason]:
     before = draft.blank()
     contract = summoned(mandate, before)
-    clause = spec_of(contract, before) if contract else None
-    if contract is None or clause is None:
+    spec = spec_of(contract, before) if contract else None
+    if contract is None or spec is None:
         message = f"Contract {mandate.contract} is not waiting for this round's remedy."
         yield Reason("contract_not_ready", "lifecycle", message)
         return
@@ -47,27 +47,27 @@ def beyond_mandate(mandate: Mandate, draft: Draft) -> Iterator[Reason]:
 
     if stale := lifecycle.uncovered(draft.source.pending(contract.name), contract.pending):
         yield stale
-    if clause.affected is not None:
-        region, problems = affected_region(contract, clause, before)
+    if spec.affected is not None:
+        region, problems = affected_region(contract, spec, before)
         yield from problems
         known = (name for name in touched if before.committed(name).entity.exists)
         allowed = {*contract.touched, *region}
         strays = [name for name in known if name not in allowed]
         yield from _out_of_scope(strays, "affected region", "region", draft)
     edited = list(dict.fromkeys([*contract.touched, *touched]))
-    if clause.radius is not None and len(edited) > clause.radius:
-        message = f"This repair edits {len(edited)} entities, and the limit is {clause.radius}."
-        yield Reason("repair_radius_exceeded", "radius", message, clause.radius, len(edited))
-    yield from _too_far(clause, touched, draft)
+    if spec.radius is not None and len(edited) > spec.radius:
+        message = f"This repair edits {len(edited)} entities, and the limit is {spec.radius}."
+        yield Reason("repair_radius_exceeded", "radius", message, spec.radius, len(edited))
+    yield from _too_far(spec, touched, draft)
 
     if mandate.purpose == "call":
         lifecycle.record(draft, contract.name, contract.state, "act", touched=edited)
-    elif clause.validator is not None:
-        ask = partial(clause.validator, contract, RuleView(draft))
+    elif spec.validator is not None:
+        ask = partial(spec.validator, contract, RuleView(draft))
         yield from (
             as_reason(o, "validator", None, draft) for o in objections("validator", ask, draft)
         )
-    elif not (contract.touched or draft.errands or _changes_anything(contract, touched, draft)):
+    elif not (contract.touched or draft.tool_runs or _changes_anything(contract, touched, draft)):
         message = "This remedy changes nothing, so it cannot mend the failure."
         yield Reason("rule_violated", "changes_something", message)
 
@@ -87,8 +87,8 @@ def _out_of_scope(names: list[str], bound: str, rule: str, draft: Draft) -> Iter
         yield Reason("out_of_scope", rule, message, entity=name, step=draft.last_step.get(name))
 
 
-def _too_far(clause: ContractSpec, touched: list[str], draft: Draft) -> Iterator[Reason]:
-    for field, limit in clause.displacement.items():
+def _too_far(spec: ContractSpec, touched: list[str], draft: Draft) -> Iterator[Reason]:
+    for field, limit in spec.displacement.items():
         pairs = [
             (
                 draft.committed(name).entity.data.get(field),

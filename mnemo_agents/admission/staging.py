@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from mnemo_agents.admission.draft import Draft, Errand
+from mnemo_agents.admission.draft import Draft, ToolRun
 from mnemo_agents.admission.parsing import malformed
 from mnemo_agents.admission.rules import objections
 from mnemo_agents.model.change import Intent
@@ -27,7 +27,7 @@ def tool_for(step: Step, draft: Draft) -> Binding | None:
         return draft.request.binding
     bound = draft.constraints.bindings_of(machine_of(step.entity), step.action)
     # The tool acts on what its arguments name, which must be the entity that was judged.
-    fitting = [binding for binding in bound if _names(binding, step)]
+    fitting = [binding for binding in bound if _names_entity(binding, step)]
     if bound and len(fitting) != 1:
         forms = " or ".join(f"{b.tool} on {b.entity.text}" if b.entity else b.tool for b in bound)
         raise Malformed(f"The data must be the arguments of one tool for {step.entity}: {forms}.")
@@ -39,7 +39,7 @@ def tool_for(step: Step, draft: Draft) -> Binding | None:
     return fitting[0] if fitting else None
 
 
-def _names(binding: Binding, step: Step) -> bool:
+def _names_entity(binding: Binding, step: Step) -> bool:
     try:
         made_up = binding.entity is not None and f"{{{CALL}}}" in binding.entity.text
         return made_up or binding.entity_of(step.data, "") == step.entity
@@ -47,7 +47,7 @@ def _names(binding: Binding, step: Step) -> bool:
         return False
 
 
-def undoing(target: Record, draft: Draft) -> tuple[Errand | None, list[Reason]]:
+def undo_for(target: Record, draft: Draft) -> tuple[ToolRun | None, list[Reason]]:
     """What withdrawing the record takes, by its action's class: nothing, a tool, or a person."""
     undo = draft.constraints.undos.get((target.machine, target.action))
     what = f"{target.action} of {target.entity}"
@@ -76,7 +76,7 @@ def undoing(target: Record, draft: Draft) -> tuple[Errand | None, list[Reason]]:
 
     if failed := objections("undo", make_arguments, draft):
         return None, [malformed(failed[0].message, entity=target.entity)]
-    return Errand(undo.tool.tool, arguments[0], undoes=target.id), []
+    return ToolRun(undo.tool.tool, arguments[0], undoes=target.id), []
 
 
 def effect_of(record: Record, draft: Draft) -> Effect | None:
@@ -110,27 +110,27 @@ def intents(draft: Draft, owner: str) -> tuple[Intent, ...]:
     held: dict[str, set[str]] = {}
     leader = None
     for record in draft.records.values():
-        errand = draft.errands.get(record.id)
-        if errand is not None:
-            held[record.id] = {record.entity, *errand.scopes}
-            leader = leader if errand.undoes else record.id
+        tool_run = draft.tool_runs.get(record.id)
+        if tool_run is not None:
+            held[record.id] = {record.entity, *tool_run.scopes}
+            leader = leader if tool_run.undoes else record.id
         elif leader and record.kind == "transition":
             # It goes if the tool before it fails, so nothing else may build on it until then.
             held[leader].add(record.entity)
-    for record_id in sorted(held, key=lambda name: draft.errands[name].undoes is None):
-        errand, call = draft.errands[record_id], request.call
+    for record_id in sorted(held, key=lambda name: draft.tool_runs[name].undoes is None):
+        tool_run, call = draft.tool_runs[record_id], request.call
         effect = Effect(
             id=record_id,
             tenant=request.tenant,
             entity=draft.records[record_id].entity,
-            tool=errand.tool,
-            arguments=errand.arguments,
+            tool=tool_run.tool,
+            arguments=tool_run.arguments,
             status="running" if call else "staged",
             idempotency_key=call.key if call else digest(record_id),
             thread=call.turn.thread if call else None,
             attempts=1 if call else 0,
             after=found[-1].effect.id if found else None,
-            undoes=errand.undoes,
+            undoes=tool_run.undoes,
             contract=request.mandate.contract if request.mandate else None,
         )
         scopes = frozenset(
@@ -140,7 +140,7 @@ def intents(draft: Draft, owner: str) -> tuple[Intent, ...]:
     return tuple(found)
 
 
-def fallout(effect: Effect, draft: Draft) -> Iterator[Record]:
+def records_resting_on(effect: Effect, draft: Draft) -> Iterator[Record]:
     """The records that are untrue if the effect fails: its own, and its proposal's later steps."""
     own = draft.record(effect.id)
     if own is None or effect.undoes:

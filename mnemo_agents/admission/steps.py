@@ -14,10 +14,10 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from mnemo_agents.admission import checks, obligations, staging
-from mnemo_agents.admission.draft import Draft, Errand
+from mnemo_agents.admission.draft import Draft, ToolRun
 from mnemo_agents.admission.parsing import malformed
 from mnemo_agents.admission.rules import broken_invariants, judge_call, violated_rules
-from mnemo_agents.admission.staging import fallout
+from mnemo_agents.admission.staging import records_resting_on
 from mnemo_agents.model.conversation import Snapshot
 from mnemo_agents.model.data import Data, freeze
 from mnemo_agents.model.effect import Effect, Report
@@ -174,7 +174,7 @@ def _transition(step: Step, index: int, cited: tuple[str, ...], draft: Draft) ->
         opens=tuple(opening.name for opening in openings),
     )
     if binding is not None:
-        draft.errands[record_id] = Errand(binding.tool, record.data, needs.scopes)
+        draft.tool_runs[record_id] = ToolRun(binding.tool, record.data, needs.scopes)
 
 
 def _unmet_needs(needs: Needs, draft: Draft) -> Iterator[Reason]:
@@ -268,7 +268,7 @@ def _unsettled_effects(draft: Draft) -> list[list[Effect]]:
 def _without(effects: list[Effect], draft: Draft) -> Draft:
     trial = draft.blank()
     for effect in effects:
-        for record in fallout(effect, trial):
+        for record in records_resting_on(effect, trial):
             trial.withdraw(record, by="")
         # If an undo tool fails, what it was to undo still stands in the world.
         if undone := effect.undoes and trial.record(effect.undoes):
@@ -351,15 +351,15 @@ def unsound(found: Iterator[Reason], draft: Draft) -> list[Reason]:
 
 
 def _withdraw(target: Record, kind: RecordKind, by: str | None, draft: Draft) -> list[Reason]:
-    errand, reasons = staging.undoing(target, draft)
-    if kind == "supersession" and by and errand is None:
+    tool_run, reasons = staging.undo_for(target, draft)
+    if kind == "supersession" and by and tool_run is None:
         draft.withdraw(target, by)
         return reasons
     # An undo tool needs a record of its own, whose id its effect takes.
     record_id = by if by and kind == "compensation" else draft.record_id()
     draft.compensate(target, kind, record_id)
-    if errand is not None:
-        draft.errands[record_id] = errand
+    if tool_run is not None:
+        draft.tool_runs[record_id] = tool_run
     return reasons
 
 

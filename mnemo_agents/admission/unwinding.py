@@ -21,14 +21,14 @@ from mnemo_agents.policy.contracts import ContractSpec
 
 
 def affected_region(
-    contract: Contract, clause: ContractSpec, draft: Draft
+    contract: Contract, spec: ContractSpec, draft: Draft
 ) -> tuple[list[str], list[Reason]]:
     """The entities that the failure hits, and all that depend on them, nearest first."""
     seeds: list[str] = []
 
     def ask() -> None:
-        if clause.affected is not None:
-            seeds.extend(map(check_entity, clause.affected(contract, RuleView(draft))))
+        if spec.affected is not None:
+            seeds.extend(map(check_entity, spec.affected(contract, RuleView(draft))))
 
     problems = [as_reason(o, "affected", None, draft) for o in objections("affected", ask, draft)]
     return downstream(seeds, draft.source), problems

@@ -110,8 +110,8 @@ class Constraints:
         templates = [template for template in (binding.entity, binding.once) if template]
         if len(binding.machines) == 1 and binding.action:
             templates += self.required(binding.machines[0], binding.action).templates
-            for clause in self.opened_by.get((binding.machines[0], binding.action), ()):
-                templates += clause.templates if clause.tool in (None, binding.tool) else ()
+            for spec in self.opened_by.get((binding.machines[0], binding.action), ()):
+                templates += spec.templates if spec.tool in (None, binding.tool) else ()
         return templates
 
     def arguments_named(self, binding: Binding) -> dict[str, str]:
@@ -163,8 +163,8 @@ class Constraints:
         """The clauses that each action opens. An older version serves only its open contracts."""
         latest = {c.name: c for c in sorted(self.clauses.values(), key=lambda c: c.version)}
         found: dict[tuple[str, str], list[ContractSpec]] = {}
-        for clause in latest.values():
-            found.setdefault(clause.on, []).append(clause)
+        for spec in latest.values():
+            found.setdefault(spec.on, []).append(spec)
         return found
 
     @cached_property

@@ -112,56 +112,56 @@ class ContractSpec:
         return [self.id, self.signature, *places, *named]
 
 
-def with_trigger(clause: ContractSpec, trigger: Trigger, names: Names) -> ContractSpec:
-    where = f"Contract {clause.name!r}"
+def with_trigger(spec: ContractSpec, trigger: Trigger, names: Names) -> ContractSpec:
+    where = f"Contract {spec.name!r}"
     match trigger:
         case Assumption(holds) if callable(holds):
             validation.function(holds, f"{where}: holds", ["contract", "view"])
             if not trigger.watches or trigger.fresh is not None:
                 raise PolicyError(f"{where}: a function needs watches=, and cannot have fresh=.")
             watches = names.places(trigger.watches)
-            return replace(clause, profile="assumption", holds=holds, watches=watches)
+            return replace(spec, profile="assumption", holds=holds, watches=watches)
         case Assumption(holds) if holds:
             fresh = None if trigger.fresh is None else validation.span(trigger.fresh, "fresh")
             facts, watches = names.facts(holds), names.places(trigger.watches)
-            return replace(clause, profile="assumption", facts=facts, watches=watches, fresh=fresh)
+            return replace(spec, profile="assumption", facts=facts, watches=watches, fresh=fresh)
         case Deadline(met) if met:
             at, after = trigger.at, trigger.after
             if (at is None) == (after is None) or (isinstance(at, datetime) and not at.tzinfo):
                 raise PolicyError(f"{where}: give a Deadline either at=, with a zone, or after=.")
             span = None if after is None else validation.span(after, "after")
-            clause = replace(clause, profile="deadline", facts=names.facts(met), at=at, after=span)
-            return replace(clause, accept_late=trigger.accept_late)
+            spec = replace(spec, profile="deadline", facts=names.facts(met), at=at, after=span)
+            return replace(spec, accept_late=trigger.accept_late)
         case ExternalEffect(within):
-            return replace(clause, profile="effect", after=validation.span(within, "within"))
+            return replace(spec, profile="effect", after=validation.span(within, "within"))
         case Contradiction(between, fields) if len(validation.listed(between)) > 1 and fields:
             facts = names.facts({entity: {} for entity in between})
             compared = validation.listed(fields)
-            return replace(clause, profile="contradiction", facts=facts, fields=compared)
+            return replace(spec, profile="contradiction", facts=facts, fields=compared)
     raise PolicyError(
         f"{where}: the trigger must be an Assumption or a Deadline with facts, an ExternalEffect, "
         "or a Contradiction between two entities or more."
     )
 
 
-def checked(clause: ContractSpec) -> ContractSpec:
-    where = f"Contract {clause.name!r}"
-    if not clause.scope:
+def checked(spec: ContractSpec) -> ContractSpec:
+    where = f"Contract {spec.name!r}"
+    if not spec.scope:
         raise PolicyError(f"{where} needs a scope: what its remedy may touch.")
-    if clause.profile in ("assumption", "contradiction") and not (clause.until or clause.expires):
+    if spec.profile in ("assumption", "contradiction") and not (spec.until or spec.expires):
         raise PolicyError(f"{where} would never end. Give it until= or expires=.")
-    counts = {"version": clause.version, "rounds": clause.rounds}
-    for name, count in (counts | {"radius": 1 if clause.radius is None else clause.radius}).items():
+    counts = {"version": spec.version, "rounds": spec.rounds}
+    for name, count in (counts | {"radius": 1 if spec.radius is None else spec.radius}).items():
         if not isinstance(count, int) or count < 1:
             raise PolicyError(f"{where}: {name} must be a count from 1.")
-    if not isinstance(clause.priority, int) or abs(clause.priority) >= 2**31:
+    if not isinstance(spec.priority, int) or abs(spec.priority) >= 2**31:
         raise PolicyError(f"{where}: priority must be an integer. The highest goes first.")
-    limits = clause.displacement
+    limits = spec.displacement
     if not (
         isinstance(limits, Mapping) and all(isinstance(n, int | float) for n in limits.values())
     ):
         raise PolicyError(f"{where}: displacement maps fields to limits, as in {{'start': 60}}.")
     for name in ("guard", "validator", "resolved", "affected"):
-        if (function := getattr(clause, name)) is not None:
+        if (function := getattr(spec, name)) is not None:
             validation.function(function, f"{where}: {name}", ["contract", "view"])
-    return clause
+    return spec

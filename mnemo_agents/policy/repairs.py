@@ -59,7 +59,7 @@ class RecoveryDeclarations:
         """
         where = f"Contract {checking.word(name, 'A contract name')!r}"
         names = self._names(where)
-        clause = ContractSpec(
+        spec = ContractSpec(
             name=name,
             version=version,
             description=description,
@@ -85,12 +85,12 @@ class RecoveryDeclarations:
             displacement=displacement or {},
             rollback=names.text(rollback) if isinstance(rollback, str) else bool(rollback),
         )
-        clause = contracts.checked(contracts.with_trigger(clause, trigger, names))
-        if clause.reference in self._constraints.clauses:
+        spec = contracts.checked(contracts.with_trigger(spec, trigger, names))
+        if spec.reference in self._constraints.clauses:
             raise PolicyError(f"{where} is declared twice. Give the new one a higher version.")
-        for binding in self._constraints.bindings_of(*clause.on):
-            checking.no_secret_in(clause.templates, binding.secret, where)
-        self._add("clauses", clause.reference, clause)
+        for binding in self._constraints.bindings_of(*spec.on):
+            checking.no_secret_in(spec.templates, binding.secret, where)
+        self._add("clauses", spec.reference, spec)
 
     def reversible(self, machine: str, action: str) -> None:
         """The action's record can be withdrawn though its tool has run: nothing needs undoing."""
