@@ -17,13 +17,25 @@ Word = Literal["approved", "rejected", "edited"]
 
 @dataclass(frozen=True, slots=True)
 class Approval:
-    """Its id is that of the verdict which escalated."""
+    """A call or a proposal that waits for a person's decision.
+
+    Attributes:
+        id: The id of the verdict that escalated. `Gate.approve` and `Gate.reject` take it.
+        tenant: The tenant that it belongs to.
+        kind: What waits, such as `"call"`, `"proposal"` or `"remedy"`.
+        tool: The tool's name, for a call.
+        arguments: A call's arguments, or else the proposal, without secrets.
+        thread: The conversation that a call came from.
+        caller: The person on whose behalf the agent acted.
+        grounds: The messages of the rules that asked for a person.
+        time: When it was escalated.
+        expires: When it lapses into a rejection, if it ever does.
+    """
 
     id: str
     tenant: str
     kind: VerdictKind
     tool: str | None
-    # A call's arguments, or else the proposal.
     arguments: Any
     thread: str | None
     caller: str | None
@@ -32,11 +44,26 @@ class Approval:
     expires: datetime | None
 
     @classmethod
-    def of(cls, v: Verdict) -> Self:
-        arguments = v.proposal["arguments"] if v.tool else v.proposal
-        grounds = tuple(reason.message for reason in v.reasons if not reason.shadow)
+    def of(cls, verdict: Verdict) -> Self:
+        """Describe an escalated verdict as what waits.
+
+        Args:
+            verdict: The verdict.
+
+        Returns:
+            Its approval.
+        """
         return cls(
-            v.id, v.tenant, v.kind, v.tool, arguments, v.thread, v.caller, grounds, v.time, end(v)
+            id=verdict.id,
+            tenant=verdict.tenant,
+            kind=verdict.kind,
+            tool=verdict.tool,
+            arguments=verdict.proposal["arguments"] if verdict.tool else verdict.proposal,
+            thread=verdict.thread,
+            caller=verdict.caller,
+            grounds=tuple(reason.message for reason in verdict.reasons if not reason.shadow),
+            time=verdict.time,
+            expires=end(verdict),
         )
 
 
@@ -77,11 +104,15 @@ class Escalation:
 
 
 def end(verdict: Verdict) -> datetime | None:
+    """When an escalated verdict stops waiting: the earliest expiry among its reasons."""
     return min((r.expires for r in verdict.reasons if r.expires and not r.shadow), default=None)
 
 
 def escalation_key(kind: str, key: str | None) -> str:
-    """The retry of a call that definitely failed needs no second approval."""
+    """The key that a request's escalations are kept under.
+
+    The retry of a call that definitely failed shares it, and so needs no second approval.
+    """
     return first_key(key or "") if kind == "call" else key or ""
 
 

@@ -64,10 +64,12 @@ _decode = json.JSONDecoder().decode
 
 
 def dumps(value: object) -> str:
+    """Write frozen data as the JSON text that the store holds."""
     return _text(value, _encode)
 
 
 def loads(text: str) -> Any:
+    """Read frozen data back from the text that `dumps` wrote."""
     return _revive(_decode(text))
 
 
@@ -152,6 +154,7 @@ def show(value: object, limit: int = 200) -> str:
 
 
 def clip(text: str, limit: int) -> str:
+    """The text, cut to `limit` characters with `...` at its end if it was longer."""
     return text if len(text) <= limit else text[: limit - 3] + "..."
 
 
@@ -168,6 +171,7 @@ def _escaped(value: object) -> Any:
 
 
 def _revive(value: Any) -> Any:
+    """Turn decoded JSON into frozen data, with each tag read as its type."""
     if isinstance(value, list):
         return FrozenList([_revive(item) for item in value])
     if not isinstance(value, dict):

@@ -28,26 +28,59 @@ CLOSED = ("expired", "discharged")
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Contract(Displayed):
-    """The effective state of an entity of the gate's own. Each field is a field of its data."""
+    """Something that an admitted step relies on, which wakes a repair when it fails.
 
-    # The clause's name, a slash and the instance's id.
+    It is the effective state of an entity of the gate's own, and each field is a field of its data.
+
+    Attributes:
+        name: The declared name, a slash and this contract's id.
+        tenant: The tenant that it belongs to.
+        state: Where it is in its lifecycle, such as `"live"`, `"ready"` or `"discharged"`.
+        clause: The declaration's `name@version`, by which its code is found again.
+        policy: The name of the policy that declares it.
+        profile: Its kind of trigger: `"assumption"`, `"deadline"`, `"effect"` or `"contradiction"`.
+        description: What it is for, as the policy says.
+        data: The data of the step that opened it.
+        group: The group of that step.
+        carriers: The ids of the effective records that opened or renewed it.
+        scope: The entities, paths or machines that a remedy may touch.
+        watches: Those whose changes make its watcher look.
+        protects: Those that no proposal may change while its failure is open.
+        facts: What must hold (an assumption) or come to hold (a deadline), by entity.
+        until: The facts that end it, by entity.
+        due: When its deadline falls, or its effect must have succeeded.
+        expires: When it ends by itself.
+        obligation: Whether a replan is forbidden to drop it.
+        priority: Of the contracts that are due, the highest goes first.
+        signature: Names its kind of failure.
+        restore_point: The name of the restore point that a rollback goes back to.
+        settled_by: The record to go back to if there is no restore point.
+        cause: What has failed, while a failure is open.
+        evidence: The ids of every record that shows that failure.
+        pending: The ids of the records that the next remedy will be taken to cover.
+        ticket: Names the present round. Only a remedy that was asked for under it is admitted.
+        rounds: How many remedies have been tried for this failure.
+        verdict: The id of the last remedy's verdict.
+        effects: The ids of that remedy's effects.
+        touched: The entities that this repair has edited.
+        remedied: Whether a remedy for this failure has been admitted.
+        approved: Whether a person has approved the remedy that waited.
+        by: Who last decided on it.
+    """
+
     name: str
     tenant: str
     state: State
-    # The clause's versioned name, by which its code is found again.
     clause: str
     policy: str
     profile: str
     description: str = ""
-    # The data of the step that opened it.
     data: Data = field(default_factory=no_data)
     group: str = ""
-    # The effective records that it was opened or renewed by.
     carriers: tuple[str, ...] = ()
     scope: tuple[str, ...] = ()
     watches: tuple[str, ...] = ()
     protects: tuple[str, ...] = ()
-    # What must hold (an assumption) or come to hold (a deadline), by entity.
     facts: Data = field(default_factory=no_data)
     until: Data = field(default_factory=no_data)
     due: datetime | None = None
@@ -55,19 +88,14 @@ class Contract(Displayed):
     obligation: bool = False
     priority: int = 0
     signature: str = ""
-    # The name of a restore point. Without one, `settled_by` is the record to go back to.
     restore_point: str | None = None
     settled_by: str = ""
 
-    # The present failure: what happened, and every record that shows it.
     cause: str | None = None
     evidence: tuple[str, ...] = ()
-    # The records that the next remedy will be taken to cover.
     pending: tuple[str, ...] = ()
-    # Names the present round. Only a remedy that was asked for under it is admitted.
     ticket: str = ""
     rounds: int = 0
-    # The last remedy's verdict and effects, and the entities that this repair has edited.
     verdict: str | None = None
     effects: tuple[str, ...] = ()
     touched: tuple[str, ...] = ()
@@ -77,6 +105,15 @@ class Contract(Displayed):
 
     @classmethod
     def of(cls, entity: Entity, tenant: str) -> Self:
+        """Read a contract from the entity that holds it.
+
+        Args:
+            entity: An entity of the machine `mnemo.contract`.
+            tenant: The tenant that the entity belongs to.
+
+        Returns:
+            The contract.
+        """
         fields: dict[str, Any] = {
             name: tuple(value) if isinstance(value, list) else value
             for name, value in entity.data.items()
@@ -87,23 +124,30 @@ class Contract(Displayed):
 
     @property
     def id(self) -> str:
+        """The part of its name after the slash. By default, the id of the opening step's entity."""
         return self.name.partition("/")[2]
 
     @property
     def entity(self) -> str:
+        """The name of the entity whose records are this contract's history."""
         return contract_entity(self.name)
 
     @property
     def is_open(self) -> bool:
+        """Whether it has neither expired nor been discharged."""
         return self.state not in CLOSED
 
 
 def contract_entity(name: str) -> str:
+    """The name of the entity that holds a contract."""
     return f"{CONTRACT}:{name}"
 
 
 def within(entity: str, scopes: tuple[str, ...]) -> bool:
-    """A scope is an entity, a path above entities, or a whole machine."""
+    """Whether an entity is in one of the scopes.
+
+    A scope is an entity, a path above entities, or a whole machine.
+    """
     return any(s in (entity, machine_of(entity)) or entity.startswith(s + "/") for s in scopes)
 
 

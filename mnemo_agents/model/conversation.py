@@ -18,6 +18,15 @@ USER = "user"
 
 @dataclass(frozen=True, slots=True)
 class PastCall:
+    """An earlier call of the thread, as `CallView.history` gives it.
+
+    Attributes:
+        tool: The tool's name.
+        args: Its arguments, without secrets.
+        status: How it stands, such as `"done"`, `"failed"` or `"in_doubt"`.
+        result: What it returned, without secrets. JSON text is read as data.
+    """
+
     tool: str
     args: Data
     status: Status
@@ -50,20 +59,44 @@ class Charge:
 
 
 class Threads(Protocol):
+    """What the log can tell of one tenant's conversations."""
+
     def memory(self, thread: str) -> Data: ...
     def history(self, thread: str) -> list[PastCall]: ...
-    def heard(self, thread: str) -> list[str]: ...
+    def heard(self, thread: str) -> list[str]:
+        """The keys of the user's messages that the log has a note of, oldest first."""
+
     def latest_turn(self, thread: str) -> str | None: ...
-    def sources(self, thread: str) -> Iterator[Note]: ...
+    def sources(self, thread: str) -> Iterator[Note]:
+        """The notes that a value may be traced to, newest first."""
 
 
 class CallView:
-    """The call that a check judges. Its conversation is read only as far as the check looks."""
+    """The call that a check judges. Its conversation is read only as far as the check looks.
+
+    The gate makes one for each check, so there is no need to construct it.
+
+    Args:
+        tool: The tool's name.
+        args: The validated arguments.
+        tenant: The tenant of the run.
+        turn: The model's message that made the call, if there was one.
+        log: Where the conversation is read from.
+
+    Attributes:
+        tool: The tool's name.
+        args: The validated arguments, which are what the tool will get. They are read-only.
+        tenant: The tenant, from the graph's config or context and never from the model.
+        thread: The conversation's id, or None if the run names none.
+    """
 
     def __init__(self, tool: str, args: Data, tenant: str, turn: Turn | None, log: Threads) -> None:
-        self.tool, self.args, self.tenant = tool, args, tenant
+        self.tool = tool
+        self.args = args
+        self.tenant = tenant
         self.thread = turn.thread if turn and not turn.is_anonymous else None
-        self._turn, self._log = turn, log
+        self._turn = turn
+        self._log = log
 
     @cached_property
     def caller(self) -> str | None:
@@ -82,15 +115,18 @@ class CallView:
 
     @cached_property
     def said(self) -> Sequence[str]:
-        """The user's messages, oldest first."""
+        """The text of the user's messages, oldest first.
+
+        Raises:
+            PolicyError: If the host never hears the user, as the MCP proxy does not.
+        """
         if self._turn is None:
             return []
         if self._turn.messages is None:
             raise PolicyError("call.said cannot be read here, where the user is never heard.")
         texts = {**dict(self._turn.messages()), **self._turn.inputs}
-        return [
-            t for key in self._log.heard(self._turn.thread) if (t := texts.get(key)) is not None
-        ]
+        heard = (texts.get(key) for key in self._log.heard(self._turn.thread))
+        return [text for text in heard if text is not None]
 
 
 _ABSENT = object()
@@ -98,6 +134,8 @@ _ABSENT = object()
 
 @dataclass(frozen=True, slots=True)
 class Snapshot:
+    """An entity as a thread saw it, for telling whether it has changed since."""
+
     state: str
     data: Data
     # What a loader said just after the thread's own write, which is no news when it says it again.
@@ -126,7 +164,10 @@ class Snapshot:
 
 @dataclass(frozen=True, slots=True)
 class Sighting:
-    """The answers to `turn` showed the model `after`. Until it reads them, it knows `before`."""
+    """What a thread last saw of one entity.
+
+    The answers to `turn` showed the model `after`. Until it reads them, it knows `before`.
+    """
 
     turn: str
     before: Snapshot | None
@@ -135,10 +176,12 @@ class Sighting:
     anchor: str | None = None
 
     def echoed(self, facts: Data) -> "Sighting":
+        """This sighting, with what a loader said just after the thread's own write."""
         before = self.before and replace(self.before, echo=facts)
         return replace(self, before=before, after=replace(self.after, echo=facts))
 
     def known_in(self, turn: Turn) -> Snapshot | None:
+        """What the model knew of the entity when it wrote this turn."""
         if turn.id == self.turn:
             return self.before
         # A crash or a fork drops the turn and keeps what came before. A summary drops that too.
@@ -147,13 +190,17 @@ class Sighting:
 
 
 def shown(last: Sighting | None, turn: Turn, snapshot: Snapshot) -> Sighting:
-    """The answer to a call of `turn` shows the model `snapshot`."""
+    """The sighting after the answer to a call of `turn` shows the model `snapshot`."""
     return Sighting(turn.id, last.known_in(turn) if last else None, snapshot, turn.anchor)
 
 
 def caused(last: Sighting | None, turn: Turn, old: Snapshot, new: Snapshot) -> Sighting:
-    """A call of `turn` changed the entity. A thread is never stale for its own change."""
+    """The sighting after a call of `turn` changed the entity.
+
+    A thread is never stale for its own change.
+    """
     known = last.known_in(turn) if last else None
     told = last.after if last and last.turn == turn.id else known
-    before, after = known and known.after(old, new), told.after(old, new) if told else new
+    before = known.after(old, new) if known else None
+    after = told.after(old, new) if told else new
     return Sighting(turn.id, before, after, turn.anchor)

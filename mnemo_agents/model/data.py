@@ -60,6 +60,7 @@ NO_DATA: Data = FrozenDict()
 
 
 def no_data() -> Data:
+    """The shared empty data, for a dataclass field's `default_factory`."""
     return NO_DATA
 
 
@@ -133,16 +134,21 @@ def printable(text: str) -> str:
 
 
 class _BadPart(Exception):
+    """Raised inside `freeze`. Each level that it passes adds its key to `path`."""
+
     def __init__(self, problem: str) -> None:
         super().__init__(problem)
         self.path: list[str] = []
 
 
 class _Freezer:
+    """Copies one value, and counts it against the limit on size as it goes."""
+
     def __init__(self) -> None:
         self.left = MAX_SIZE
 
     def walk(self, value: object, depth: int) -> Any:
+        """Freeze a value of any type."""
         # The usual types come first, since a test against an abstract class is slow.
         kind = type(value)
         self.left -= _VALUE_SIZE + (len(value) if isinstance(value, _SIZED) else 0)
@@ -222,6 +228,7 @@ class _Freezer:
 
 
 def _text(value: str) -> str:
+    """Return plain text, unless it holds a character that a database would refuse."""
     if found := _BAD_TEXT.search(value):
         what = "a NUL character" if found[0] == "\x00" else "a lone surrogate"
         raise _BadPart(f"holds {what} at offset {found.start()}. Send valid text without it.")
@@ -229,6 +236,7 @@ def _text(value: str) -> str:
 
 
 def _simplified(value: object) -> object:
+    """Turn an unusual value into types that `freeze` knows."""
     if isinstance(value, SecretStr | SecretBytes):
         return SECRET
     if (fields := fields_of(value)) is not None:

@@ -5,6 +5,8 @@ from typing import ClassVar
 
 
 class Displayed:
+    """The base of values that a notebook shows as HTML."""
+
     __slots__ = ()
 
     # The package's front door sets this, so that no layer imports the report above it.

@@ -36,6 +36,7 @@ class Trace(NamedTuple):
 
 
 def trace_of(call_key: str, names: Iterable[str], secrets: Iterable[str], thread: str) -> Trace:
+    """Make what is stored of one call's secrets."""
     marks = [
         Mark(len(secret), _quick_hash(secret, thread), _slow_hash(secret, call_key))
         for secret in sorted(secrets)
@@ -76,6 +77,7 @@ class EarlierSecrets:
         return {found for found in self._candidates(text, hints) if self._is_marked(found)}
 
     def _candidates(self, text: str, hints: Mapping[int, set[int]]) -> Iterable[str]:
+        """Yield the stretches of the text that have a secret's length and its quick hash."""
         edges = {edge.start() for edge in _EDGE.finditer(text)} if hints else set()
         for length, wanted in hints.items():
             for start in edges:
@@ -86,6 +88,7 @@ class EarlierSecrets:
                         yield candidate
 
     def _is_marked(self, candidate: str) -> bool:
+        """Whether the slow hash confirms that a candidate is a secret."""
         if candidate not in self._tested:
             outline = len(candidate), _quick_hash(candidate, self.thread)
             self._tested[candidate] = any(
@@ -101,6 +104,7 @@ NO_EARLIER_SECRETS = EarlierSecrets()
 
 
 def _is_hard_to_guess(secret: str) -> bool:
+    """Whether a secret is long enough that a stored digest would not give it away."""
     digits = sum(map(str.isdigit, secret))
     if not any(map(str.isalpha, secret)):
         return digits >= _MIN_DIGITS

@@ -14,7 +14,26 @@ UNSETTLED: tuple[Status, ...] = ("staged", "running", "paused", "in_doubt", "dea
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Effect:
-    """Its id is that of the record which admitted it."""
+    """One admitted run of a write tool, and how it ended.
+
+    Attributes:
+        id: The id of the record that admitted it. `Gate.settle` takes it.
+        tenant: The tenant that it belongs to.
+        entity: The entity that it changes.
+        tool: The tool's name.
+        arguments: The tool's arguments, without secrets.
+        status: `"staged"` while it waits in the outbox, then `"running"`, or `"paused"` by an
+            interrupt. It ends as `"done"` or `"failed"`. It is `"in_doubt"` if nobody knows which,
+            and `"dead"` once the outbox has given up.
+        idempotency_key: A key that is the same for every attempt, to pass to a provider.
+        thread: The conversation whose call it is. An effect of the outbox has none.
+        attempts: How many times the tool has been started.
+        result: What the model was told, as text.
+        error: What went wrong, if anything did.
+        after: The id of the effect that must be settled before this one runs.
+        undoes: The id of the record that this tool undoes.
+        contract: The name of the contract whose repair it is part of.
+    """
 
     id: str
     tenant: str
@@ -25,17 +44,15 @@ class Effect:
     idempotency_key: str
     thread: str | None = None
     attempts: int = 1
-    # What the model was told, as text.
     result: str | None = None
     error: str | None = None
-    # The effect that must be settled before this one runs.
     after: str | None = None
-    # The record that this tool undoes, and the contract whose repair it is part of.
     undoes: str | None = None
     contract: str | None = None
 
     @property
     def settled(self) -> bool:
+        """Whether it is known to be done or to have failed, so that it holds no scope."""
         return self.status not in UNSETTLED
 
 

@@ -40,6 +40,8 @@ class Shape(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Total:
+    """The exact count and sum of some entities, in a form that can be added to and taken from."""
+
     count: int = 0
     amount: Decimal = Decimal(0)
     # How many of the values are floats, Decimals, and no numbers at all.
@@ -49,12 +51,14 @@ class Total:
 
     @classmethod
     def of(cls, data: Data, field: str | None) -> "Total":
+        """What one entity with this data adds to a total."""
         value = None if field is None else data.get(field)
         if (amount := exact(value)) is None:
             return cls(1, others=int(value is not None))
         return cls(1, amount, int(isinstance(value, float)), int(isinstance(value, Decimal)))
 
     def plus(self, other: "Total", sign: int = 1) -> "Total":
+        """This total with another added to it, or with `sign=-1` taken from it."""
         return Total(
             self.count + sign * other.count,
             EXACT.fma(other.amount, sign, self.amount),
@@ -63,13 +67,17 @@ class Total:
             self.others + sign * other.others,
         )
 
-    def value(self, field: str) -> Any:
+    def value(self, field: str) -> int | float | Decimal:
+        """The sum, in the type of the values that went into it."""
         if self.others:
             raise Malformed(f"{field} is not a number in {self.others} of the entities to add up.")
-        return (Decimal if self.decimals else float if self.floats else int)(self.amount)
+        if self.decimals:
+            return self.amount
+        return float(self.amount) if self.floats else int(self.amount)
 
 
 def added(totals: Iterable[Total]) -> Total:
+    """The sum of some totals."""
     found = Total()
     for total in totals:
         found = found.plus(total)
@@ -78,34 +86,66 @@ def added(totals: Iterable[Total]) -> Total:
 
 @dataclass(frozen=True, slots=True)
 class Entity(Displayed):
-    """What the effective records say of `machine:id`. `version` counts all of its records."""
+    """One thing that the policy has a machine for, as its effective records leave it.
+
+    Attributes:
+        name: Its name, written `machine:id`.
+        state: Its present state.
+        data: The fields that its records have written, each with its latest value. It is read-only.
+        version: How many records it has, the withdrawn ones included.
+        exists: False until some record is effective for it.
+        observed_at: When the outside world last reported on it, if it ever has.
+    """
 
     name: str
     state: str
     data: Data = field(default_factory=no_data)
     version: int = 0
-    # False until some record is effective for it.
     exists: bool = False
     observed_at: datetime | None = None
 
     @property
     def machine(self) -> str:
+        """The part of its name before the colon."""
         return self.name.partition(":")[0]
 
     @property
     def id(self) -> str:
+        """The part of its name after the colon."""
         return self.name.partition(":")[2]
 
 
 class View(ABC):
-    """One tenant's effective state. It has nothing that can write."""
+    """A read-only view of one tenant's entities.
+
+    `Gate.view` returns one, and every rule is given one. Whatever a rule reads through it is
+    protected until the commit.
+
+    Args:
+        tenant: The tenant to show.
+        now: The time by the gate's clock.
+
+    Attributes:
+        tenant: The tenant that it shows.
+        now: The time by the gate's clock. A rule should use this, and not the system's.
+    """
 
     def __init__(self, tenant: str, now: datetime) -> None:
         self.tenant = tenant
         self.now = now
 
     def get(self, entity: str) -> Entity:
-        """The entity. One with no records is in its machine's initial state, with no data."""
+        """Look up one entity.
+
+        Args:
+            entity: Its name, as in `"order:17"`.
+
+        Returns:
+            The entity. One with no records is in its machine's initial state, with no data.
+
+        Raises:
+            Malformed: If the name is not written `machine:id`.
+        """
         try:
             check_entity(entity)
         except ValueError as error:
@@ -115,17 +155,38 @@ class View(ABC):
     def find(
         self, machine: str, /, state: str | Collection[str] | None = None, **fields: object
     ) -> list[Entity]:
-        """The machine's existing entities, by name, that are in `state` and have these fields.
+        """List a machine's existing entities.
 
-        A field is compared as the log holds it, so `0.1` equals `Decimal("0.10")`, a tuple equals
-        a list, and an enum equals its value. A value that the log cannot hold raises `Malformed`.
+        Args:
+            machine: The machine's name.
+            state: The state, or the states, that they must be in. By default, any.
+            **fields: The values that their data must have. A field is compared as the log holds it,
+                so `0.1` equals `Decimal("0.10")`, a tuple equals a list, and an enum its value.
+
+        Returns:
+            The entities, in the order of their names.
+
+        Raises:
+            Malformed: If a field's value is one that the log cannot hold.
         """
         return self._matching(machine, _states(state), freeze(fields, "fields"))
 
     def count(
         self, machine: str, /, state: str | Collection[str] | None = None, **fields: object
     ) -> int:
-        """How many entities `find` would give. In a rule, it costs the same however many."""
+        """Count the entities that `find` would give. In a rule, it costs the same however many.
+
+        Args:
+            machine: The machine's name.
+            state: The state, or the states, that they must be in. By default, any.
+            **fields: The values that their data must have, as in `find`.
+
+        Returns:
+            How many there are.
+
+        Raises:
+            Malformed: If a field's value is one that the log cannot hold.
+        """
         return self._total(machine, None, _states(state), freeze(fields, "fields")).count
 
     def sum(
@@ -136,7 +197,22 @@ class View(ABC):
         state: str | Collection[str] | None = None,
         **fields: object,
     ) -> Any:
-        """As `count`, for the exact sum of a field. An entity that lacks the field adds nothing."""
+        """Add up a field of the entities that `find` would give, exactly.
+
+        In a rule, it costs the same however many there are.
+
+        Args:
+            machine: The machine's name.
+            field: The field to add up. An entity that lacks it adds nothing.
+            state: The state, or the states, that they must be in. By default, any.
+            **fields: The values that their data must have, as in `find`.
+
+        Returns:
+            The sum: a `Decimal` if any value is one, or else a float if any is, or else an int.
+
+        Raises:
+            Malformed: If the field is not a number in one of the entities.
+        """
         return self._total(machine, field, _states(state), freeze(fields, "fields")).value(field)
 
     def _matching(self, machine: str, states: set[str] | None, by: Data) -> list[Entity]:

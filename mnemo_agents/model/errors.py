@@ -9,7 +9,10 @@ class MnemoError(Exception):
 
 
 class PolicyError(MnemoError, ValueError):
-    """A policy is declared wrongly, or does not fit the tools that it is used with."""
+    """A policy is declared wrongly, or does not fit the tools that it is used with.
+
+    It is raised at the line that made the mistake, or else when the policy first meets the tools.
+    """
 
 
 class StoreError(MnemoError):
@@ -17,11 +20,15 @@ class StoreError(MnemoError):
 
 
 class MissingExtra(MnemoError, ImportError):
-    """An optional dependency is not installed."""
+    """An optional dependency is not installed. The message names the extra to install."""
 
 
 class Malformed(MnemoError, ValueError):
-    """Input that cannot be judged. The gate turns it into a `malformed` verdict."""
+    """Input that the gate cannot use, such as a badly written name or an unknown id.
+
+    A method raises it for an argument of yours. A proposal or a tool call that is malformed raises
+    nothing: it gets a verdict with the code `malformed`.
+    """
 
 
 class Unstorable(Malformed):
@@ -29,12 +36,16 @@ class Unstorable(Malformed):
 
 
 class Undecidable(Malformed):
-    """An escalation that has been decided otherwise, has expired, or waits no more."""
+    """An escalation cannot be approved or rejected any more.
+
+    It has been decided the other way, it has expired, or its conversation has moved on. The first
+    decision stands. It is a kind of `Malformed`.
+    """
 
 
 @contextmanager
 def needs_extra(extra: str) -> Iterator[None]:
-    """Around the import of an optional dependency."""
+    """Turn a failed import of an optional dependency into `MissingExtra`."""
     try:
         yield
     except ImportError as error:

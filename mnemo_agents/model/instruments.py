@@ -15,26 +15,32 @@ hooks: list[Callable[[Point, Any], None]] = []
 
 
 def fault_point(point: Point, connection: Any = None) -> None:
+    """Tell the fault harness, if it is listening, that this point has been reached."""
     for hook in hooks:
         hook(point, connection)
 
 
 def _tracer() -> Any:
+    """The OpenTelemetry tracer, or None if nobody has set up a provider."""
     # Whoever has set up a provider has imported this, so nobody else pays for the import.
     trace: Any = sys.modules.get("opentelemetry.trace")
     if trace is None or not hasattr(trace, "get_tracer"):
         return None
     provider = trace.get_tracer_provider()
-    return (
-        None
-        if isinstance(provider, trace.ProxyTracerProvider)
-        else provider.get_tracer("mnemo_agents")
-    )
+    if isinstance(provider, trace.ProxyTracerProvider):
+        return None
+    return provider.get_tracer("mnemo_agents")
 
 
 def trace_verdicts(verdicts: Iterable[Verdict], began_ns: int) -> None:
-    """Call once they are committed, so that a transaction which is run again leaves no span."""
-    for verdict in verdicts if (tracer := _tracer()) else ():
+    """Emit a span for each verdict.
+
+    Call it once they are committed, so that a transaction which is run again leaves no span.
+    """
+    tracer = _tracer()
+    if tracer is None:
+        return
+    for verdict in verdicts:
         attributes = {
             "mnemo.verdict": verdict.id,
             "mnemo.kind": verdict.kind,
@@ -48,7 +54,7 @@ def trace_verdicts(verdicts: Iterable[Verdict], began_ns: int) -> None:
 
 @contextmanager
 def effect_span(effect: Effect) -> Iterator[dict[str, Any]]:
-    """Whatever is put in the dict becomes an attribute."""
+    """Open a span round a tool's run. Whatever is put in the dict becomes an attribute."""
     attributes = {
         "mnemo.effect": effect.id,
         "mnemo.tool": effect.tool,

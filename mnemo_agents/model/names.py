@@ -36,6 +36,7 @@ def check_name(text: str) -> str:
 
 
 def name_or_none(value: object) -> str | None:
+    """The value if it is text that can serve as a name, or else None."""
     try:
         return check_name(value) if isinstance(value, str) else None
     except ValueError:
@@ -43,6 +44,7 @@ def name_or_none(value: object) -> str | None:
 
 
 def check_entity(text: str) -> str:
+    """Return `text` if it is written `machine:id`, or raise `ValueError`."""
     machine, _, identifier = check_name(text).partition(":")
     if not machine or not identifier.strip():
         raise ValueError(f"must be written machine:id, as in 'order:17', not {clip(text, 60)!r}")
@@ -50,10 +52,12 @@ def check_entity(text: str) -> str:
 
 
 def machine_of(entity: str) -> str:
+    """The machine in an entity's name: `order` for `order:17`."""
     return entity.partition(":")[0]
 
 
 def check_scope(text: str) -> str:
+    """Return a scope without any slash at its end, or raise `ValueError`."""
     return check_name(text.rstrip("/"))
 
 
@@ -63,6 +67,7 @@ def enclosing_scopes(scope: str) -> list[str]:
 
 
 def scopes_overlap(one: str, other: str) -> bool:
+    """Whether two scopes are the same, or one covers the other."""
     return one == other or one.startswith(other + "/") or other.startswith(one + "/")
 
 

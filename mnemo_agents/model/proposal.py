@@ -38,17 +38,29 @@ _V = TypeVar("_V", bound="Value")
 
 
 def _listed(value: object) -> object:
-    return () if value is None else (value,) if isinstance(value, str | int) else value
+    """Let a field that takes several values be given one, or None."""
+    if value is None:
+        return ()
+    return (value,) if isinstance(value, str | int) else value
 
 
 class Value(BaseModel):
+    """A frozen pydantic model that refuses unknown fields."""
+
     model_config = ConfigDict(frozen=True, extra="forbid")
 
 
 class Step(Value):
     """One transition of one entity, or the compensation of an earlier record.
 
-    `depends_on` holds record ids, or the indexes of earlier steps of the same proposal.
+    Attributes:
+        entity: The entity to change, written `machine:id`.
+        action: The action of its machine to take.
+        data: The fields to write. For a tool call, they are its validated arguments.
+        depends_on: What the step rests on: record ids, or the indexes of earlier steps of the same
+            proposal, from 0.
+        supersedes: The ids of the records that this step withdraws and takes the place of.
+        compensates: The id of a record to withdraw. Such a step has no other field.
     """
 
     entity: EntityName = ""
@@ -77,7 +89,28 @@ class Step(Value):
 
 
 class Proposal(Value):
-    """Steps that commit together or not at all. `key` makes a resubmission harmless."""
+    """Steps that commit together or not at all. `Gate.submit` takes one, or its dict.
+
+    Attributes:
+        key: Makes a resubmission harmless: the same key and content give the first admission.
+        steps: The steps, each judged on the state that the earlier ones leave.
+        tenant: The tenant whose entities it changes.
+        assumes: Facts that must still hold, by entity. `state` is the state, and any other key is a
+            field of the data.
+        scopes: Paths that it claims, besides its entities. `trip:17` covers `trip:17/lodging`.
+        evidence: The ids of the records or the events that it cites.
+        group: The name of a group of steps that are unwound together. By default, its own.
+        replaces: A group whose steps this proposal supersedes and takes the place of.
+        proposer: Who proposed it. It is logged, and no verdict depends on it.
+
+    Example:
+        ```python
+        from mnemo_agents import Proposal, Step
+
+        step = Step(entity="order:17", action="place", data={"amount": 40})
+        proposal = Proposal(key="k1", steps=[step])
+        ```
+    """
 
     key: Name
     steps: Annotated[tuple[Step, ...], Field(min_length=1, max_length=MAX_STEPS)]
@@ -86,7 +119,6 @@ class Proposal(Value):
     scopes: tuple[Annotated[StrictStr, AfterValidator(check_scope)], ...] = ()
     evidence: tuple[Name, ...] = ()
     group: Name | None = None
-    # A group whose steps this proposal supersedes and takes the place of.
     replaces: Name | None = None
     proposer: Name | None = None
 
@@ -138,6 +170,8 @@ def _in_utc(moment: datetime) -> datetime:
 
 
 class Observation(Value):
+    """A report from the outside world on the state or the data of one entity."""
+
     entity: EntityName
     state: Name | None = None
     data: Fields = Field(default_factory=FrozenDict)

@@ -29,7 +29,39 @@ RecordKind = Literal[
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Record:
-    """One committed change to one entity. It never changes; a later record may withdraw it."""
+    """One committed change to one entity. It never changes, but a later record may withdraw it.
+
+    Attributes:
+        id: Its verdict's id, a dot and its number in that verdict.
+        position: Its place in the whole log.
+        tenant: The tenant that it belongs to.
+        entity: The entity that it changes, written `machine:id`.
+        version: Its place among that entity's records, from 1.
+        kind: What it is, such as `"transition"`, `"observation"` or `"compensation"`.
+        action: The action that was taken.
+        state_before: The entity's state before it.
+        state_after: The entity's state after it.
+        data: The fields that it wrote, without secrets.
+        time: When it was admitted, by the gate's clock.
+        verdict_id: The id of the verdict that admitted it.
+        policy: The fingerprint of the policy that judged it.
+        group: The group that it is unwound with.
+        thread: The conversation that it came from, if any.
+        depends_on: The ids of the records that it rests on.
+        evidence: The ids of the records that it cites.
+        compensates: The id of the record that it withdraws.
+        supersedes: The ids of the records that it withdraws and takes the place of.
+        reinstates: The id of the record whose place it takes, since that one's tool turned out not
+            to have failed after all.
+        once: The business keys that it holds for as long as it is effective.
+        opens: The names of the contracts that it opened or renewed.
+        overwrites: For each field that it wrote, the version of the record that wrote it before.
+        event_id: The sender's id for the event behind an observation.
+        observed_at: When an observation was true.
+        as_of: The log position at which the read behind an observation began.
+        reports_state: Whether an observation reported the state, and did not just leave it.
+        outdated: What an observation reported and was not applied, as something newer was known.
+    """
 
     id: str
     position: int = 0
@@ -50,29 +82,24 @@ class Record:
     evidence: tuple[str, ...] = ()
     compensates: str | None = None
     supersedes: tuple[str, ...] = ()
-    # The record whose place it takes, since its tool turned out not to have failed after all.
     reinstates: str | None = None
-    # The business keys that this record holds for as long as it is effective.
     once: tuple[str, ...] = ()
-    # The contracts that this record opened or renewed.
     opens: tuple[str, ...] = ()
-    # For each field that this record wrote, the version of the record that wrote it before.
     overwrites: Data = field(default_factory=no_data)
     event_id: str | None = None
     observed_at: datetime | None = None
-    # The log position at which the read behind an observation began.
     as_of: int | None = None
-    # Whether an observation reported the state, rather than leaving it as it was.
     reports_state: bool = False
-    # What an observation reported and was not applied, because something newer was known.
     outdated: tuple[str, ...] = ()
 
     @property
     def machine(self) -> str:
+        """The name of its entity's machine."""
         return machine_of(self.entity)
 
     @property
     def withdraws(self) -> tuple[str, ...]:
+        """The ids of the records that it compensates or supersedes."""
         return (self.compensates,) if self.compensates else self.supersedes
 
 
@@ -81,16 +108,21 @@ STATE = "state"
 
 
 def slot(field_name: str) -> str:
+    """The key of a data field among an entity's writers. The state's key is `STATE`."""
     return "." + field_name
 
 
 class History(Protocol):
+    """The look-ups that a withdrawal needs, to step back through an entity's records."""
+
     def record_at(self, entity: str, version: int) -> Record: ...
     def is_effective(self, record_id: str) -> bool: ...
 
 
 @dataclass(frozen=True, slots=True)
 class Projection:
+    """An entity's effective state, with the record that wrote each part of it."""
+
     entity: Entity
     # How many of the entity's records are effective.
     effective: int = 0
@@ -105,9 +137,12 @@ class Projection:
 
 
 def slots_written(record: Record) -> list[str]:
+    """The slots that a record writes: its data's fields, and maybe the state."""
+    slots = [slot(name) for name in record.data]
     # A transition relies on the state even when it leaves it alone, so it joins that list too.
-    on_chain = record.kind == "transition" or record.state_after != record.state_before
-    return [STATE] * on_chain + [slot(name) for name in record.data]
+    if record.kind == "transition" or record.state_after != record.state_before:
+        return [STATE, *slots]
+    return slots
 
 
 def write(before: Projection, record: Record) -> Projection:
@@ -132,7 +167,9 @@ def write(before: Projection, record: Record) -> Projection:
 def withdraw(before: Projection, target: Record, history: History) -> Projection:
     """Take `target` out of the fold. `history` must already count it as ineffective."""
     old = before.entity
-    state, writers, touches = old.state, dict(before.writers), dict(before.touches)
+    state = old.state
+    writers = dict(before.writers)
+    touches = dict(before.touches)
     data: dict[str, Any] = dict(old.data)
     for name in slots_written(target):
         if writers.get(name) != target.version:

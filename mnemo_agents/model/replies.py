@@ -22,11 +22,15 @@ def without_thoughts(text: str) -> str:
     with suppress(ValueError, RecursionError):  # in JSON, a tag is part of the answer
         json.loads(text)
         return text
-    answer, start, is_thinking = [], 0, False
+    answer = []
+    start = 0
+    is_thinking = False
     for tag in _THOUGHT.finditer(text):
-        if not (tag[1] or is_thinking):
+        opens = not tag[1]
+        if opens and not is_thinking:
             answer.append(text[start : tag.start()])
-        start, is_thinking = tag.end(), not tag[1]
+        start = tag.end()
+        is_thinking = opens
     return "".join(answer) + ("" if is_thinking else text[start:])
 
 
@@ -43,14 +47,19 @@ def json_in(text: str, key: str) -> dict[str, Any]:
     if len(text) > MAX_SIZE:
         raise Malformed(f"The reply is past the size limit of {MAX_SIZE >> 20} MiB.")
     text = without_thoughts(text)
-    decoder, found, start, misses = json.JSONDecoder(strict=False), None, text.find("{"), 0
+    decoder = json.JSONDecoder(strict=False)
+    found = None
+    start = text.find("{")
+    misses = 0
     while start >= 0 and misses < _MAX_STARTS:
         try:
             value, end = decoder.raw_decode(text, start)
-            found = value if key in value else found
+            if key in value:
+                found = value
         except json.JSONDecodeError as error:
             # What lies inside a broken object is a piece of it, and not an answer.
-            end, misses = max(error.pos, start + 1), misses + 1
+            end = max(error.pos, start + 1)
+            misses += 1
         except (RecursionError, ValueError):
             raise Malformed("The reply's JSON is nested too deeply, or too large.") from None
         start = text.find("{", end)

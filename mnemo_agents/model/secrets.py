@@ -33,14 +33,15 @@ _MIN_EARLIER_SECRET = 4
 _NUMBER = re.compile(r"[-+]?[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]{1,3})?")
 _PYTHON_VALUE = re.compile(r"'(?:[^'\\]|\\.)*'|[^,}\n]+")
 _MAX_VALUES_SEARCHED = 1_000_000
-_PLAIN, _COLLECTIONS = (str, int, float, bool), (dict, list)
+_PLAIN = (str, int, float, bool)
+_COLLECTIONS = (dict, list)
 _STRUCTURE = ("key", "tenant", "proposer", "group", "replaces", "entity", "action", "tool")
 
 
 class Redactor:
     """Blanks the fields called `names`, and their values in `source` wherever they are repeated.
 
-    `arguments` is for what was asked. It is cautious, since keys are made from what it leaves.
+    `arguments` is for the request itself. It is cautious, since keys are made from what it leaves.
     The other methods are for what came of it: results, memory, errors and reasons.
     """
 
@@ -66,8 +67,10 @@ class Redactor:
         if not (self or earlier):
             return self
         other = Redactor(self._names)
-        other.secrets, other.secret_names = self.secrets, self.secret_names
-        other._earlier, other._public = earlier, self.arguments(arguments)
+        other.secrets = self.secrets
+        other.secret_names = self.secret_names
+        other._earlier = earlier
+        other._public = self.arguments(arguments)
         return other
 
     def hides(self, name: object) -> bool:
@@ -119,6 +122,7 @@ class Redactor:
         return dataclasses.replace(value, **changes)  # type: ignore[type-var]
 
     def _in_arguments(self, value: object) -> object:
+        """One value of a request, with any copy of a secret blanked."""
         if self._copies is None:
             return value
         if isinstance(value, str):
@@ -128,6 +132,7 @@ class Redactor:
         return SECRET if digits and not _is_short(digits) and self._copies.search(digits) else value
 
     def _in_result(self, value: object) -> object:
+        """One value of a result, with any echo of a secret blanked."""
         if value is None or isinstance(value, bool):
             return value
         digits = _digits_of(value)
@@ -172,6 +177,7 @@ class Redactor:
 
 
 def _blanked(value: Any, hides: Callable[[str], bool], blank: Callable[[object], Any]) -> Any:
+    """Copy data, with the fields that `hides` names replaced and `blank` applied to the rest."""
     if isinstance(value, Mapping):
         return FrozenDict(
             {
@@ -187,7 +193,8 @@ def _blanked(value: Any, hides: Callable[[str], bool], blank: Callable[[object],
 def _without_field(text: str, name: str) -> str:
     """Blanks a field in text that spells out a dict, as a tool's answer to the model does."""
     field = re.compile(rf"""(["']){re.escape(name)}\1\s*:\s*""")
-    kept, position = [], 0
+    kept = []
+    position = 0
     while found := field.search(text, position):
         kept += [text[position : found.end()], json.dumps(SECRET)]
         try:
@@ -207,6 +214,7 @@ def _leaves(value: object) -> Iterator[object]:
 
 
 def _pattern(secrets: Iterable[str]) -> re.Pattern[str] | None:
+    """A pattern that finds any of the secrets, as it is or as JSON or Python would quote it."""
     spellings = {s for text in secrets for s in (text, repr(text)[1:-1], json.dumps(text)[1:-1])}
     patterns = [
         f"(?<![0-9A-Za-z]){re.escape(text)}(?![0-9A-Za-z])" if _is_short(text) else re.escape(text)
@@ -228,6 +236,7 @@ def _as_number(secret: str) -> str | None:
 
 
 def _stands_out(secret: str) -> bool:
+    """Whether a secret is unusual enough that meeting it again is no coincidence."""
     has_digit = any(map(str.isdigit, secret))
     return not _is_short(secret) or (has_digit and len(secret) >= _MIN_EARLIER_SECRET)
 
@@ -240,7 +249,10 @@ def has_secret(value: object) -> bool:
 
 
 def names_only(data: Data) -> Data:
-    """For input that cannot be trusted to have its secrets in the right place."""
+    """The data's keys, with every value blanked.
+
+    It is for input that cannot be trusted to have its secrets in the right place.
+    """
     return FrozenDict({name: SECRET for name in data if _is_name(name)})
 
 
@@ -250,18 +262,19 @@ def without_values(submitted: Any, keep: Collection[str] = _STRUCTURE) -> Any:
         return FrozenList(without_values(item, keep) for item in submitted)
     if not isinstance(submitted, Mapping):
         return SECRET
-    return FrozenDict(
-        {
-            name: value
-            if name in keep and isinstance(value, str)
-            else without_values(value, keep if name == "steps" else ())
-            for name, value in submitted.items()
-            if _is_name(name)
-        }
-    )
+    kept = {}
+    for name, value in submitted.items():
+        if not _is_name(name):
+            continue
+        if name in keep and isinstance(value, str):
+            kept[name] = value
+        else:
+            kept[name] = without_values(value, keep if name == "steps" else ())
+    return FrozenDict(kept)
 
 
 def _is_name(key: str) -> bool:
+    """Whether a key is safe to store. One with a long run of digits may be a card's number."""
     return not re.search(r"\d{6}", key)
 
 
@@ -272,16 +285,19 @@ def secret_fields(schema: Mapping[str, Any], *, nested: bool) -> frozenset[str]:
         if isinstance(about, Mapping):
             yield about
             about = list(about.values())
-        for item in about if isinstance(about, list) else ():
-            yield from parts(item)
+        if isinstance(about, list):
+            for item in about:
+                yield from parts(item)
 
-    return frozenset(
-        name
-        for owner in (parts(schema) if nested else [schema])
-        if isinstance(properties := owner.get("properties"), Mapping)
-        for name, about in properties.items()
-        if any(part.get("writeOnly") is True for part in parts(about))
-    )
+    names = set()
+    owners = parts(schema) if nested else [schema]
+    for owner in owners:
+        properties = owner.get("properties")
+        if isinstance(properties, Mapping):
+            for name, about in properties.items():
+                if any(part.get("writeOnly") is True for part in parts(about)):
+                    names.add(name)
+    return frozenset(names)
 
 
 def is_marked_secret(schema: Mapping[str, Any], path: str) -> bool:
@@ -332,7 +348,8 @@ def _secrets_in(source: object, names: frozenset[str]) -> Iterator[tuple[str | N
         value, name, secret, depth = stack.pop()
         if type(value) in _PLAIN and not secret:
             continue
-        value = value if type(value) in _COLLECTIONS else fields_of(value) or value
+        if type(value) not in _COLLECTIONS:
+            value = fields_of(value) or value
         if isinstance(value, SecretStr | SecretBytes):
             value, secret = value.get_secret_value(), True
         if depth > MAX_DEPTH or len(stack) > _MAX_VALUES_SEARCHED:

@@ -13,6 +13,7 @@ def visible(text: str, keep: str = "") -> str:
 
 
 def _make_visible(record: logging.LogRecord) -> bool:
+    """A logging filter that applies `visible` to each message and traceback."""
     record.msg, record.args = visible(record.getMessage()), ()
     if record.exc_info:
         record.exc_text = visible(logging.Formatter().formatException(record.exc_info), "\n")

@@ -58,7 +58,20 @@ GATE_CODES = frozenset(get_args(GateCode))
 
 @dataclass(frozen=True, slots=True)
 class Reason:
-    """One objection. `rule` names the policy's rule, or the built-in check, that raised it."""
+    """One objection to a proposal or a call.
+
+    Attributes:
+        code: A stable word for the kind of objection, such as `"limit_exceeded"`.
+        rule: The name of the policy's rule, or of the built-in check, that raised it.
+        message: What is wrong, in words for a model or a person.
+        expected: What the rule wanted, where it compared values.
+        actual: What it found.
+        entity: The entity that it is about.
+        step: The index of the proposal's step that it is about, from 0.
+        record: The id of the record that stands in the way, where there is one.
+        shadow: Whether it is only recorded, and blocks nothing.
+        expires: When an escalation lapses.
+    """
 
     code: Code
     rule: str
@@ -67,21 +80,36 @@ class Reason:
     actual: Any = None
     entity: str | None = None
     step: int | None = None
-    # The record that stands in the way, where there is one.
     record: str | None = None
-    # A reason in shadow is recorded, and blocks nothing.
     shadow: bool = False
-    # When an escalation lapses.
     expires: datetime | None = None
 
     @property
     def escalates(self) -> bool:
+        """Whether it asks for a person's approval, and does not reject."""
         return self.code == "approval_required"
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Verdict(Displayed):
-    """The stored decision on one proposal, tool call, observation, outcome or approval."""
+    """The stored decision on one proposal, tool call, observation, outcome or approval.
+
+    Attributes:
+        id: Its id, which `mnemo why` and `Gate.approve` take.
+        outcome: `"admitted"`, `"rejected"` or `"escalated"`.
+        reasons: Every objection, those in shadow included.
+        records: The records that it committed. Only an admission has any, and a read has none.
+        kind: What was judged, such as `"proposal"`, `"call"` or `"observation"`.
+        tenant: The tenant that it belongs to.
+        key: The idempotency key of what was judged, if it had one.
+        proposal: What was judged, without its secrets. For a call, its `tool` and `arguments`.
+        policy: The fingerprint of the policy that judged it.
+        time: When it was decided, by the gate's clock.
+        thread: The conversation that a call came from.
+        tool: The tool's name, for a call.
+        caller: The person on whose behalf the agent acted.
+        saw: What each check, limit and source looked at, by its name.
+    """
 
     id: str
     outcome: Outcome
@@ -90,14 +118,12 @@ class Verdict(Displayed):
     kind: VerdictKind
     tenant: str
     key: str | None
-    # What was asked, without its secrets.
     proposal: Any
     policy: str
     time: datetime
     thread: str | None = None
     tool: str | None = None
     caller: str | None = None
-    # What each check, limit and source looked at, by its name.
     saw: Data = field(default_factory=no_data)
 
     _derived: ClassVar = ("if_enforced", "codes")
@@ -113,7 +139,11 @@ class Verdict(Displayed):
         return outcome_of(self.reasons)
 
     def to_dict(self) -> dict[str, Any]:
-        """The verdict in JSON's own types."""
+        """Write the verdict in JSON's own types.
+
+        Returns:
+            A new dict of every field, and `if_enforced`. A time or a `Decimal` becomes text.
+        """
         written: dict[str, Any] = plain(self)
         written["if_enforced"] = self.if_enforced
         return written
@@ -146,14 +176,18 @@ def told(verdict: Verdict) -> list[Reason]:
 
 
 def explained(reason: Reason) -> str:
-    """For a model. The built-in checks have their values in their messages."""
-    compared = {"Expected": reason.expected, "Found": reason.actual}
-    shown = [f"{word} {show(value)}." for word, value in compared.items() if value is not None]
-    values = shown if reason.code in ("rule_violated", "approval_required") else ()
-    return " ".join([reason.message, *values, f"({reason.code}: {reason.rule})"])
+    """A reason as a model reads it. The built-in checks have their values in their messages."""
+    parts = [reason.message]
+    if reason.code in ("rule_violated", "approval_required"):
+        if reason.expected is not None:
+            parts.append(f"Expected {show(reason.expected)}.")
+        if reason.actual is not None:
+            parts.append(f"Found {show(reason.actual)}.")
+    return " ".join([*parts, f"({reason.code}: {reason.rule})"])
 
 
 def outcome_of(reasons: Iterable[Reason]) -> Outcome:
+    """The outcome that these reasons make. One rejection outweighs any escalations."""
     escalations = [reason.escalates for reason in reasons]
     if not escalations:
         return "admitted"
@@ -163,7 +197,9 @@ def outcome_of(reasons: Iterable[Reason]) -> Outcome:
 class CallRejected(MnemoError):
     """A call was not run: the gate rejected it, or it waits for a person's approval.
 
-    Its text is the feedback that a model would get.
+    Args:
+        message: The feedback that a model would get, which is the exception's text.
+        verdict: The verdict on the call.
 
     Attributes:
         verdict: The stored verdict, with its outcome and its reasons.

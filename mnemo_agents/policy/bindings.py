@@ -34,6 +34,8 @@ Reconciler = Callable[[Effect], Reconciled | Awaitable[Reconciled]]
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Binding:
+    """What the policy says of one tool. `Policy.reads` and `Policy.writes` describe the fields."""
+
     tool: str
     entity: Template | None = None
     # None for a tool that only reads.
@@ -53,9 +55,11 @@ class Binding:
 
     @property
     def machines(self) -> tuple[str, ...]:
+        """The machines whose entities a call may be about."""
         return (self.entity.machine,) if self.entity else self.candidates
 
     def entity_of(self, arguments: Data, call_key: str) -> str | None:
+        """The entity that a call is about, if any. It raises `Malformed` on bad arguments."""
         if self.locate is not None:
             return self._located(self.locate, arguments)
         if self.entity is None:
@@ -63,6 +67,7 @@ class Binding:
         return self.entity.fill({**arguments, CALL: digest(call_key)[:20]}, entity=True)
 
     def _located(self, locate: Locator, arguments: Data) -> str:
+        """Run the user's function that names the entity. It never sees a secret."""
         try:
             name = locate(FrozenDict({**arguments, **dict.fromkeys(self.secret, SECRET)}))
             if machine_of(check_entity(name)) not in self.candidates:
@@ -84,6 +89,7 @@ class Binding:
         return facts or {}
 
     def names_exception(self, error: BaseException) -> bool:
+        """Whether `fails` names this exception, so that the call definitely did nothing."""
         kinds = [kind for kind in self.fails if isinstance(kind, type)]
         if isinstance(error, ValidationError):
             # It is a ValueError, but mostly comes from reading the reply to a finished effect.
@@ -91,6 +97,7 @@ class Binding:
         return isinstance(error, tuple(kinds))
 
     def names_result(self, result: object, text: str | None) -> bool:
+        """Whether `fails` names this result, so that the call definitely did nothing."""
         return any(
             (text or "").startswith(test) if isinstance(test, str) else test(parsed(result))
             for test in self.fails

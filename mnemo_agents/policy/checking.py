@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from pydantic import BaseModel
@@ -20,6 +20,7 @@ from mnemo_agents.rules.validation import function, listed, one_of
 
 
 def word(text: object, what: str) -> str:
+    """Return the text if it can name a policy, a machine, an action or a contract."""
     if not isinstance(text, str) or not re.fullmatch(r"\w[\w -]{0,99}", text):
         raise PolicyError(
             f"{what} must be up to 100 letters, digits, spaces, '_' and '-', not {text!r}."
@@ -28,7 +29,10 @@ def word(text: object, what: str) -> str:
 
 
 def state(text: object) -> str:
-    """States come from users' own systems, so any short text will do."""
+    """Return the text if it can name a state.
+
+    States come from users' own systems, so any short text will do.
+    """
     if (name := name_or_none(text)) is None:
         raise PolicyError(
             f"A state must be short text with no control characters, not {text!r:.60}."
@@ -37,6 +41,7 @@ def state(text: object) -> str:
 
 
 def secrets_of(schema: type[BaseModel]) -> frozenset[str]:
+    """The fields of a model, at any depth, that are of a secret type."""
     return secret_fields(json_schema_of(schema), nested=True)
 
 
@@ -46,11 +51,14 @@ def json_schema_of(schema: type[BaseModel]) -> dict[str, Any]:
 
 
 class _AnyType(GenerateJsonSchema):
+    """A schema generator that allows any value where pydantic's own would raise."""
+
     def handle_invalid_for_json_schema(self, schema: Any, error_info: str) -> dict[str, Any]:
         return {}
 
 
 def edges(machine: str, actions: object) -> dict[str, dict[str, str]]:
+    """Check a machine's actions, and return them as action -> state before -> state after."""
     example = "as in {'ship': {'pending': 'shipped'}}"
     if not isinstance(actions, Mapping):
         raise PolicyError(f"Machine {machine!r}: actions must be a dict, {example}.")
@@ -73,6 +81,7 @@ def takes_tenant(load: object) -> bool:
 
 
 def failures(value: Failures, where: str) -> tuple[Failure, ...]:
+    """Check a `fails` option, and return its tests."""
     tests: tuple[Failure, ...] = listed(value)
     for test in tests:
         if test == "" or (isinstance(test, type) and not issubclass(test, Exception)):
@@ -86,6 +95,7 @@ def failures(value: Failures, where: str) -> tuple[Failure, ...]:
 
 
 def no_secret_in(templates: Iterable[Template], secret: Collection[str], where: str) -> None:
+    """Raise if one of the templates would put a secret argument into a stored name."""
     for template in templates:
         for name in template.fields & set(secret):
             raise PolicyError(
@@ -95,24 +105,30 @@ def no_secret_in(templates: Iterable[Template], secret: Collection[str], where: 
 
 
 class Names:
+    """Checks the names in one declaration against the machines that a policy has so far."""
+
     def __init__(self, policy: str, machines: Mapping[str, Machine], where: str = "") -> None:
         self._policy = policy
         self._machines = machines
         self._where = where
 
     def machine(self, name: str) -> Machine:
+        """The machine of this name."""
         one_of(name, self._machines, f"Policy {self._policy!r} has no machine {name!r}.")
         return self._machines[name]
 
     def action(self, machine: str, action: str) -> tuple[str, str]:
+        """Check that a machine has an action, and return the pair."""
         problem = f"Machine {machine!r} has no action {action!r}."
         one_of(action, self.machine(machine).actions, problem)
         return machine, action
 
     def text(self, text: str) -> Template:
+        """Parse a template for any name, such as a business key."""
         return Template.parse(text, self._where, builtins=(ID,))
 
     def entity(self, text: str, builtins: tuple[str, ...] = (ID,)) -> Template:
+        """Parse a template for an entity of a known machine."""
         template = Template.parse(text, self._where, builtins=builtins)
         if not text.partition(":")[2]:
             example = "as in 'order:{order_id}'"
@@ -120,14 +136,15 @@ class Names:
         self.machine(template.machine)
         return template
 
-    def places(self, texts: Any) -> tuple[Template, ...]:
-        """Entities, paths above entities, or whole machines."""
+    def places(self, texts: str | Sequence[str]) -> tuple[Template, ...]:
+        """Parse templates for entities, paths above entities, or whole machines."""
         templates = tuple(self.text(text) for text in listed(texts))
         for template in templates:
             self.machine(template.machine)
         return templates
 
-    def facts(self, given: Any) -> dict[Template, Data]:
+    def facts(self, given: Mapping[str, Data] | None) -> dict[Template, Data]:
+        """Parse facts that are keyed by templates for entities."""
         if not isinstance(given or {}, Mapping):
             example = "as in {'order:{id}': {'state': 'paid'}}"
             raise PolicyError(f"{self._where}: give facts as a dict keyed by entity, {example}.")

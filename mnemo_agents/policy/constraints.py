@@ -24,7 +24,10 @@ NO_REQUIREMENTS = Requirements()
 
 @dataclass(frozen=True)
 class Constraints:
-    """Immutable, so that one admission never sees half of a change to the policy."""
+    """All that a policy declares.
+
+    It is immutable, so that one admission never sees half of a change to the policy.
+    """
 
     name: str
     version: str | None = None
@@ -43,6 +46,7 @@ class Constraints:
     code_hashes: CodeHashes = field(default_factory=CodeHashes, compare=False, repr=False)
 
     def required(self, machine: str, action: str) -> Requirements:
+        """What an action needs, which may be nothing."""
         return self.requirements.get((machine, action), NO_REQUIREMENTS)
 
     @cached_property
@@ -54,7 +58,12 @@ class Constraints:
         if tool in self.bindings:
             return self.bindings[tool]
         fitting = [name for name in self.bindings if is_pattern(name) and matches(tool, (name,))]
-        narrowest = [a for a in fitting if not any(a != b and matches(b, (a,)) for b in fitting)]
+        # A pattern is wider than another if it matches that one's own text.
+        narrowest = [
+            pattern
+            for pattern in fitting
+            if not any(other != pattern and matches(other, (pattern,)) for other in fitting)
+        ]
         found = [replace(self.bindings[name], tool=tool) for name in narrowest or fitting]
         if any(other != found[0] for other in found):
             raise PolicyError(
@@ -100,9 +109,11 @@ class Constraints:
 
     @cached_property
     def hears_the_user(self) -> bool:
+        """Whether the log must keep notes on the user's messages."""
         return "said" in self.uses or self.is_source(USER)
 
     def bindings_of(self, machine: str, action: str) -> list[Binding]:
+        """The bindings of the tools that take an action."""
         return [b for b in self.bindings.values() if b.action == action and machine in b.machines]
 
     def templates_of(self, binding: Binding) -> list[Template]:
@@ -111,12 +122,16 @@ class Constraints:
         if len(binding.machines) == 1 and binding.action:
             templates += self.required(binding.machines[0], binding.action).templates
             for spec in self.opened_by.get((binding.machines[0], binding.action), ()):
-                templates += spec.templates if spec.tool in (None, binding.tool) else ()
+                if spec.tool in (None, binding.tool):
+                    templates += spec.templates
         return templates
 
     def arguments_named(self, binding: Binding) -> dict[str, str]:
         """The arguments that the policy needs of a tool, each with what names it."""
-        uses = {n: f"the template {t.text!r}" for t in self.templates_of(binding) for n in t.fields}
+        uses = {}
+        for template in self.templates_of(binding):
+            for name in template.fields:
+                uses[name] = f"the template {template.text!r}"
         uses |= dict.fromkeys(binding.secret, "secret")
         if isinstance(binding.idempotent, str):
             uses[binding.idempotent] = "idempotent"
@@ -160,8 +175,9 @@ class Constraints:
 
     @cached_property
     def opened_by(self) -> Mapping[tuple[str, str], list[ContractSpec]]:
-        """The clauses that each action opens. An older version serves only its open contracts."""
-        latest = {c.name: c for c in sorted(self.clauses.values(), key=lambda c: c.version)}
+        """The specs that each action opens. An older version serves only its open contracts."""
+        by_version = sorted(self.clauses.values(), key=lambda spec: spec.version)
+        latest = {spec.name: spec for spec in by_version}
         found: dict[tuple[str, str], list[ContractSpec]] = {}
         for spec in latest.values():
             found.setdefault(spec.on, []).append(spec)
@@ -170,11 +186,14 @@ class Constraints:
     @cached_property
     def watched(self) -> frozenset[str]:
         """The machines whose entities can be a contract's evidence."""
-        clauses = self.clauses.values()
-        return frozenset(t.machine for c in clauses for t in (*c.facts, *c.watches, *c.protects))
+        templates: list[Template] = []
+        for spec in self.clauses.values():
+            templates += [*spec.facts, *spec.watches, *spec.protects]
+        return frozenset(template.machine for template in templates)
 
     @cached_property
     def secret_names(self) -> frozenset[str]:
+        """The name of every argument or field that the policy makes secret."""
         named = (name for binding in self.bindings.values() for name in binding.secret)
         return frozenset(named).union(*(required.secret for required in self.requirements.values()))
 
@@ -182,7 +201,9 @@ class Constraints:
     def reloaded(self) -> frozenset[str]:
         """The machines whose entities may be loaded more than once."""
         fresh = [template for required in self.requirements.values() for template in required.fresh]
-        fresh += (template for c in self.clauses.values() if c.fresh for template in c.facts)
+        for spec in self.clauses.values():
+            if spec.fresh:
+                fresh += spec.facts
         aging = (machine.name for machine in self.machines.values() if machine.max_age)
         return frozenset([*aging, *(template.machine for template in fresh)])
 
@@ -204,6 +225,7 @@ class Constraints:
 
     @cached_property
     def fingerprint(self) -> str:
+        """The hash of the policy, which each verdict stores."""
         return self.stands_for or fingerprint_of(self.name, self.description)
 
 

@@ -19,9 +19,15 @@ Condition = Callable[[Contract, View], Answer]
 
 @dataclass(frozen=True, slots=True)
 class Assumption:
-    """Wakes when `holds` stops holding: facts by entity, or a function of what it `watches`.
+    """A trigger that wakes a contract when something stops being true.
 
-    With `fresh`, it also wakes when an entity of the facts has gone unobserved for so long.
+    Attributes:
+        holds: Facts by entity, as in `{"flight:{flight}": {"state": "confirmed"}}`, or a function
+            of `(contract, view)` that answers as a rule does.
+        watches: The entities, paths or machines whose changes make the watcher look. A function
+            needs them.
+        fresh: Seconds, or a timedelta. The contract also wakes when an entity of the facts has gone
+            unobserved for so long.
     """
 
     holds: Mapping[str, Data] | Condition
@@ -32,10 +38,13 @@ class Assumption:
 
 @dataclass(frozen=True, slots=True)
 class Deadline:
-    """Is breached unless the facts are `met` in time, by the gate's clock.
+    """A trigger that wakes a contract unless some facts come true in time, by the gate's clock.
 
-    `at` is a time, or the field of the step's data that has one. `after` counts from the step.
-    Facts that come true late discharge it too, unless `accept_late` is off.
+    Attributes:
+        met: The facts, by entity.
+        at: A time with a zone, or the field of the step's data that has one. Give this or `after`.
+        after: Seconds, or a timedelta, counted from the step.
+        accept_late: Whether facts that come true late discharge the contract too.
     """
 
     met: Mapping[str, Data]
@@ -47,14 +56,23 @@ class Deadline:
 
 @dataclass(frozen=True, slots=True)
 class ExternalEffect:
-    """Wakes when the step's tool fails, is in doubt, or has not succeeded `within` this time."""
+    """A trigger that wakes a contract when the step's tool fails, is in doubt, or is late.
+
+    Attributes:
+        within: How long the tool has to succeed, in seconds or as a timedelta.
+    """
 
     within: float | timedelta
 
 
 @dataclass(frozen=True, slots=True)
 class Contradiction:
-    """Wakes when these entities disagree on one of `fields`, of which `state` can be one."""
+    """A trigger that wakes a contract when entities disagree.
+
+    Attributes:
+        between: Templates for two entities or more.
+        fields: The fields on which they must agree. `state` can be one.
+    """
 
     between: Sequence[str]
     fields: str | Sequence[str]
@@ -68,6 +86,8 @@ Affected = Callable[[Contract, View], Iterable[str]]
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class ContractSpec:
+    """A kind of contract, as `Policy.contract` declared it. That method describes the fields."""
+
     name: str
     version: int
     description: str
@@ -103,16 +123,19 @@ class ContractSpec:
 
     @property
     def reference(self) -> str:
+        """The versioned name by which an open contract finds this again."""
         return f"{self.name}@{self.version}"
 
     @property
     def templates(self) -> list[Template]:
+        """Every template that is filled from the opening step's data."""
         named = [self.rollback] if isinstance(self.rollback, Template) else []
         places = [*self.scope, *self.protects, *self.until, *self.facts, *self.watches]
         return [self.id, self.signature, *places, *named]
 
 
 def with_trigger(spec: ContractSpec, trigger: Trigger, names: Names) -> ContractSpec:
+    """Check a trigger, and return the spec with the fields that come from it."""
     where = f"Contract {spec.name!r}"
     match trigger:
         case Assumption(holds) if callable(holds):
@@ -121,9 +144,10 @@ def with_trigger(spec: ContractSpec, trigger: Trigger, names: Names) -> Contract
                 raise PolicyError(f"{where}: a function needs watches=, and cannot have fresh=.")
             watches = names.places(trigger.watches)
             return replace(spec, profile="assumption", holds=holds, watches=watches)
-        case Assumption(holds) if holds:
+        case Assumption(holds) if holds and not callable(holds):
             fresh = None if trigger.fresh is None else validation.span(trigger.fresh, "fresh")
-            facts, watches = names.facts(holds), names.places(trigger.watches)
+            facts = names.facts(holds)
+            watches = names.places(trigger.watches)
             return replace(spec, profile="assumption", facts=facts, watches=watches, fresh=fresh)
         case Deadline(met) if met:
             at, after = trigger.at, trigger.after
@@ -145,13 +169,16 @@ def with_trigger(spec: ContractSpec, trigger: Trigger, names: Names) -> Contract
 
 
 def checked(spec: ContractSpec) -> ContractSpec:
+    """Return the spec if its options make sense together, or raise `PolicyError`."""
     where = f"Contract {spec.name!r}"
     if not spec.scope:
         raise PolicyError(f"{where} needs a scope: what its remedy may touch.")
     if spec.profile in ("assumption", "contradiction") and not (spec.until or spec.expires):
         raise PolicyError(f"{where} would never end. Give it until= or expires=.")
     counts = {"version": spec.version, "rounds": spec.rounds}
-    for name, count in (counts | {"radius": 1 if spec.radius is None else spec.radius}).items():
+    if spec.radius is not None:
+        counts["radius"] = spec.radius
+    for name, count in counts.items():
         if not isinstance(count, int) or count < 1:
             raise PolicyError(f"{where}: {name} must be a count from 1.")
     if not isinstance(spec.priority, int) or abs(spec.priority) >= 2**31:

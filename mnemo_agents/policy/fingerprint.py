@@ -70,6 +70,7 @@ class CodeHashes:
 
 
 def _of_rule(code: Code) -> str:
+    """Hash a function that judges, or a schema."""
     if isinstance(code, type):
         return _of_schema(code) if issubclass(code, BaseModel) else code.__qualname__
     settings = settings_of(code, plain_is_hashed=True, reads_the_world=False)
@@ -77,11 +78,13 @@ def _of_rule(code: Code) -> str:
 
 
 def _of_reconciler(code: Code) -> str:
+    """Hash a function that reads the world, whose lists and dicts are therefore state."""
     settings = settings_of(code, plain_is_hashed=True, reads_the_world=True)
     return _hash(code, _plain_values(code), settings)
 
 
 def _of_schema(schema: type[BaseModel]) -> str:
+    """Hash a pydantic model: its source, its JSON Schema and its validators' settings."""
     declared = schema.__pydantic_decorators__
     settings: Found = {}
     validators = {name: one.func for name, one in declared.field_validators.items()}
@@ -107,7 +110,10 @@ def _plain_values(code: Code) -> list[object]:
 
 
 def _hash(code: Code, plain: object, settings: Found) -> str:
-    """Logs hold hashes of the first two parts alone, so the third is added only if it has any."""
+    """Hash a function's text, its plain values and its settings.
+
+    Logs hold hashes of the first two alone, so the third is added only if it has any.
+    """
     parts = [text_of(inspect.unwrap(code)), sketch(plain)]
     if settings:
         parts.append(settings)
@@ -153,6 +159,7 @@ def describe_policy(
 
 
 def describe_machine(machine: Machine, code: CodeHashes) -> Data:
+    """A machine as stored data."""
     return {
         "name": machine.name,
         "initial": machine.initial,
@@ -172,6 +179,7 @@ def describe_loader(loader: Loader | None, code: CodeHashes) -> str | None:
 
 
 def describe_requirements(required: Requirements, code: CodeHashes) -> Data:
+    """An action's requirements as stored data."""
     return {
         "schema": code.of(required.schema),
         "depends_on": _by_text(required.depends_on),
@@ -186,6 +194,7 @@ def describe_requirements(required: Requirements, code: CodeHashes) -> Data:
 
 
 def describe_rule(rule: Rule, code: CodeHashes) -> Data:
+    """A rule as stored data."""
     return {
         "name": rule.name,
         "machine": rule.machine,
@@ -196,6 +205,7 @@ def describe_rule(rule: Rule, code: CodeHashes) -> Data:
 
 
 def describe_invariant(invariant: Invariant, code: CodeHashes) -> Data:
+    """An invariant as stored data."""
     return {
         "name": invariant.name,
         "machines": invariant.machines,
@@ -205,6 +215,7 @@ def describe_invariant(invariant: Invariant, code: CodeHashes) -> Data:
 
 
 def describe_undo(undo: Undo, code: CodeHashes) -> Data:
+    """An action's class of reversibility as stored data."""
     return {
         "kind": undo.kind,
         "tool": None if undo.tool is None else describe_binding(undo.tool, code),
@@ -215,6 +226,7 @@ def describe_undo(undo: Undo, code: CodeHashes) -> Data:
 
 
 def describe_contract(spec: ContractSpec, code: CodeHashes) -> Data:
+    """A kind of contract as stored data."""
     rollback = spec.rollback
     return {
         "name": spec.name,
@@ -251,6 +263,7 @@ def describe_contract(spec: ContractSpec, code: CodeHashes) -> Data:
 
 
 def describe_binding(binding: Binding, code: CodeHashes) -> Data:
+    """A tool's binding as stored data."""
     observes = binding.observes
     described: dict[str, object] = {
         "tool": binding.tool,

@@ -20,6 +20,8 @@ Dependencies = Callable[[Step], Mapping[str, Data]]
 
 @dataclass(frozen=True, slots=True)
 class Requirements:
+    """What one action needs. `Policy.requires` describes the fields."""
+
     schema: type[BaseModel] | None = None
     depends_on: Mapping[Template, Data] = field(default_factory=dict)
     evidence: tuple[Template, ...] = ()
@@ -34,12 +36,15 @@ class Requirements:
 
     @property
     def templates(self) -> list[Template]:
+        """Every template that is filled from a step's data."""
         names = [template for template in (self.once, self.group) if template]
         return [*self.depends_on, *self.evidence, *self.fresh, *self.scopes, *names]
 
 
 @dataclass(frozen=True, slots=True)
 class Machine:
+    """A state machine, with the loader that fetches its entities, if it has one."""
+
     name: str
     initial: str
     # Action -> state before -> state after.
@@ -49,6 +54,7 @@ class Machine:
     max_age: timedelta | None = None
 
     def legal_actions(self, state: str) -> list[str]:
+        """The actions that can be taken from a state."""
         return [action for action, edges in self.actions.items() if state in edges]
 
     def state_after(self, action: str, state: str) -> str:

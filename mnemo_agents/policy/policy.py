@@ -48,10 +48,29 @@ _DEFAULT_RETRIES = 2
 
 
 class Policy(RecoveryDeclarations, Displayed):
-    """What the gate admits. Declare a machine before anything that names it.
+    """The rules that a gate enforces: on tools, on their calls, and on the things they change.
 
-    `fails` applies to every tool, as it does in `writes`. Change `version` to mark a change
-    that the fingerprint cannot see, such as one in a module's constant or helper function.
+    Each method adds one declaration, and raises `PolicyError` at the line that makes a mistake.
+    Declare a machine before anything that names it.
+
+    Args:
+        name: The policy's name in the log: up to 100 letters, digits, spaces, `_` and `-`.
+        fails: What shows, for every tool, that a call did nothing. It is as in `writes`.
+        version: Text that is part of the fingerprint. Change it to mark a change that the
+            fingerprint cannot see, such as one in a module's constant or helper function.
+
+    Raises:
+        PolicyError: If the name or `fails` is not valid.
+
+    Example:
+        ```python
+        from mnemo_agents import Policy
+
+        policy = Policy("shop")
+        policy.reads("get_*")
+        policy.writes("refund", once="refund:{order_id}")
+        policy.limit("refund", total="amount", at_most=500, per="caller")
+        ```
     """
 
     def __init__(self, name: str, *, fails: Failures = (), version: str | None = None) -> None:
@@ -63,6 +82,7 @@ class Policy(RecoveryDeclarations, Displayed):
 
     @property
     def name(self) -> str:
+        """The name under which the log records this policy."""
         return self._constraints.name
 
     @property
@@ -78,7 +98,26 @@ class Policy(RecoveryDeclarations, Displayed):
         actions: Mapping[str, Mapping[str, str]] | None = None,
         states: Sequence[str] = (),
     ) -> None:
-        """Declare a kind of entity. `states` adds those that only an observation reaches."""
+        """Declare a kind of entity, with its states and the actions that move between them.
+
+        Args:
+            name: The machine's name. Its entities are called `name:id`.
+            initial: The state of an entity that has no records.
+            actions: For each action, the state that it leads to from each state where it is legal.
+            states: Further states, which only an observation reaches.
+
+        Raises:
+            PolicyError: If the machine is declared twice, a name is not valid, or no action
+                mentions the initial state.
+
+        Example:
+            ```python
+            from mnemo_agents import Policy
+
+            policy = Policy("shop")
+            policy.machine("order", initial="new", actions={"place": {"new": "pending"}})
+            ```
+        """
         if checking.word(name, "A machine's name") in self._constraints.machines:
             raise PolicyError(f"Machine {name!r} is declared twice. Merge the two.")
         edges = checking.edges(name, {} if actions is None else actions)
@@ -103,13 +142,26 @@ class Policy(RecoveryDeclarations, Displayed):
         once: str | None = None,
         group: str | None = None,
     ) -> None:
-        """Declare what an action needs, whoever proposes it. Names are templates over its data.
+        """Declare what an action needs, whoever proposes it.
 
-        `schema` validates the data. `depends_on` maps entities to facts that must hold, or is a
-        function of the step that does, and makes the step their dependent. `evidence` names
-        entities that must have been observed, and `fresh` those that must have been observed
-        lately. `scopes` are held while the effect is in flight. `once` is a business key, which
-        only one effective record can hold. Steps of one `group` are unwound together.
+        Entities, scopes and keys are templates over the step's data, such as `"flight:{flight}"`.
+
+        Args:
+            machine: The machine's name.
+            action: One of its actions.
+            schema: A pydantic model that validates the step's data.
+            depends_on: Facts that must hold, by entity, or a function of the step that returns
+                them. The step becomes a dependent of those entities.
+            evidence: Entities that must have been observed.
+            fresh: Entities that must have been observed lately, each with its greatest age, in
+                seconds or as a timedelta.
+            scopes: Further scopes to hold while the step's effect is in flight.
+            once: A business key, which only one effective record can hold.
+            group: The name of a group, whose steps are unwound together.
+
+        Raises:
+            PolicyError: If a name is unknown, the action has requirements already, or a template
+                would store a secret.
         """
         where = f"Action {action!r} of {machine!r}"
         names = self._names(where)
@@ -150,12 +202,37 @@ class Policy(RecoveryDeclarations, Displayed):
     def rule(
         self, machine: str, *actions: str, name: str | None = None, shadow: bool = False
     ) -> Callable[[_Rule], _Rule]:
-        """Decorate `check(step, view)`, which judges these actions, or all if none is named.
+        """Decorate a function of `(step, view)` that judges each step of some actions.
 
-        It passes on `None` or `True`. It rejects on `False`, a message, a `Reject` or an
-        exception, and asks for a person on an `Escalate`. It may run more than once for one
-        proposal, so it must have no side effects. The action `"compensate"` stands for the
-        compensation or supersession of one of the machine's records.
+        It passes on `None` or `True`. It rejects on `False`, a message, a `Reject` or an exception,
+        and asks for a person on an `Escalate`. It may yield several answers. It may run more than
+        once for one proposal, so it must have no side effects, and it cannot be async.
+
+        Args:
+            machine: The machine's name.
+            *actions: The actions to judge, or none for all of them. `"compensate"` stands for the
+                compensation or supersession of one of the machine's records.
+            name: What verdicts call it. By default, the function's name.
+            shadow: Whether to record what it would have rejected, and block nothing.
+
+        Returns:
+            A decorator, which registers the function and returns it unchanged.
+
+        Raises:
+            PolicyError: If a name is unknown, or the function is async or takes other parameters.
+
+        Example:
+            ```python
+            from mnemo_agents import Policy
+
+            policy = Policy("shop")
+            policy.machine("order", initial="new", actions={"place": {"new": "pending"}})
+
+            @policy.rule("order", "place")
+            def within_budget(step, view):
+                if view.sum("order", "amount", state="pending") + step.data["amount"] > 100:
+                    return "That is over the budget."
+            ```
         """
         if callable(machine):
             raise PolicyError("Say what the rule judges, as in @policy.rule('order', 'place').")
@@ -176,10 +253,21 @@ class Policy(RecoveryDeclarations, Displayed):
     def invariant(
         self, *machines: str, name: str | None = None, shadow: bool = False
     ) -> Callable[[_Invariant], _Invariant]:
-        """Decorate `check(changed, view)`, which judges the state that a whole proposal leaves.
+        """Decorate a function of `(changed, view)` that judges the state a proposal leaves.
 
-        It runs if the proposal changes entities of these machines, gets those, and answers as a
-        rule does.
+        It gets the list of changed entities of these machines, and answers as a rule does.
+
+        Args:
+            *machines: It runs if the proposal changes an entity of one of these.
+            name: What verdicts call it. By default, the function's name.
+            shadow: Whether to record what it would have rejected, and block nothing.
+
+        Returns:
+            A decorator, which registers the function and returns it unchanged.
+
+        Raises:
+            PolicyError: If a machine is unknown, or the function is async or takes other
+                parameters.
         """
         if not machines or callable(machines[0]):
             raise PolicyError("Say what the invariant judges, as in @policy.invariant('order').")
@@ -198,10 +286,35 @@ class Policy(RecoveryDeclarations, Displayed):
     def loader(
         self, machine: str, *, max_age: float | timedelta | None = None
     ) -> Callable[[_Loader], _Loader]:
-        """Decorate `load(id)`, which fetches an entity that is unknown or older than `max_age`.
+        """Decorate a function of `(id)` that fetches an entity from your own system.
 
-        It returns facts (`{"state": ..., other fields}`), or `None` if there is no such thing.
-        It runs outside the transaction, and gets `tenant` too if it has such a parameter.
+        It runs when a check reads an entity that is unknown or too old, outside the transaction,
+        and may be async. It returns facts (`{"state": ..., other fields}`), or `None` if there is
+        no such thing. It gets `tenant` too if it has such a parameter.
+
+        Args:
+            machine: The machine whose entities it fetches.
+            max_age: How long what it fetched stays good, in seconds or as a timedelta. By default,
+                for ever.
+
+        Returns:
+            A decorator, which registers the function and returns it unchanged.
+
+        Raises:
+            PolicyError: If the machine is unknown or has a loader already, or the function takes
+                other parameters.
+
+        Example:
+            ```python
+            from mnemo_agents import Policy
+
+            policy = Policy("shop")
+            policy.machine("order", initial="new", actions={"place": {"new": "pending"}})
+
+            @policy.loader("order", max_age=60)
+            async def load_order(id):
+                return {"state": "pending", "amount": 40}
+            ```
         """
         declared = self._names().machine(machine)
         if declared.loader is not None:
@@ -231,13 +344,26 @@ class Policy(RecoveryDeclarations, Displayed):
         fails: Failures = (),
         secret: str | Sequence[str] = (),
     ) -> None:
-        """Name tools that change nothing, or patterns of them. An exact name wins over a pattern.
+        """Name tools that change nothing. A read is safe to repeat, and is never in doubt.
 
-        `entity` is what the call shows the model. `observes` turns the result into observations:
-        `True` takes it as facts about `entity`, and a function `(arguments, result)` returns
-        facts by entity. `remembers(arguments, result)` returns a dict for `call.memory`.
+        An exact name wins over a pattern, and a narrower pattern over a wider one.
+
+        Args:
+            *tools: The names of tools, or patterns such as `"get_*"`.
+            entity: The entity that a call shows the model: a template such as `"order:{order_id}"`,
+                or a function of the arguments.
+            observes: Turns the result into observations. `True` takes it as facts about `entity`,
+                and a function of `(arguments, result)` returns facts by entity.
+            remembers: A function of `(arguments, result)` that returns a dict for `call.memory`.
+            fails: What shows that a call failed. It is as in `writes`.
+            secret: The names of arguments that must never be stored.
+
+        Raises:
+            PolicyError: If a tool is bound twice, or an option is not valid.
         """
-        for tool in validation.tools(tools, "policy.reads('get_*')") if tools else ():
+        if not tools:
+            return
+        for tool in validation.tools(tools, "policy.reads('get_*')"):
             binding = Binding(tool=tool, observes=observes, remembers=remembers)
             self._bind(binding, entity, fails, secret)
 
@@ -257,24 +383,54 @@ class Policy(RecoveryDeclarations, Displayed):
         timeout: float | timedelta | None = None,
         reconcile: Reconciler | None = None,
     ) -> None:
-        """Name tools that change something, or patterns of them. Each call runs at most once.
+        """Name tools that change something. Each call runs at most once.
 
-        With `entity` and `action`, the call is a step of a machine, with its arguments as the
-        data. `entity` is a template, or a function of the arguments.
+        With `entity` and `action`, a call is a step of a machine, with its arguments as the data.
 
-        `once` is a business key. `fails` says what shows that nothing happened: exception types,
-        the start of a text result, or a function of the result. `secret` arguments are never
-        stored. An `idempotent` tool is tried again, `retries` times, under one idempotency key;
-        give an argument's name to have the key passed in it. Past `timeout`, the effect is in
-        doubt until the tool returns. `reconcile(effect)` lets a worker ask how a doubt ended.
+        Args:
+            tool: A tool's name, or a pattern such as `"cancel_*"`.
+            *more: Further names or patterns, which get the same options.
+            entity: The entity that a call changes: a template such as `"order:{order_id}"`, or a
+                function of the arguments.
+            action: The machine's action that a call takes.
+            once: A template for a business key, which stops a repeat however the model words it.
+            observes: Turns the result into observations. `True` takes it as facts about `entity`,
+                and a function of `(arguments, result)` returns facts by entity.
+            remembers: A function of `(arguments, result)` that returns a dict for `call.memory`.
+            fails: What shows that nothing happened: exception types, the start of a text result, or
+                a function of the result. Any other exception leaves the effect in doubt.
+            secret: The names of arguments that must never be stored.
+            idempotent: Whether the tool may be tried again under one idempotency key. Give an
+                argument's name to have the key passed in it.
+            retries: How many more times to try an idempotent tool. By default, 2.
+            timeout: Seconds, or a timedelta, after which the effect is in doubt until the tool
+                returns.
+            reconcile: A function of `(effect)`, which may be async, by which a worker asks how a
+                doubt ended. It returns `"done"`, `"failed"`, or `None` if it cannot tell yet.
+
+        Raises:
+            PolicyError: If a tool is bound twice, an option is not valid, or a template would store
+                a secret.
+
+        Example:
+            ```python
+            from mnemo_agents import Policy
+
+            policy = Policy("shop")
+            policy.machine("order", initial="new", actions={"place": {"new": "pending"}})
+            policy.writes("place_order", entity="order:{order_id}", action="place")
+            ```
         """
-        tools, where = validation.tools((tool, *more), "policy.writes('refund')"), f"Tool {tool!r}"
+        tools = validation.tools((tool, *more), "policy.writes('refund')")
+        where = f"Tool {tool!r}"
         if (entity is None) != (action is None):
             raise PolicyError(f"{where}: give entity= and action= together, or neither.")
         if reconcile is not None:
             validation.function(reconcile, f"{where}: reconcile", ["effect"], may_be_async=True)
         if retries is not None and not (idempotent and isinstance(retries, int) and retries >= 0):
             raise PolicyError(f"{where}: retries needs idempotent=True, and a count from 0.")
+        if retries is None:
+            retries = _DEFAULT_RETRIES if idempotent else 0
         binding = Binding(
             tool=tool,
             action=CALL_ACTION if action is None else action,
@@ -283,7 +439,7 @@ class Policy(RecoveryDeclarations, Displayed):
             once=None if once is None else self._names(where).text(once),
             reconcile=reconcile,
             idempotent=idempotent,
-            retries=_DEFAULT_RETRIES if idempotent and retries is None else retries or 0,
+            retries=retries,
             timeout=None
             if timeout is None
             else validation.span(timeout, "timeout").total_seconds(),
@@ -294,7 +450,34 @@ class Policy(RecoveryDeclarations, Displayed):
     def check(
         self, *tools: str, name: str | None = None, shadow: bool = False
     ) -> Callable[[_Check], _Check]:
-        """Decorate `check(call, view)`, which judges the calls of these tools, reads too."""
+        """Decorate a function of `(call, view)` that judges the calls of some tools, reads too.
+
+        It gets a `CallView` and a `View`, and answers as a `rule` does. It runs inside the
+        admitting transaction, so it cannot be async: fetch what another system says in a `loader`.
+
+        Args:
+            *tools: The names of tools, or patterns such as `"get_*"`.
+            name: What verdicts call it. By default, the function's name.
+            shadow: Whether to record what it would have rejected, and block nothing.
+
+        Returns:
+            A decorator, which registers the function and returns it unchanged.
+
+        Raises:
+            PolicyError: If no tool is named, or the function is async or takes other parameters.
+
+        Example:
+            ```python
+            from mnemo_agents import Policy
+
+            policy = Policy("shop")
+
+            @policy.check("get_orders")
+            def own_orders_only(call, view):
+                if call.args["user_id"] != call.caller:
+                    return "Those orders are not yours."
+            ```
+        """
         patterns = validation.tools(tools, "@policy.check('refund')")
 
         def register(check: _Check) -> _Check:
@@ -314,7 +497,35 @@ class Policy(RecoveryDeclarations, Displayed):
         name: str | None = None,
         shadow: bool = False,
     ) -> None:
-        """Allow these tools so many `calls` together, or `at_most` in `total` of one argument."""
+        """Bound the number of calls of some tools, or the total of one of their arguments.
+
+        It counts the calls that were admitted and have not definitely failed, across processes. The
+        tools share the limit. A call that would pass it is rejected as `limit_exceeded`.
+
+        Args:
+            *tools: The names of tools, or patterns such as `"get_*"`.
+            calls: The most calls to allow. Give this, or else `total` and `at_most`.
+            total: The argument to add up. `a.b` is the key `b` in the argument `a`, or in each of
+                its items. A negative amount frees nothing.
+            at_most: The greatest total to allow.
+            per: Whose calls count together: `"thread"`, `"caller"` or `"tenant"`. A limit per
+                caller rejects a run that names none.
+            within: How long a call counts for, in seconds or as a timedelta. By default, for ever.
+            name: What verdicts call it. A limit with a name keeps its count when its tools change.
+            shadow: Whether to record what it would have rejected, and block nothing.
+
+        Raises:
+            PolicyError: If the options do not make one limit, or `total` is a secret argument.
+
+        Example:
+            ```python
+            from mnemo_agents import Policy
+
+            policy = Policy("shop")
+            policy.limit("search_*", calls=20, per="thread")
+            policy.limit("refund", total="amount", at_most=500, per="caller", within=86400)
+            ```
+        """
         limit = Limit.declare(
             tools,
             calls=calls,
@@ -337,7 +548,32 @@ class Policy(RecoveryDeclarations, Displayed):
         name: str | None = None,
         shadow: bool = False,
     ) -> None:
-        """Refuse a value of these arguments that the model has made up."""
+        """Refuse a value of some arguments that the model has made up.
+
+        Each value must be a copy from a message of the user's, or from the result of a call that
+        succeeded. Text is taken as it is, every character of it, and only what surrounds it in the
+        source is forgiven: `Refund (#W17).` is a source for `W17`, and `4125` is none for `12`. A
+        number or a time may be spelt in another way. Any other value is rejected as `unsourced`.
+
+        Args:
+            tools: A tool's name or a pattern, or a list of them.
+            *arguments: The arguments to trace, through lists, models and dicts. `a.b` is the key
+                `b` in the argument `a`, or in each of its items.
+            by: The sources that count: `"user"`, and names or patterns of tools. By default, all.
+            name: What verdicts call it. By default, `sourced`.
+            shadow: Whether to record what it would have rejected, and block nothing.
+
+        Raises:
+            PolicyError: If no tool or no argument is named.
+
+        Example:
+            ```python
+            from mnemo_agents import Policy
+
+            policy = Policy("shop")
+            policy.sourced("send_mail", "to", by=["user", "get_contact"])
+            ```
+        """
         self._add_call_rule(Sourced.declare(tools, arguments, by=by, name=name, shadow=shadow))
 
     def _add_call_rule(self, rule: CallRule) -> None:
@@ -355,14 +591,17 @@ class Policy(RecoveryDeclarations, Displayed):
         self._constraints = grown
 
     def _about(self, binding: Binding, entity: str | Locator, where: str) -> Binding:
-        names, machines = self._names(where), self._constraints.machines.values()
+        """Add to a binding the entity that its calls are about, as a template or a function."""
+        names = self._names(where)
         if not callable(entity):
             template = names.entity(entity, () if binding.action is None else (CALL,))
             if binding.action is not None:
                 names.action(template.machine, binding.action)
             return replace(binding, entity=template)
         validation.function(entity, f"{where}: entity", ["arguments"])
-        if not (able := [m.name for m in machines if binding.action in (None, *m.actions)]):
+        machines = self._constraints.machines
+        able = [name for name in machines if binding.action in (None, *machines[name].actions)]
+        if not able:
             what = f"the action {binding.action!r}" if binding.action else "been declared"
             raise PolicyError(f"{where}: no machine has {what}. Declare it first.")
         return replace(binding, locate=entity, candidates=tuple(able))
@@ -374,8 +613,10 @@ class Policy(RecoveryDeclarations, Displayed):
         fails: Failures,
         secret: str | Sequence[str],
     ) -> None:
+        """Check the options that reads and writes share, and add the binding."""
         where = f"Tool {binding.tool!r}"
-        binding = binding if entity is None else self._about(binding, entity, where)
+        if entity is not None:
+            binding = self._about(binding, entity, where)
         if binding.tool in self._constraints.bindings:
             raise PolicyError(f"{where} is bound twice. Keep one of reads() and writes().")
         if binding.observes is True and entity is None:
@@ -395,10 +636,12 @@ class Policy(RecoveryDeclarations, Displayed):
 
 
 def default_policy() -> Policy:
+    """The policy of a gate that was given none: every tool is a write with no machine."""
     policy = Policy("default")
     policy.writes("*")
     return policy
 
 
 def constraints_of(policy: Policy) -> Constraints:
+    """A policy's declarations so far, for the library's own use."""
     return policy._constraints

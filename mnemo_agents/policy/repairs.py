@@ -24,6 +24,8 @@ from mnemo_agents.rules import validation
 
 
 class RecoveryDeclarations:
+    """The methods of `Policy` that declare contracts, and how actions are undone."""
+
     _constraints: Constraints
     _fails: tuple[Failure, ...]
 
@@ -52,23 +54,59 @@ class RecoveryDeclarations:
         displacement: Mapping[str, float] | None = None,
         rollback: bool | str = False,
     ) -> None:
-        """Declare a contract, which each step of `(machine, action)`, or call of a tool, opens.
+        """Declare what a step relies on, so that its failure wakes a repair.
 
-        When `trigger` wakes it, its continuation may propose a remedy within `scope`, in at most
-        `rounds` tries. Names are templates over the step's data. docs/contracts.md has the rest.
+        Each admitted step of `on` opens the contract `name/id`. When `trigger` wakes it, its
+        continuation may propose a remedy. Names are templates over the step's data. `guard`,
+        `validator` and `resolved` are functions of `(contract, view)` that answer as a rule does.
+
+        Args:
+            name: The name of this kind of contract.
+            trigger: What wakes it: an `Assumption`, `Deadline`, `ExternalEffect` or
+                `Contradiction`.
+            on: The `(machine, action)`, or the write tool, whose steps open it.
+            scope: The entities, paths or whole machines that a remedy may touch.
+            id: Which contract a step opens or renews. By default, the id of the step's entity, or
+                for an `ExternalEffect` that of its record.
+            version: An open contract finds its code by name and version, so keep an old version
+                declared until its contracts have closed.
+            description: What it is for, in words that a person or a model will read.
+            until: Facts, by entity, that end it.
+            expires: Seconds, or a timedelta, after which it ends. An assumption or a contradiction
+                needs this or `until`.
+            obligation: Whether a replan is forbidden to drop it. By default, true of a deadline.
+            priority: Of the contracts that are due, the highest goes first.
+            signature: Names the kind of failure, for finding earlier remedies. By default, `name`.
+            protects: Further entities that no proposal may change while its failure is open.
+            guard: Says whether a failure matters.
+            validator: Says whether the state that a remedy leaves is good.
+            resolved: Says whether observations show the failure to be over.
+            affected: A function of `(contract, view)` that names the entities that were hit. A
+                remedy may edit no existing entity but those and their dependents.
+            rounds: How many remedies to try for one failure, before it escalates.
+            radius: The most entities that one repair may edit.
+            displacement: By field, the most that a remedy's changes to it may add up to.
+            rollback: Whether its scope goes back to where it last settled before it escalates, or
+                the name of the restore point to go back to.
+
+        Raises:
+            PolicyError: If a name is unknown, an option is not valid, or this version is declared
+                already.
         """
         where = f"Contract {checking.word(name, 'A contract name')!r}"
         names = self._names(where)
+        if id is None and isinstance(trigger, ExternalEffect):
+            # Each effect is followed by a contract of its own.
+            contract_id = Template(f"{{{RECORD}}}")
+        else:
+            contract_id = names.text(id or "{@id}")
         spec = ContractSpec(
             name=name,
             version=version,
             description=description,
             on=self._opening_action(on, names, where),
             tool=on if isinstance(on, str) else None,
-            # By default, each effect is followed by a contract of its own.
-            id=Template(f"{{{RECORD}}}")
-            if id is None and isinstance(trigger, ExternalEffect)
-            else names.text(id or "{@id}"),
+            id=contract_id,
             scope=names.places(scope),
             protects=names.places(protects),
             until=names.facts(until),
@@ -93,7 +131,15 @@ class RecoveryDeclarations:
         self._add("clauses", spec.reference, spec)
 
     def reversible(self, machine: str, action: str) -> None:
-        """The action's record can be withdrawn though its tool has run: nothing needs undoing."""
+        """Declare that an action needs no undoing: its record can simply be withdrawn.
+
+        Args:
+            machine: The machine's name.
+            action: One of its actions.
+
+        Raises:
+            PolicyError: If the action is unknown, or has a class of reversibility already.
+        """
         self._classify(machine, action, Undo("reversible"))
 
     def compensable(
@@ -109,21 +155,34 @@ class RecoveryDeclarations:
         retries: int = 2,
         reconcile: Reconciler | None = None,
     ) -> None:
-        """Withdrawing the action's record stages the tool `undo`. After `within`, it escalates.
+        """Declare the tool that undoes an action. Withdrawing the action's record stages it.
 
-        The tool gets the entity's data, or what `arguments` makes of that. If it still fails
-        after `retries` more tries, its effect is dead, and waits for a person.
+        Args:
+            machine: The machine's name.
+            action: One of its actions.
+            undo: The name of the tool. Without one, nothing is run.
+            arguments: A function of the entity's data that returns the tool's arguments. By
+                default, the tool gets that data.
+            within: Seconds, or a timedelta, after which a withdrawal needs a person.
+            fails: What shows that the tool did nothing. It is as in `writes`.
+            idempotent: Whether the tool may be tried again after a doubt. It is as in `writes`.
+            retries: How many more times to try. If the tool still fails, its effect is dead, and
+                waits for a person.
+            reconcile: A function of `(effect)`, which may be async, that tells how a doubt ended.
+
+        Raises:
+            PolicyError: If the action is unknown or has a class of reversibility already, or an
+                option is not valid.
         """
         where = f"The undo of {machine}.{action}"
         if undo is not None and not isinstance(undo, str):
             raise PolicyError(f"{where}: name the tool by its name, as text.")
         if not isinstance(retries, int) or retries < 0:
             raise PolicyError(f"{where}: retries must be a count from 0.")
-        for function, parameter in ((arguments, "data"), (reconcile, "effect")):
-            if function is not None:
-                validation.function(
-                    function, where, [parameter], may_be_async=function is reconcile
-                )
+        if arguments is not None:
+            validation.function(arguments, where, ["data"])
+        if reconcile is not None:
+            validation.function(reconcile, where, ["effect"], may_be_async=True)
         failures = (*checking.failures(fails, where), *self._fails)
         binding = Binding(tool=undo or "", action="undo", fails=failures, idempotent=idempotent)
         window = None if within is None else validation.span(within, f"{where}: within")
@@ -131,7 +190,15 @@ class RecoveryDeclarations:
         self._classify(machine, action, Undo("compensable", tool, arguments, window, retries))
 
     def irreversible(self, machine: str, action: str) -> None:
-        """Withdrawing the action's record always needs a person."""
+        """Declare that an action cannot be undone: withdrawing its record needs a person.
+
+        Args:
+            machine: The machine's name.
+            action: One of its actions.
+
+        Raises:
+            PolicyError: If the action is unknown, or has a class of reversibility already.
+        """
         self._classify(machine, action, Undo("irreversible"))
 
     def _classify(self, machine: str, action: str, undo: Undo) -> None:
@@ -141,6 +208,7 @@ class RecoveryDeclarations:
         self._add("undos", key, undo)
 
     def _opening_action(self, on: object, names: Names, where: str) -> tuple[str, str]:
+        """The machine and the action that a contract's `on` stands for."""
         if isinstance(on, tuple | list) and len(on) == 2:
             return names.action(*on)
         binding = self._constraints.binding(on) if isinstance(on, str) else None
@@ -157,5 +225,6 @@ class RecoveryDeclarations:
         return Names(self._constraints.name, self._constraints.machines, where)
 
     def _add(self, table: str, key: object, value: object) -> None:
+        """Add an entry to one of the tables of `Constraints`."""
         grown: dict[str, Any] = {table: {**getattr(self._constraints, table), key: value}}
         self._constraints = replace(self._constraints, **grown)

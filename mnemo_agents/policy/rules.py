@@ -16,12 +16,18 @@ _CENTURY = timedelta(days=36_500)
 
 @dataclass(frozen=True, slots=True)
 class Reject:
-    """What a rule returns to reject with the values that it compared."""
+    """What a rule returns to reject, with the values that it compared.
+
+    Attributes:
+        message: What is wrong, in words that the model will read.
+        expected: What the rule wanted.
+        actual: What it found.
+        entity: The entity that it is about, if not the step's own.
+    """
 
     message: str
     expected: Any = None
     actual: Any = None
-    # What it is about, if not the step's own entity.
     entity: str | None = None
 
 
@@ -38,7 +44,31 @@ class _EscalateFields:
 
 @dataclass(frozen=True, init=False)
 class Escalate(_EscalateFields):
-    """What a rule returns when a person must approve the step."""
+    """What a rule returns when a person must approve the step or the call.
+
+    Attributes:
+        message: Why, in words that the reviewer will read. An approval covers these grounds alone.
+        expected: What the rule would have passed.
+        actual: What it found.
+        entity: The entity that it is about, if not the step's own.
+        expires: How long it waits before it lapses into a rejection. It is given in seconds or as a
+            timedelta, and reads back as a timedelta. By default, it waits for ever.
+
+    Raises:
+        PolicyError: If `expires` is not a positive length of time.
+
+    Example:
+        ```python
+        from mnemo_agents import Escalate, Policy
+
+        policy = Policy("shop")
+
+        @policy.check("refund")
+        def large_refunds(call, view):
+            if call.args["amount"] > 100:
+                return Escalate("This refund is over 100.", expires=3600)
+        ```
+    """
 
     __slots__ = ()
 
@@ -64,6 +94,8 @@ InvariantFunction = Callable[[list[Entity], View], Answer]
 
 @dataclass(frozen=True, slots=True)
 class Rule:
+    """A function of the user's that judges each step of some actions of one machine."""
+
     name: str
     machine: str
     # Empty for every action of the machine.
@@ -72,12 +104,15 @@ class Rule:
     shadow: bool
 
     def covers(self, machine: str, action: str) -> bool:
+        """Whether it judges this action. It judges a withdrawal only if it names `compensate`."""
         named = action in self.actions if self.actions else action != COMPENSATE
         return named and machine == self.machine
 
 
 @dataclass(frozen=True, slots=True)
 class Invariant:
+    """A function of the user's that judges the state which a whole proposal leaves."""
+
     name: str
     machines: tuple[str, ...]
     check: InvariantFunction

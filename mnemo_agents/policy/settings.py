@@ -132,6 +132,7 @@ def _follows_a_like_lambda(own: ast.Lambda, compiled: CodeType) -> bool:
 
 
 def _is_compiled_from(compiled: CodeType, body: ast.expr) -> bool:
+    """Whether some instruction of the code lies within this expression's text."""
     first, last = (body.lineno, body.col_offset), (body.end_lineno, body.end_col_offset)
     for line, end_line, column, end_column in compiled.co_positions():
         if line and end_column and first <= (line, column) and (end_line, end_column) <= last:
@@ -254,6 +255,7 @@ class _State:
             self._note(target, variables)
 
     def _note(self, target: ast.expr, variables: Mapping[str, object]) -> None:
+        """Mark as state what an assignment or a changing method touches."""
         if isinstance(target, ast.Attribute | ast.Subscript):
             is_assigned = not isinstance(target.ctx, ast.Load)
             owner, name = _value_of(target.value, variables), _field_name(target)
@@ -271,6 +273,8 @@ class _State:
 
 
 class _Describer:
+    """Turns the values that a function carries into text that is the same in every process."""
+
     def __init__(self, state: _State) -> None:
         self._state = state
         # With each description is its value, whose id must not be reused meanwhile.
@@ -304,6 +308,7 @@ class _Describer:
         return found
 
     def _of_partial(self, code: partial[object], depth: int) -> Found:
+        """The settings of a `functools.partial`: its function and its arguments."""
         if isinstance(code.func, FunctionType):
             positional = dict(zip(code.func.__code__.co_varnames, code.args, strict=False))
             self._state.learn(code.func, positional | code.keywords)
@@ -314,8 +319,11 @@ class _Describer:
     def _of_function(
         self, function: FunctionType, depth: int, owner: object, plain_is_hashed: bool
     ) -> Found:
-        compiled, wrapped = function.__code__, _attribute(function, "__wrapped__")
-        closure, defaults = closure_of(function), _defaults_of(function)
+        """The settings of a plain function: its defaults, its closure and its object's attributes."""
+        compiled = function.__code__
+        wrapped = _attribute(function, "__wrapped__")
+        closure = closure_of(function)
+        defaults = _defaults_of(function)
         variables = closure | defaults
         if owner is not None and compiled.co_argcount:
             variables[compiled.co_varnames[0]] = owner
@@ -349,6 +357,7 @@ class _Describer:
         return methods | self._settings(values, depth)
 
     def _settings(self, values: Mapping[str, object], depth: int) -> Found:
+        """Describe each of these values, unless it is state."""
         found: Found = {}
         for name, value in values.items():
             if value is _ABSENT or self._state.has(value):
@@ -362,6 +371,7 @@ class _Describer:
         return found
 
     def _describe(self, value: object, depth: int, owner: object = None) -> str:
+        """A short text that stands for one value."""
         if value is None or type(value) in (str, bool):
             return repr(value)
         if type(value) is int:
@@ -375,6 +385,8 @@ class _Describer:
         return self._known[key][1]
 
     def _content(self, value: object, depth: int, owner: object) -> object:
+        """What is hashed of a value, by its type."""
+
         def each(parts: Iterable[object]) -> list[str]:
             return [self._describe(part, depth + 1) for part in list(parts)]
 
@@ -409,7 +421,10 @@ class _Describer:
 
 
 def _text_of(code: Callable[..., object]) -> str:
-    """The standard library is known by its names, since its text changes with Python."""
+    """The source of a callable.
+
+    The standard library is known by its names, since its text changes with Python.
+    """
     with suppress(ValueError):  # it wraps itself
         code = inspect.unwrap(code)
     function = code.__func__ if isinstance(code, MethodType) else code
@@ -451,6 +466,7 @@ def _is_plain_or_code(value: object) -> bool:
 
 
 def _survives_a_sketch(value: object) -> bool:
+    """Whether `sketch` keeps all of a value, so that hashing the sketch is enough."""
     return isinstance(value, float) or (isinstance(value, str | int) and sketch(value) == value)
 
 
@@ -465,6 +481,7 @@ def _defaults_of(function: FunctionType) -> dict[str, object]:
 
 
 def _names_in(compiled: CodeType) -> Iterator[str]:
+    """Every global and attribute name in the code, its inner functions included."""
     yield from (name for name in compiled.co_names if not name.startswith("__"))
     for inner in compiled.co_consts:
         if isinstance(inner, CodeType):
@@ -515,7 +532,10 @@ def _parts_of(value: object) -> Collection[object]:
 
 
 def _is_huge(value: object) -> bool:
-    waiting, visited, count = [value], set[int](), 0
+    """Whether a value holds more than `MAX_VALUES` others."""
+    waiting = [value]
+    visited: set[int] = set()
+    count = 0
     while waiting:
         item = waiting.pop()
         if isinstance(item, str | int | float) or id(item) in visited:

@@ -23,12 +23,16 @@ RECORD = "@record"
 
 @dataclass(frozen=True, slots=True)
 class Template:
-    """`{a}` is the field `a`, and `{a.b}` is a key inside it. Nothing in it is evaluated."""
+    """Text with placeholders that are filled from a step's data.
+
+    `{a}` is the field `a`, and `{a.b}` is a key inside it. Nothing in it is evaluated.
+    """
 
     text: str
 
     @classmethod
     def parse(cls, text: str, where: str, *, builtins: tuple[str, ...] = ()) -> "Template":
+        """Check a template, or raise `PolicyError`. `builtins` are the `@` names allowed here."""
         if not isinstance(text, str) or not text or {"{", "}"} & set(_PLACEHOLDER.sub("", text)):
             raise PolicyError(
                 f"{where}: {text!r} is not a template. Write text with placeholders in braces, "
@@ -42,6 +46,7 @@ class Template:
 
     @property
     def fields(self) -> set[str]:
+        """The fields of the data that it reads."""
         names = _PLACEHOLDER.findall(self.text)
         return {name.partition(".")[0] for name in names if not name.startswith("@")}
 
@@ -52,9 +57,15 @@ class Template:
 
     @property
     def machine(self) -> str:
+        """The machine of the entity that it names."""
         return self.text.partition(":")[0]
 
     def fill(self, data: Data, *, entity: bool = False) -> str:
+        """Make the name from this data, or raise `Malformed`.
+
+        With `entity`, it must be an entity's.
+        """
+
         def value_of(found: re.Match[str]) -> str:
             value: object = data
             for key in found[1].split("."):

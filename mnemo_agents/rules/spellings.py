@@ -186,7 +186,9 @@ class Cuts:
 
     def flags(self, pieces: list[str]) -> str:
         """A letter for each of the text's first pieces, which says what it allows."""
-        mask, start, flags = self._mask, 0, []
+        mask = self._mask
+        start = 0
+        flags = []
         for end in accumulate(map(len, pieces)):
             flags.append(_flag(mask[start : start + 2], mask[end : end + 2]))
             start = end
@@ -199,6 +201,7 @@ class Cuts:
 
 
 def _masked(mask: str, roles: tuple[tuple[re.Pattern[str], str], ...]) -> str:
+    """Replace what each pattern matches with the sign of its role."""
     for pattern, role in roles:
         mask = pattern.sub(partial(_in_role, role), mask)
     return mask
@@ -214,7 +217,8 @@ def _emphasized(found: re.Match[str]) -> str:
 
 def _with_numbers_joined(text: str) -> str:
     """Mask the commas that are inside a number, as in 1,250. Those of a CSV row are not."""
-    lines, commas_in_header = [], 0
+    lines = []
+    commas_in_header = 0
     for line in text.split("\n"):
         commas = line.count(",")
         if commas and commas != commas_in_header:
@@ -228,6 +232,7 @@ def _with_numbers_joined(text: str) -> str:
 
 
 def _joined_if_one_number(found: re.Match[str]) -> str:
+    """Mask the commas among these digits, if they group one number and do not part a list."""
     digits, line = found[0], found.string
     before = line[max(found.start() - 1, 0) : found.start()]
     after = line[found.end() : found.end() + 2]
@@ -243,6 +248,7 @@ def _joined_if_one_number(found: re.Match[str]) -> str:
 
 @lru_cache(maxsize=16384)
 def _flag(at_start: str, at_end: str) -> str:
+    """The letter for a piece, given the mask's two characters round each of its ends."""
     begins, ends = _cut(at_start)[0], _cut(at_end)[1]
     if at_start[1] == _OPENS:
         return OPENING
@@ -320,6 +326,7 @@ def in_source(value: object, quoting: int = 0) -> Iterator[str | Key]:
 
 
 def _in_string(text: str, quoting: int) -> Iterator[str | Key]:
+    """Yield the texts in a string, with any JSON or quoted text inside it read too."""
     if quoting < _MAX_QUOTING and text.lstrip().startswith(("{", "[")):
         with suppress(ValueError, ArithmeticError, RecursionError):
             inner = list(in_source(json.loads(text, parse_float=Decimal), quoting + 1))

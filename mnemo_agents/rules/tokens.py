@@ -82,7 +82,10 @@ def _entries(value: object) -> Iterator[tuple[str | Key, Cuts | None]]:
 
 
 def _given_terms(entry: str | Key) -> set[str]:
-    """A tool may read 1,250 as one number or as two, and say either back."""
+    """The terms of an argument.
+
+    A tool may read 1,250 as one number or as two, and say either back.
+    """
     found = spellings.terms(entry)
     return found | spellings.words(entry) if isinstance(entry, str) else found
 
@@ -96,7 +99,8 @@ class Search:
 
     def __init__(self, values: Sequence[object], salt: str) -> None:
         self.wanted = set(range(len(values)))
-        self._salt, self._hash_of = salt, _Hashes(salt)
+        self._salt = salt
+        self._hash_of = _Hashes(salt)
         # What stands in a result in a secret's place is no source for anything.
         self._spellings = [
             [one for one in dict.fromkeys(spellings.of_value(value)) if one != SECRET]
@@ -121,11 +125,13 @@ class Search:
         return found
 
     def _find(self, kept: str) -> Iterator[int]:
+        """Yield the numbers of the wanted values that stand alone in a note, and are no echo."""
         start = self._first_chance(kept)
         if start is None:
             return
         _, hashes, flags, given = kept.split(":")
-        echoes, open_values = set(_split(given)), set(self.wanted)
+        echoes = set(_split(given))
+        open_values = set(self.wanted)
         for number, index in self._phrases.find(_split(hashes, start)):
             value, sought = self._sought[number]
             last = start + index
@@ -148,12 +154,14 @@ class Search:
         return (min(places) - len(_PREFIX)) // _HASH_LENGTH if places else None
 
     def _is_echo(self, value: int, echoes: set[str]) -> bool:
+        """Whether the call behind a note was itself given this value."""
         if value not in self._terms:
             each = map(spellings.terms, self._spellings[value])
             self._terms[value] = [{self._hash_of[term] for term in terms} for terms in each]
         return any(terms <= echoes for terms in self._terms[value])
 
     def _hashes_of(self, spelling: str | Key) -> Iterator[list[str]]:
+        """Yield each sequence of hashes under which a note could hold a spelling."""
         if isinstance(spelling, Key):
             yield [self._hash_of[spelling]]
             return
@@ -210,7 +218,10 @@ _MAX_OCCURRENCES = 2_000_000
 
 
 class Phrases:
-    """A tree of phrases, in which each node stands for the words on the way to it."""
+    """Finds many sequences of words in one pass over a text, by the method of Aho and Corasick.
+
+    It is a tree of phrases, in which each node stands for the words on the way to it.
+    """
 
     def __init__(self, phrases: Iterable[Sequence[str]]) -> None:
         self._children: list[dict[str, int]] = [{}]
@@ -249,6 +260,7 @@ class Phrases:
         return node
 
     def _link(self) -> None:
+        """Work out, breadth first, where each node falls back to on a mismatch."""
         waiting = deque(self._children[_ROOT].values())
         while waiting:
             parent = waiting.popleft()
@@ -288,7 +300,7 @@ _FIRST_VOWEL_MARK = "\u0590"
 
 
 class Format2Search:
-    """Looks for values, each given as the texts that spell it."""
+    """Traces values, each given as the texts that spell it, to the notes of a store of format 2."""
 
     def __init__(self, values: Sequence[Sequence[str]], salt: str) -> None:
         self._salt = salt

@@ -31,6 +31,7 @@ def one_of(name: object, known: Collection[str], problem: str) -> None:
 
 
 def choices(name: str, known: Collection[str]) -> str:
+    """A sentence that lists the known names, and suggests the closest."""
     if not known:
         return "There are none yet: declare it first."
     close = difflib.get_close_matches(name, known, n=1)
@@ -39,6 +40,7 @@ def choices(name: str, known: Collection[str]) -> str:
 
 
 def listed(value: object) -> tuple[Any, ...]:
+    """An option that takes one value or several, as a tuple."""
     if isinstance(value, set | frozenset):
         # A set has another order in each process, which would reach the fingerprint.
         return tuple(sorted(value, key=lambda item: str(getattr(item, "__qualname__", item))))
@@ -48,6 +50,7 @@ def listed(value: object) -> tuple[Any, ...]:
 
 
 def tools(names: Sequence[Any], example: str) -> tuple[str, ...]:
+    """Check that there are names or patterns of tools. `example` shows how to give them."""
     if wrong := [name for name in names if name_or_none(name) is None]:
         raise PolicyError(
             f"Name a tool by its name, as text, not by {wrong[0]!r:.60}. Write {example}."
@@ -58,6 +61,7 @@ def tools(names: Sequence[Any], example: str) -> tuple[str, ...]:
 
 
 def span(value: float | timedelta, what: str) -> timedelta:
+    """Check a length of time that was given in seconds or as a timedelta."""
     seconds = value.total_seconds() if isinstance(value, timedelta) else value
     if not isinstance(seconds, int | float) or not math.isfinite(seconds) or seconds <= 0:
         raise PolicyError(f"{what} must be a positive timedelta or number of seconds.")
@@ -167,6 +171,7 @@ class PathEnd:
 
 
 def follow(root: Schema, path: str) -> PathEnd:
+    """Follow a dotted path through a schema, as far as the schema declares its keys."""
     here = [root]
     first_free = None
     for depth, name in enumerate(path.split(".")):
@@ -242,6 +247,7 @@ def require_path(tool: str, schema: Schema, path: str, use: str, aliases: Aliase
 
 
 def no_such_key(tool: str, path: str, use: str, end: PathEnd, aliases: Aliases) -> PolicyError:
+    """The error for a path that a tool's schema rules out."""
     if name := end.aliased_field(aliases):
         fix = f"{end.missing!r} is an alias, and rules see the field's own name. Use {name!r}."
     elif end.keys:
