@@ -15,7 +15,10 @@ from mnemo_agents.model.verdict import Reason, Verdict
 
 
 def refusals(draft: Draft) -> Iterator[Reason]:
-    """A refusal or a lapse holds even if the request would need no approval now."""
+    """Object if a person refused this request, or nobody decided in time.
+
+    That holds even if the request would need no approval now.
+    """
     request = draft.request
     for escalation in draft.escalations:
         if request.call or escalation.digest == request.digest:
@@ -28,6 +31,7 @@ def refusals(draft: Draft) -> Iterator[Reason]:
 
 
 def denial(message: str | None) -> Reason:
+    """The reason that tells the model of a reviewer's refusal."""
     said = f" They said: {message}" if message else ""
     text = f"A reviewer did not approve this call. Do not send it again unasked.{said}"
     return Reason("approval_denied", "approval", printable(clip(text, 4000)))
@@ -37,7 +41,8 @@ def unapproved(reasons: list[Reason], draft: Draft) -> list[Reason]:
     """The reasons, less the escalations if a person has approved this request on every ground."""
     if not any(reason.escalates for reason in reasons):
         return reasons
-    request, approved = draft.request, Counter[Ground]()
+    request = draft.request
+    approved: Counter[Ground] = Counter()
     for escalation in draft.escalations:
         decision = draft.committed(escalation.entity).entity
         if escalation.digest == request.digest and decision.state == "approved":
@@ -63,6 +68,7 @@ def escalation_of(escalated: Verdict, content: str, known: Iterable[Escalation])
 def request_for(
     escalated: Verdict, escalation: Escalation, word: Word, by: str | None, message: str | None
 ) -> Request:
+    """The request that logs a person's decision on an escalation."""
     if not all(text is None or isinstance(text, str) for text in (by, message)):
         raise Undecidable("Who decided, and their message, must be text.")
     verb = {"approved": "approves", "rejected": "rejects", "edited": "edits"}[word]
@@ -76,7 +82,9 @@ def request_for(
 
 
 def judge(draft: Draft, escalated: Verdict, escalation: Escalation, word: Word) -> Change:
-    entity, data = escalation.entity, draft.request.payload
+    """Record a person's decision, or raise `Undecidable` if the escalation has expired."""
+    entity = escalation.entity
+    data = draft.request.payload
     if escalation.until <= draft.now.timestamp():
         raise Undecidable(f"{escalated.id} has expired. It must be proposed anew.")
     action = {"approved": "approve", "rejected": "reject", "edited": "edit"}[word]
@@ -85,7 +93,7 @@ def judge(draft: Draft, escalated: Verdict, escalation: Escalation, word: Word) 
 
 
 def same_as(first: Verdict, escalated: Verdict, word: Word) -> Verdict:
-    """The earlier decision, if it agrees."""
+    """Return the earlier decision if it agrees with this one, or raise `Undecidable`."""
     if (standing := first.records[0].state_after) != word:
         by = f" by {name}" if (name := first.proposal["by"]) else ""
         raise Undecidable(f"{escalated.id} was {standing}{by}, and the first decision stands.")

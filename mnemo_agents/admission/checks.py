@@ -18,12 +18,14 @@ Reasons = Iterator[Reason]
 
 
 def reused_key(key: str | None, first: Verdict) -> Reason:
+    """The objection to a key that was admitted before with other content."""
     message = f"{key!r} was admitted before with other content. Use a new key for a new request."
     record = first.records[0].id if first.records else None
     return Reason("key_reused", "idempotency", message, actual=first.id, record=record)
 
 
 def unknown_machine(entity: str, draft: Draft) -> Reasons:
+    """Object to an entity whose machine the policy does not declare."""
     if (name := machine_of(entity)) not in draft.constraints.machines:
         known = sorted(draft.constraints.machines)
         message = f"{entity}: there is no machine {name!r}. The machines are: {', '.join(known)}."
@@ -31,6 +33,7 @@ def unknown_machine(entity: str, draft: Draft) -> Reasons:
 
 
 def illegal_transition(entity: Entity, action: str, machine: Machine, draft: Draft) -> Reasons:
+    """Object to an action that the entity's present state does not allow."""
     edges = machine.actions.get(action)
     if edges is None:
         message = f"{machine.name} has no action {action!r}."
@@ -50,44 +53,56 @@ def illegal_transition(entity: Entity, action: str, machine: Machine, draft: Dra
 
 
 def unknown_state(name: str, draft: Draft) -> Reasons:
+    """Object to an entity whose loader did not say what state it is in."""
     if draft.lacks_state(name):
         message = f"The loader of {name} gave no state. It must return one, as in {{'state': ...}}."
         yield Reason("loader_failed", "loader", message, "state")
 
 
 def false_assumption(name: str, facts: Data, draft: Draft, rule: str) -> Reasons:
+    """Object if the entity is not as these facts say."""
     entity = draft.read(name)
-    yield from unknown_state(name, draft) if "state" in facts else ()
+    if "state" in facts:
+        yield from unknown_state(name, draft)
     present = {key: entity.state if key == "state" else entity.data.get(key) for key in facts}
     if wrong := [key for key in facts if present[key] != facts[key]]:
         details = "; ".join(f"{k} is {show(present[k])}, not {show(facts[k])}" for k in wrong[:10])
-        expected, actual = ({key: side[key] for key in wrong} for side in (facts, present))
+        expected = {key: facts[key] for key in wrong}
+        actual = {key: present[key] for key in wrong}
         yield Reason("stale_world", rule, f"{name}: {details}.", expected, actual, name)
 
 
 def unseen_change(name: str, draft: Draft) -> Reasons:
-    call, last = draft.request.call, draft.last_sighting(name)
+    """Object if the entity has changed since the calling thread last saw it."""
+    call = draft.request.call
+    last = draft.last_sighting(name)
     seen = last.known_in(call.turn) if call and last else None
-    now = Snapshot.of(draft.committed(name).entity)
     if seen is None:
         return
-    was, present = ({**side.data, "state": side.state} for side in (seen, now))
-    fields = seen.differences(now) + ["state"] * (seen.state != now.state)
-    fields = [f for f in fields if f not in seen.echo or seen.echo[f] != present.get(f)]
+    now = Snapshot.of(draft.committed(name).entity)
+    fields = seen.differences(now)
+    if seen.state != now.state:
+        fields.append("state")
+    old = {**seen.data, "state": seen.state}
+    new = {**now.data, "state": now.state}
+    fields = [key for key in fields if key not in seen.echo or seen.echo[key] != new.get(key)]
     if not fields:
         return
-    then, present = ({key: side.get(key) for key in fields} for side in (was, present))
-    changes = [
-        f"{key} has been changed"
-        if key != "state" and _is_anothers(name, key, draft)
-        else f"{key} was {show(then[key])} and is now {show(present[key])}"
-        for key in then
-    ]
+
+    expected = {key: old.get(key) for key in fields}
+    actual = {key: new.get(key) for key in fields}
+    changes = []
+    for key in expected:
+        if key != "state" and _is_anothers(name, key, draft):
+            changes.append(f"{key} has been changed")
+        else:
+            changes.append(f"{key} was {show(expected[key])} and is now {show(actual[key])}")
     message = f"{name} has changed since you last saw it: {'; '.join(changes[-20:])}."
-    yield Reason("stale_world", "unchanged_since_seen", message, then, present, name)
+    yield Reason("stale_world", "unchanged_since_seen", message, expected, actual, name)
 
 
 def old_knowledge(name: str, max_age: timedelta, draft: Draft) -> Reasons:
+    """Object if the entity has not been observed lately."""
     entity = draft.read(name, max_age)
     if not draft.is_fresh(entity, max_age):
         limit = max_age.total_seconds()
@@ -97,18 +112,21 @@ def old_knowledge(name: str, max_age: timedelta, draft: Draft) -> Reasons:
 
 
 def missing_evidence(name: str, draft: Draft) -> Reasons:
+    """Object if the entity has never been observed."""
     if draft.read(name).observed_at is None:
         message = f"This needs {name} as evidence, and it has not been observed."
         yield Reason("evidence_missing", "evidence", message, expected=name, entity=name)
 
 
 def missing_entity(name: str, draft: Draft) -> Reasons:
+    """Object to a dependency on an entity that does not exist."""
     if not draft.read(name).exists:
         message = f"This depends on {name}, which does not exist."
         yield Reason("dependency_not_effective", "depends_on", message, name, entity=name)
 
 
 def ineffective_record(record_id: str, draft: Draft, rule: str) -> Reasons:
+    """Object to a record that does not exist, or has been withdrawn."""
     record = draft.record(record_id)
     if record is not None and draft.is_effective(record_id):
         draft.entities_read.add(record.entity)
@@ -120,6 +138,7 @@ def ineffective_record(record_id: str, draft: Draft, rule: str) -> Reasons:
 
 
 def repeated_business_key(key: str, draft: Draft) -> Reasons:
+    """Object to a business key that an effective record holds already."""
     if holder := draft.key_holder(key):
         effect = draft.source.effect(holder)
         if effect is not None and not effect.settled:
@@ -129,6 +148,7 @@ def repeated_business_key(key: str, draft: Draft) -> Reasons:
 
 
 def withdrawn_evidence(target: Record) -> Reasons:
+    """Object to withdrawing any record but a transition."""
     if target.kind in ("compensation", "supersession"):
         message = f"Record {target.id} is a {target.kind}. Propose the original step again instead."
         yield Reason("breaks_chain", "effective_chain", message, record=target.id)
@@ -138,6 +158,7 @@ def withdrawn_evidence(target: Record) -> Reasons:
 
 
 def broken_chain(target: Record, draft: Draft) -> Reasons:
+    """Object to withdrawing a change of state that a later record builds on."""
     # A step that left the state alone can go from anywhere: its neighbours still meet.
     last = draft.projection(target.entity).writers.get(STATE, target.version)
     if target.state_before != target.state_after and last != target.version:
@@ -152,6 +173,7 @@ def broken_chain(target: Record, draft: Draft) -> Reasons:
 
 
 def orphaned_dependents(target: Record, draft: Draft) -> Reasons:
+    """Object to withdrawing a record that effective records depend on."""
     if dependents := draft.dependents(target.id):
         message = (
             f"Record {target.id} still has effective dependents: {', '.join(dependents)}. "
@@ -161,7 +183,9 @@ def orphaned_dependents(target: Record, draft: Draft) -> Reasons:
 
 
 def held_scopes(scopes: Collection[str], draft: Draft) -> Reasons:
-    for hold in {hold.effect.id: hold for hold in draft.source.holds_overlapping(scopes)}.values():
+    """Object to each unsettled effect that holds one of these scopes."""
+    by_effect = {hold.effect.id: hold for hold in draft.source.holds_overlapping(scopes)}
+    for hold in by_effect.values():
         effect = hold.effect
         if effect.id in draft.settles or effect.id in draft.request.inside:
             continue

@@ -31,15 +31,24 @@ def shadowed(reasons: list[Reason], draft: Draft, *, everything: bool) -> list[R
 
 
 def decide(draft: Draft, reasons: Iterable[Reason], owner: str | None = None) -> Change:
-    """With an `owner`, what is admitted stages its effects, and a tool call's is claimed."""
+    """Make the verdict on a draft, and gather all that commits with it.
+
+    With an `owner`, what is admitted stages its effects, and a tool call's is claimed.
+    """
     request = draft.request
     kept = tuple(_without_secrets(reason, request) for reason in reasons)
     outcome = outcome_of(reason for reason in kept if not reason.shadow)
-    admitted, payload, content = outcome == "admitted", request.payload, request.digest
+    admitted = outcome == "admitted"
+    payload = request.payload
+    content = request.digest
     if request.redactor and any(reason.code == "malformed" for reason in kept):
         # What is malformed cannot be trusted to have its secrets in the right place.
         payload = without_values(payload)
-        content = content if admitted else digest(payload)
+        content = digest(payload)
+    saw = NO_DATA
+    if draft.saw:
+        sketches = FrozenDict({rule: sketch(seen) for rule, seen in draft.saw.items()})
+        saw = request.redactor.data(sketches)
     verdict = Verdict(
         id=draft.verdict_id,
         outcome=outcome,
@@ -54,9 +63,7 @@ def decide(draft: Draft, reasons: Iterable[Reason], owner: str | None = None) ->
         thread=request.call.turn.thread if request.call else None,
         tool=request.call.tool if request.call else None,
         caller=request.call.turn.caller if request.call else None,
-        saw=request.redactor.data(FrozenDict({n: sketch(s) for n, s in draft.saw.items()}))
-        if draft.saw
-        else NO_DATA,
+        saw=saw,
     )
     origin = request.call.origin if request.call and request.kind == "call" else None
     if not admitted:
@@ -88,6 +95,7 @@ def decide(draft: Draft, reasons: Iterable[Reason], owner: str | None = None) ->
 
 
 def _without_secrets(reason: Reason, request: Request) -> Reason:
+    """The reason as it may be stored."""
     fields = ["message", "expected", "actual"]
     # A rule may name any entity. One that a step names is in the log already.
     if request.redactor and (reason.code not in GATE_CODES or reason.escalates):
@@ -98,6 +106,7 @@ def _without_secrets(reason: Reason, request: Request) -> Reason:
 
 
 def _is_news(name: str, draft: Draft) -> bool:
+    """Whether the draft really changes an entity, so that its watchers must look."""
     if name.startswith(GATE_PREFIX):
         return machine_of(name) == EFFECT
     old, new = draft.committed(name).entity, draft.changed[name].entity

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from functools import partial
 from typing import Any
 
 from mnemo_agents.admission.parsing import Request
@@ -73,12 +74,13 @@ class Draft:
         self.withdrawn: dict[str, tuple[Record, str]] = {}
         self.sightings: dict[str, Sighting] = {}
         self.scopes: set[str] = set()
+        # The tool to run for each record that has one, by the record's id.
         self.tool_runs: dict[str, ToolRun] = {}
         # The effects that it settles, as they stood, with what is reported of each.
         self.settles: dict[str, tuple[Effect, Report]] = {}
         self.charges: dict[Charge, None] = {}
         # What each rule on calls has looked at.
-        self.saw: dict[str, dict[str, Any]] = {}
+        self.saw: dict[str, dict[str, object]] = {}
         # The request's earlier escalations, once admission has looked them up.
         self.escalations: tuple[Escalation, ...] = ()
         self.openings: list[Opening] = []
@@ -113,20 +115,24 @@ class Draft:
     def blank(self) -> "Draft":
         """Another draft of the same request, with nothing applied yet."""
         other = Draft(self.request, self.source, self.constraints, self.now, self._loaded)
-        other.missing, other._committed, other._found = self.missing, self._committed, self._found
+        other.missing = self.missing
+        other._committed = self._committed
+        other._found = self._found
         return other
 
     def committed(self, entity: str) -> Projection:
+        """The entity as the store has it, without this request's changes."""
         if entity not in self._committed:
             found = self.source.projection(entity)
             self._committed[entity] = found or Projection(Entity(entity, self._initial(entity)))
         return self._committed[entity]
 
     def projection(self, entity: str) -> Projection:
+        """The entity with this request's changes so far."""
         return self.changed.get(entity) or self.committed(entity)
 
     def read(self, name: str, max_age: timedelta | None = None, *, shadow: bool = False) -> Entity:
-        """The entity, for a check to rely on."""
+        """Return the entity for a check to rely on, and note if its loader must fetch it first."""
         (self.read_in_shadow if shadow else self.entities_read).add(name)
         machine = self.constraints.machines.get(machine_of(name))
         if machine and machine.loader and name not in self._loaded:
@@ -136,20 +142,24 @@ class Draft:
             if not known.exists or is_old or self.lacks_state(name):
                 self.missing.add(name)
         entity = self.projection(name).entity
-        self.absent += [name] * (not entity.exists)
+        if not entity.exists:
+            self.absent.append(name)
         return entity
 
     def lacks_state(self, name: str) -> bool:
         """Whether its state is its loader's to tell, and what was loaded did not tell it."""
-        machine, known = self.constraints.machines.get(machine_of(name)), self.projection(name)
+        machine = self.constraints.machines.get(machine_of(name))
+        known = self.projection(name)
         is_loaded = machine and machine.loader and len(machine.states) > 1 and known.entity.exists
         return bool(is_loaded) and known.latest(STATE) is None
 
     @property
     def is_past_load_limit(self) -> bool:
+        """Whether the request needs more loads than one request may have."""
         return bool(self.missing) and len(self._loaded) + len(self.missing) > MAX_LOADS
 
     def search(self, machine: str, states: set[str] | None) -> list[Entity]:
+        """At least the machine's entities that are in these states, with the request's changes."""
         query = machine, None if states is None else frozenset(states)
         if query not in self._found:
             self._found[query] = self.source.projections(machine, states)
@@ -157,6 +167,7 @@ class Draft:
         return found + [self.changed[name].entity for name in self._changed_in[machine]]
 
     def total(self, machine: str, field: str | None, states: set[str] | None, by: Data) -> Total:
+        """A stored running total, corrected for the request's changes."""
         shape = Shape(field, tuple(sorted(by)))
         group = shape.group(freeze(by, "fields"))
         stored = self.source.totals(machine, shape, group)
@@ -169,17 +180,21 @@ class Draft:
         return total
 
     def is_fresh(self, entity: Entity, max_age: timedelta) -> bool:
+        """Whether the entity was observed no longer ago than `max_age`."""
         return entity.observed_at is not None and self.now - entity.observed_at <= max_age
 
     def record(self, record_id: str) -> Record | None:
+        """The record of this id, be it the request's own or a stored one."""
         return self.records.get(record_id) or self.source.record(record_id)
 
     def record_at(self, entity: str, version: int) -> Record:
+        """The record that gave an entity this version."""
         if (entity, version) not in self._versions:
             self._versions[entity, version] = self.source.record_at(entity, version)
         return self._versions[entity, version]
 
     def is_effective(self, record_id: str) -> bool:
+        """Whether a record exists and would still stand after this request."""
         if record_id in self.withdrawn:
             return False
         return record_id in self.records or self.source.is_effective(record_id)
@@ -190,16 +205,22 @@ class Draft:
         return [d for d in [*stored, *self._dependents[record_id]] if d not in self.withdrawn][:5]
 
     def key_holder(self, business_key: str) -> str | None:
+        """The id of the effective record that holds a business key, if one does."""
         holder = self._keys.get(business_key) or self.source.key_holder(business_key)
         return None if holder in self.withdrawn else holder
 
     def record_id(self, step: int | None = None) -> str:
-        """Step n's record is number n of its verdict. Any other record comes after the steps."""
+        """Make the id of a record.
+
+        Step n's record is number n of its verdict, and any other record comes after the steps.
+        """
         if step is None:
-            step, self._next_ordinal = self._next_ordinal, self._next_ordinal + 1
+            step = self._next_ordinal
+            self._next_ordinal += 1
         return f"{self.verdict_id}.{step}"
 
     def withdraw(self, target: Record, by: str) -> None:
+        """Take a record out of effective state. `by` is the id of the record that does so."""
         self.withdrawn[target.id] = target, by
         self._changed_in[target.machine][target.entity] = None
         self.changed[target.entity] = withdraw(self.projection(target.entity), target, self)
@@ -208,14 +229,14 @@ class Draft:
         """Withdraw `target` with a record of its own."""
         before = self.projection(target.entity).entity.state
         self.withdraw(target, record_id)
-        link: dict[str, Any] = (
-            {"compensates": target.id, "action": "compensate", "group": target.group}
-            if kind == "compensation"
-            else {"supersedes": (target.id,), "action": "supersede"}
-        )
-        self.append(record_id, kind, target.entity, state_before=before, **link)
+        append = partial(self.append, record_id, kind, target.entity, state_before=before)
+        if kind == "compensation":
+            append(action="compensate", compensates=target.id, group=target.group)
+        else:
+            append(action="supersede", supersedes=(target.id,))
 
     def append(self, record_id: str, kind: RecordKind, entity: str, **fields: Any) -> Record:
+        """Add a record, and apply it to its entity. `fields` are further fields of `Record`."""
         before = self.projection(entity)
         call = self.request.call
         defaults: dict[str, Any] = {
@@ -249,6 +270,7 @@ class Draft:
         return record
 
     def last_sighting(self, entity: str) -> Sighting | None:
+        """What the calling thread last saw of an entity."""
         if entity in self.sightings or self.request.call is None:
             return self.sightings.get(entity)
         if entity not in self._seen:
@@ -272,6 +294,7 @@ class Draft:
                     self.sightings[name] = conversation.caused(last, call.turn, *change)
 
     def _initial(self, entity: str) -> str:
+        """The state of an entity that has no records."""
         machine = self.constraints.machines.get(machine_of(entity))
         if machine is not None:
             return machine.initial
@@ -279,13 +302,14 @@ class Draft:
 
 
 class RuleView(View):
-    """What a rule gets. Whatever it reads is read inside the admitting transaction."""
+    """The view that a rule gets. Whatever it reads is read inside the admitting transaction."""
 
     def __init__(self, draft: Draft, *, shadow: bool = False) -> None:
         super().__init__(draft.request.tenant, draft.now)
         self._draft = draft
         self._shadow = shadow
-        self.seen: dict[str, Any] = {}
+        # What the rule has read, for the verdict.
+        self.seen: dict[str, object] = {}
 
     def _get(self, entity: str) -> Entity:
         self._check(machine_of(entity), ())

@@ -1,4 +1,4 @@
-"""The doors that no proposal can use: a change of policy, and a restore point."""
+"""Admits what no proposal can carry: a change of policy, and a restore point."""
 
 from mnemo_agents.admission.decision import decide
 from mnemo_agents.admission.draft import Draft
@@ -11,11 +11,13 @@ from mnemo_agents.policy.constraints import Constraints
 
 
 def policy_request(constraints: Constraints) -> Request:
+    """The request that logs a policy."""
     payload = {"policy": constraints.name, "fingerprint": constraints.fingerprint}
     return Request(kind="governance", tenant=GATE_TENANT, payload=payload)
 
 
 def judge_policy(draft: Draft) -> Change | None:
+    """Record the policy, unless it is the one that was last logged under its name."""
     constraints = draft.constraints
     entity = f"{POLICY}:{constraints.name}"
     if draft.committed(entity).entity.data.get("fingerprint") == constraints.fingerprint:
@@ -27,6 +29,7 @@ def judge_policy(draft: Draft) -> Change | None:
 
 
 def restore_point(name: str) -> str:
+    """The name of the entity that stands for a restore point."""
     try:
         return check_entity(f"{RESTORE_POINT}:{check_name(name)}")
     except (ValueError, AttributeError) as error:
@@ -34,6 +37,7 @@ def restore_point(name: str) -> str:
 
 
 def judge_restore_point(draft: Draft) -> Change:
+    """Record a restore point at the present end of the log."""
     entity = restore_point(draft.request.payload["name"])
     draft.append(draft.record_id(), "restore_point", entity, action="mark", state_after="marked")
     return decide(draft, [])

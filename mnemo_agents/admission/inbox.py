@@ -25,7 +25,10 @@ _MAX_SKEW = timedelta(minutes=5)
 
 
 def judge_observations(draft: Draft, began: Moment | None, *, own: bool = False) -> Change:
-    """Observations from outside, from a read that `began` then, or from a write's `own` result."""
+    """Admit observations from outside, a read that `began` then, or a write's `own` result.
+
+    None of them overwrites something newer.
+    """
     request = draft.request
     reasons = [*request.problems]
     for observation in request.observations:
@@ -57,6 +60,7 @@ def judge_observations(draft: Draft, began: Moment | None, *, own: bool = False)
 
 
 def _unknown_names(observation: Observation, draft: Draft) -> Iterator[Reason]:
+    """Object to a machine or a state that the policy does not declare."""
     yield from checks.unknown_machine(observation.entity, draft)
     machine = draft.constraints.machines.get(machine_of(observation.entity))
     if machine and observation.state is not None and observation.state not in machine.states:
@@ -71,7 +75,10 @@ def _unknown_names(observation: Observation, draft: Draft) -> Iterator[Reason]:
 
 
 def _from_the_future(observation: Observation, draft: Draft) -> Iterator[Reason]:
-    """Such a report would count as fresh, and outrank every true one, until its time came."""
+    """Object to an observation that is dated after the present.
+
+    Such a report would count as fresh, and outrank every true one, until its time came.
+    """
     if observation.observed_at and observation.observed_at - draft.now > _MAX_SKEW:
         yield malformed(
             f"observed_at is {observation.observed_at.isoformat()}, which is in the future. "
@@ -85,6 +92,7 @@ def _from_the_future(observation: Observation, draft: Draft) -> Iterator[Reason]
 def _apply(
     observation: Observation, draft: Draft, began: Moment | None, *, overtaken: bool, own: bool
 ) -> None:
+    """Append an observation's record, less whatever the log knows something newer about."""
     name = observation.entity
     projection = draft.projection(name)
 
@@ -98,7 +106,8 @@ def _apply(
     dropped = set(outdated)
     state = observation.state
     if state is not None and is_outdated(STATE):
-        state, outdated = None, [STATE, *outdated]
+        state = None
+        outdated.insert(0, STATE)
     draft.append(
         draft.record_id(),
         "observation",
@@ -116,6 +125,7 @@ def _apply(
 
 
 def _is_newer(known: Record, observation: Observation, began: Moment | None) -> bool:
+    """Whether a record tells of a later moment than an observation does."""
     known_at = known.observed_at or known.time
     if began is None:
         return observation.observed_at is not None and known_at > observation.observed_at
@@ -132,32 +142,42 @@ def judge_outcome(draft: Draft, effect: Effect, report: Report) -> Change:
     if objection := _objection(effect, report, draft):
         return decide(draft, [objection])
     # While its first run holds the effect's scopes, nothing can have withdrawn its record.
-    is_plain = (effect.status, effect.attempts) == ("running", 1) and effect.thread
-    own = None if effect.undoes or report.ending != "done" or is_plain else draft.record(effect.id)
-    lost = own if own and not draft.is_effective(own.id) else None
+    is_first_run = (effect.status, effect.attempts) == ("running", 1) and effect.thread
+    # The effect's own record, if its tool succeeded after the record was compensated.
+    lost = None
+    if report.ending == "done" and not effect.undoes and not is_first_run:
+        own = draft.record(effect.id)
+        if own and not draft.is_effective(own.id):
+            lost = own
     if report.is_repeat or (effect.settled and not _is_harmless(effect, report, lost, draft)):
-        what = f"ended as {report.ending} after it was settled as {effect.status}"
-        what = "was tried again and may have taken effect twice" if report.is_repeat else what
+        if report.is_repeat:
+            what = "was tried again and may have taken effect twice"
+        else:
+            what = f"ended as {report.ending} after it was settled as {effect.status}"
         error = f"Its tool {what}. Find out what happened, and settle it."
         report = replace(report, ending="dead", error=error, output=None)
     staging.settle(effect, report, draft)
     if lost and _can_reinstate(lost, draft):
         _reinstate(lost, draft)
-    # No closure check applies: these records never were true, and their scopes have been held.
-    for record in (
-        list(staging.records_resting_on(effect, draft)) if report.ending == "failed" else ()
-    ):
-        draft.compensate(record, "compensation", draft.record_id())
-        if record.id != effect.id and (waiting := draft.source.effect(record.id)):
-            unrun = Report(ending="failed", error=f"It was not run, since {effect.tool} failed.")
-            staging.settle(waiting, unrun, draft)
+    if report.ending == "failed":
+        _compensate_failure(effect, draft)
     obligations.release_after_failure(draft)
     draft.own_changes()
     return decide(draft, [])
 
 
+def _compensate_failure(effect: Effect, draft: Draft) -> None:
+    """Withdraw the records that rest on a failed effect, and drop the tools that wait for it."""
+    # No closure check applies: these records never were true, and their scopes have been held.
+    for record in list(staging.records_resting_on(effect, draft)):
+        draft.compensate(record, "compensation", draft.record_id())
+        if record.id != effect.id and (waiting := draft.source.effect(record.id)):
+            unrun = Report(ending="failed", error=f"It was not run, since {effect.tool} failed.")
+            staging.settle(waiting, unrun, draft)
+
+
 def settlement(ending: str, result: str | None, by: str | None) -> Report:
-    """The word of a person, or of a late acknowledgement."""
+    """Check a person's or a late acknowledgement's word on an effect, and make it a report."""
     if ending not in _SETTLEMENTS:
         raise Malformed(f"An effect is settled as done, failed or retry, not as {ending!r:.60}.")
     if not all(text is None or isinstance(text, str) for text in (result, by)):
@@ -167,6 +187,7 @@ def settlement(ending: str, result: str | None, by: str | None) -> Report:
 
 
 def _objection(effect: Effect, report: Report, draft: Draft) -> Reason | None:
+    """Why this report on an effect cannot be taken, if it cannot."""
     # What a tool's own run has seen outranks whatever was concluded without it.
     if effect.settled and not (report.owner and report.ending in ("done", "failed")):
         message = (
@@ -192,14 +213,17 @@ def _objection(effect: Effect, report: Report, draft: Draft) -> Reason | None:
 
 def _is_harmless(effect: Effect, report: Report, lost: Record | None, draft: Draft) -> bool:
     """Whether a late success can simply be taken, since nothing was built on the failure."""
-    if (effect.status, report.ending) != ("failed", "done") or lost is None:
-        return effect.undoes is not None and (effect.status, report.ending) == ("failed", "done")
+    if (effect.status, report.ending) != ("failed", "done"):
+        return False
+    if lost is None:
+        return effect.undoes is not None
     alone = not lost.opens and (effect.thread or len(draft.source.records_of(lost.verdict_id)) == 1)
     untouched = draft.projection(lost.entity).entity.version == lost.version + 1
     return bool(alone and untouched and _can_reinstate(lost, draft))
 
 
 def _can_reinstate(lost: Record, draft: Draft) -> bool:
+    """Whether a wrongly compensated record could stand again as it was."""
     now = draft.projection(lost.entity).entity
     others = (h for h in draft.source.holds_overlapping([lost.entity]) if h.effect.id != lost.id)
     is_free = not any(others) and not any(map(draft.key_holder, lost.once))
@@ -207,7 +231,7 @@ def _can_reinstate(lost: Record, draft: Draft) -> bool:
 
 
 def _reinstate(lost: Record, draft: Draft) -> None:
-    """A record is never effective again, so a copy takes its place."""
+    """Append a copy of a wrongly compensated record, since a record is never effective again."""
     draft.append(
         draft.record_id(),
         "transition",

@@ -40,11 +40,13 @@ class Finding:
 
 
 def contract_in(draft: Draft, name: str) -> Contract | None:
+    """The contract of this name as the draft has it, if there is one."""
     entity = draft.projection(contract_entity(name)).entity
     return Contract.of(entity, draft.request.tenant) if entity.exists else None
 
 
 def spec_of(contract: Contract, draft: Draft) -> ContractSpec | None:
+    """A contract's declaration, or None if this policy does not have it."""
     own = contract.policy == draft.constraints.name
     return draft.constraints.clauses.get(contract.clause) if own else None
 
@@ -57,11 +59,13 @@ def objection_text(
 
 
 def false_facts(facts: Data, draft: Draft) -> str:
+    """Say which of these facts do not hold. The text is empty if they all do."""
     found = (checks.false_assumption(name, about, draft, "") for name, about in facts.items())
     return " ".join(reason.message for reasons in found for reason in reasons)
 
 
 def examine(contract: Contract, spec: ContractSpec, draft: Draft) -> Finding:
+    """Find what a contract's trigger says now, less a failure that its guard waves through."""
     finding = _PROFILES[contract.profile](contract, spec, draft)
     if finding.failure and spec.guard:
         guard, view = spec.guard, RuleView(draft)
@@ -72,32 +76,37 @@ def examine(contract: Contract, spec: ContractSpec, draft: Draft) -> Finding:
 
 
 def is_resolved(contract: Contract, spec: ContractSpec, finding: Finding, draft: Draft) -> bool:
+    """Whether a contract has no failure, or observations show that it is over."""
     if spec.resolved is None:
         return finding.failure is None
     return not objection_text(spec.resolved, "resolved", contract, ObservedView(draft), draft)
 
 
 def _assumption(contract: Contract, spec: ContractSpec, draft: Draft) -> Finding:
+    """Examine an assumption: whether its facts hold, and are fresh enough."""
     if spec.holds is not None:
         return Finding(
             objection_text(spec.holds, spec.name, contract, RuleView(draft), draft) or None
         )
-    failure, timers = false_facts(contract.facts, draft), []
-    for name in contract.facts if spec.fresh else ():
-        age = spec.fresh
+    failure = false_facts(contract.facts, draft)
+    age = spec.fresh
+    if not age:
+        return Finding(failure or None)
+    timers = []
+    for name in contract.facts:
         seen = draft.read(name, age).observed_at
-        if age and seen and draft.now <= seen + age:
+        if seen and draft.now <= seen + age:
             # Knowledge is fresh up to and including its limit.
             timers.append(seen + age + datetime.resolution)
-        elif age:
-            failure = (
-                failure or f"{name} has not been observed for {age.total_seconds():g} seconds."
-            )
+        else:
+            if not failure:
+                failure = f"{name} has not been observed for {age.total_seconds():g} seconds."
             timers.append(draft.now + age)
     return Finding(failure or None, timer=min(timers, default=None))
 
 
 def _deadline(contract: Contract, spec: ContractSpec, draft: Draft) -> Finding:
+    """Examine a deadline: whether its facts have come true in time."""
     unmet = false_facts(contract.facts, draft)
     if contract.due is None or draft.now < contract.due:
         return Finding(fulfilled=not unmet, timer=contract.due)
@@ -112,15 +121,15 @@ def _came_true(facts: Data, draft: Draft) -> datetime:
     times = []
     for name, about in facts.items():
         writers = draft.projection(name).writers
-        for version in filter(
-            None, (writers.get(STATE if f == "state" else slot(f)) for f in about)
-        ):
-            record = draft.record_at(name, version)
-            times.append(record.observed_at or record.time)
+        for field in about:
+            if version := writers.get(STATE if field == "state" else slot(field)):
+                record = draft.record_at(name, version)
+                times.append(record.observed_at or record.time)
     return max(times, default=draft.now)
 
 
 def _effect(contract: Contract, spec: ContractSpec, draft: Draft) -> Finding:
+    """Examine an external effect: whether its tools have succeeded in time."""
     owed = [e for e in map(draft.source.effect, contract.carriers) if e and e.status != "done"]
     if not owed:
         return Finding(fulfilled=True)
@@ -134,6 +143,7 @@ def _effect(contract: Contract, spec: ContractSpec, draft: Draft) -> Finding:
 
 
 def _contradiction(contract: Contract, spec: ContractSpec, draft: Draft) -> Finding:
+    """Examine a contradiction: whether its entities agree."""
     sources = [entity for entity in map(draft.read, contract.facts) if entity.exists]
     for field in spec.fields:
         stated = ((source.name, {**source.data, "state": source.state}) for source in sources)
@@ -178,7 +188,10 @@ class ObservedView(RuleView):
 
 # The fields of a contract that has no failure.
 CLEAR: dict[str, Any] = {
-    **dict.fromkeys(("evidence", "pending", "effects", "touched"), ()),
+    "evidence": (),
+    "pending": (),
+    "effects": (),
+    "touched": (),
     "cause": None,
     "rounds": 0,
     "remedied": False,
@@ -215,6 +228,7 @@ def record(
 
 
 def absorb(draft: Draft, name: str, records: tuple[str, ...]) -> None:
+    """Note that a contract's watcher is done with these pending records."""
     draft.agendas[name] = replace(draft.agendas[name], absorbed=records)
 
 
@@ -256,6 +270,7 @@ def assess(draft: Draft, contract: Contract) -> Move | Agenda:
 
 
 def _was_in_force(contract: Contract, pending: tuple[str, ...], draft: Draft) -> bool:
+    """Whether the failure began before the contract expired."""
     times = [found.time for found in map(draft.record, pending) if found]
     began = min([*times, *filter(None, [contract.due])], default=draft.now)
     return contract.expires is None or began < contract.expires
@@ -264,6 +279,7 @@ def _was_in_force(contract: Contract, pending: tuple[str, ...], draft: Draft) ->
 def _while_live(
     draft: Draft, contract: Contract, finding: Finding, pending: tuple[str, ...]
 ) -> Move | Agenda:
+    """What is next for a contract that nothing has woken: its end, or its next look."""
     if contract.expires is not None and draft.now >= contract.expires:
         return Move(contract.name, "expired", "expire", pending=pending)
     # While a failure is unresolved, the contract stays to protect its evidence.
@@ -275,7 +291,10 @@ def _while_live(
 
 
 def _after_remedy(draft: Draft, contract: Contract, pending: tuple[str, ...]) -> Move | Agenda:
-    """A remedy is over once its effects are."""
+    """What is next for a contract whose remedy was admitted.
+
+    A remedy is over once its effects are.
+    """
     effects = [effect for effect in map(draft.source.effect, contract.effects) if effect]
     for effect in effects:
         cause = f"The remedy's {effect.tool}: {effect.status.replace('_', ' ')}. {effect.error}"
@@ -293,6 +312,7 @@ def _after_remedy(draft: Draft, contract: Contract, pending: tuple[str, ...]) ->
 
 
 def judge_move(draft: Draft, proposed: Move) -> Change:
+    """Admit a watcher's move, if the gate works out the same move for itself."""
     contract = contract_in(draft, proposed.contract)
     due = assess(draft, contract) if contract else None
     if contract is None or not isinstance(due, Move) or due.state != proposed.state:
@@ -316,13 +336,15 @@ def judge_move(draft: Draft, proposed: Move) -> Change:
         absorbed = tuple(i for i in due.pending if (r := draft.record(i)) and r.kind == "outcome")
         fields |= {"effects": (), "touched": (), "pending": ()}
     elif due.action == "resolve":
-        fields, absorbed = CLEAR, due.pending
+        fields = CLEAR
+        absorbed = due.pending
     record(draft, contract.name, due.state, due.action, **fields)
     absorb(draft, contract.name, absorbed)
     return decide(draft, [])
 
 
 def uncovered(pending: Sequence[str], covered: tuple[str, ...]) -> Reason | None:
+    """Object if records have come in that a move or a remedy did not see."""
     if news := sorted(set(pending) - set(covered)):
         message = f"This was made before {len(news)} more records came in, and does not cover them."
         return Reason("stale_world", "covers_pending", message, news, list(covered), record=news[0])
@@ -330,7 +352,7 @@ def uncovered(pending: Sequence[str], covered: tuple[str, ...]) -> Reason | None
 
 
 def judge_round(draft: Draft, contract: Contract, remedy: Verdict) -> Change:
-    """What a remedy's verdict makes of its contract. They commit together."""
+    """Record what a remedy's verdict makes of its contract. They commit together."""
     name = contract.name
     record(draft, name, "proposed", "propose", rounds=contract.rounds + 1, verdict=remedy.id)
     if remedy.outcome == "admitted":
@@ -350,7 +372,7 @@ def judge_round(draft: Draft, contract: Contract, remedy: Verdict) -> Change:
 
 
 def judge_decision(draft: Draft, contract: Contract, decision: str, **fields: Any) -> Change:
-    """An escalation by the runtime, or a person's word: `retry`, `approve` or `release`."""
+    """Record the runtime's `escalate`, or a person's `retry`, `approve` or `release`."""
     if decision == "escalate":
         record(draft, contract.name, "escalated", decision, **fields)
     elif decision == "release" and contract.is_open:

@@ -1,14 +1,12 @@
 """Decides what the log keeps of a conversation: no more than the policy can ask about."""
 
-from typing import Any
-
 from mnemo_agents.admission.parsing import Request
-from mnemo_agents.model.call import Turn
+from mnemo_agents.model.call import Call, Turn
 from mnemo_agents.model.conversation import USER, Note, Threads
-from mnemo_agents.model.data import freeze, printable, sketch
+from mnemo_agents.model.data import Data, freeze, printable, sketch
 from mnemo_agents.model.errors import Malformed
 from mnemo_agents.model.text import logger
-from mnemo_agents.policy.bindings import parsed
+from mnemo_agents.policy.bindings import Rememberer, parsed
 from mnemo_agents.policy.constraints import Constraints
 from mnemo_agents.rules.tokens import fingerprints
 
@@ -21,15 +19,23 @@ def of_user(turn: Turn, log: Threads, constraints: Constraints) -> list[Note]:
     """
     known = set(log.heard(turn.thread))
     inputs = [(key, text) for key, text in turn.inputs.items() if key not in known]
-    known |= {*turn.inputs, log.latest_turn(turn.thread) or ""} if known else {*turn.inputs}
+    if known:
+        known.add(log.latest_turn(turn.thread) or "")
+    known.update(turn.inputs)
+
+    # The messages come latest first, so the new ones are those before the first that is known.
+    messages = turn.messages() if turn.messages else ()
     later = []
-    for key, text in turn.messages() if turn.messages else ():
+    is_all_new = True
+    for key, text in messages:
         if key in known:
+            is_all_new = False
             break
-        later += [(key, text)] if text is not None else []
-    else:
-        # The whole history is new, so it begins with whatever has taken the old one's place.
-        later = later[:-1] if known and (turn.inputs or later[1:]) else later
+        if text is not None:
+            later.append((key, text))
+    if is_all_new and known and (turn.inputs or len(later) > 1):
+        # The history has been replaced, so it begins with the summary of the old one.
+        later = later[:-1]
     traces = constraints.is_source(USER)
     return [
         Note(turn.thread, key, tokens=fingerprints(text, None, turn.thread) if traces else None)
@@ -40,31 +46,46 @@ def of_user(turn: Turn, log: Threads, constraints: Constraints) -> list[Note]:
 def of_result(
     request: Request, status: str, value: object, constraints: Constraints, *, by_model: bool
 ) -> Note | None:
+    """The note to keep of a call's result, or None if no rule could ask about it.
+
+    `by_model` says that a model ran inside the tool.
+    """
     call, binding = request.call, request.binding
     if call is None or binding is None:
         return None
-    succeeded, has_history = status == "done", "history" in constraints.uses
-    traces = succeeded and constraints.is_source(call.tool)
-    if not (has_history or traces or (succeeded and binding.remembers)):
+    succeeded = status == "done"
+    has_history = "history" in constraints.uses
+    is_source = succeeded and constraints.is_source(call.tool)
+    remembers = binding.remembers if succeeded else None
+    if not (has_history or is_source or remembers):
         return None
-    frozen, thread, memory = _frozen(value), call.turn.thread, None
-    # A new code under an old secret's name must still count as a source.
-    result = call.redactor.data(frozen, by_earlier_names=False) if traces else None
+
+    frozen = _frozen(value)
+    thread = call.turn.thread
+    memory = _remembered(remembers, call, value) if remembers else None
+    tokens = None
+    if is_source:
+        # A new code under an old secret's name must still count as a source.
+        said = call.redactor.data(frozen, by_earlier_names=False)
+        tokens = fingerprints(said, call.redactor.arguments(call.arguments), thread)
+    result = call.redactor.data(frozen) if has_history else None
+    return Note(thread, call.key, call.tool, status, result, memory, tokens, by_model)
+
+
+def _remembered(remembers: Rememberer, call: Call, result: object) -> Data | None:
+    """Run a binding's `remembers`. The tool has run by now, so an error is only logged."""
     try:
-        if succeeded and binding.remembers:
-            kept = dict(binding.remembers(call.arguments, parsed(value)) or {})
-            memory = call.redactor.data(freeze(kept, "memory"))
+        kept = dict(remembers(call.arguments, parsed(result)) or {})
+        memory: Data = call.redactor.data(freeze(kept, "memory"))
     except Exception as error:
         problem = call.redactor.text(f"{type(error).__name__}: {error}")
         logger.error("Nothing is remembered of %s, since remembers raised %s", call.tool, problem)
-    tokens = (
-        fingerprints(result, call.redactor.arguments(call.arguments), thread) if traces else None
-    )
-    kept_result = call.redactor.data(frozen) if has_history else None
-    return Note(thread, call.key, call.tool, status, kept_result, memory, tokens, by_model)
+        return None
+    return memory
 
 
-def _frozen(value: Any) -> Any:
+def _frozen(value: object) -> object:
+    """A result as frozen data, or a sketch of it if the log cannot hold it whole."""
     try:
         return freeze(parsed(printable(value) if isinstance(value, str) else value), "result")
     except Malformed:

@@ -38,6 +38,7 @@ def openings(step: Step, record_id: str, binding: Binding | None, draft: Draft) 
 
 
 def _opening(spec: ContractSpec, step: Step, record_id: str, draft: Draft) -> Opening:
+    """Fill in a contract's terms from the step that opens it."""
     data = draft.request.redactor.arguments(step.data)
     values = {**data, ID: step.entity.partition(":")[2], RECORD: record_id}
     name = f"{spec.name}/{spec.id.fill(values)}"
@@ -45,11 +46,12 @@ def _opening(spec: ContractSpec, step: Step, record_id: str, draft: Draft) -> Op
         check_entity(contract_entity(name))
     except ValueError as error:
         raise Malformed(f"The name of its contract {spec.name} {error}.") from None
-    facts, until = (
-        {template.fill(values, entity=True): about for template, about in given.items()}
-        for given in (spec.facts, spec.until)
-    )
+    facts = {template.fill(values, entity=True): about for template, about in spec.facts.items()}
+    until = {template.fill(values, entity=True): about for template, about in spec.until.items()}
     watches = [*facts, *until, *(template.fill(values) for template in spec.watches)]
+    if spec.profile == "effect":
+        watches.append(f"{EFFECT}:{record_id}")
+    restore_point = spec.rollback.fill(values) if isinstance(spec.rollback, Template) else None
     terms = {
         "clause": spec.reference,
         "policy": draft.constraints.name,
@@ -57,7 +59,7 @@ def _opening(spec: ContractSpec, step: Step, record_id: str, draft: Draft) -> Op
         "description": spec.description,
         "data": data,
         "scope": [template.fill(values) for template in spec.scope],
-        "watches": watches + [f"{EFFECT}:{record_id}"] * (spec.profile == "effect"),
+        "watches": watches,
         "protects": [template.fill(values) for template in spec.protects],
         "facts": facts,
         "until": until,
@@ -66,14 +68,13 @@ def _opening(spec: ContractSpec, step: Step, record_id: str, draft: Draft) -> Op
         "obligation": spec.obligation,
         "priority": spec.priority,
         "signature": spec.signature.fill(values),
-        "restore_point": point.fill(values)
-        if isinstance(point := spec.rollback, Template)
-        else None,
+        "restore_point": restore_point,
     }
     return Opening(name, record_id, terms)
 
 
 def _due(spec: ContractSpec, values: dict[str, Any], now: datetime) -> datetime | None:
+    """When a contract that is opened now falls due, if it ever does."""
     if not isinstance(spec.at, str):
         return spec.at or (now + spec.after if spec.after else None)
     try:
@@ -88,11 +89,13 @@ def _due(spec: ContractSpec, values: dict[str, Any], now: datetime) -> datetime 
 
 
 def open_contracts(draft: Draft) -> None:
+    """Append a record for each contract that the draft's steps open or renew."""
     by_name: dict[str, list[Opening]] = {}
     for opening in draft.openings:
         by_name.setdefault(opening.name, []).append(opening)
     for name, found in by_name.items():
-        old, carriers = contract_in(draft, name), [opening.record_id for opening in found]
+        old = contract_in(draft, name)
+        carriers = [opening.record_id for opening in found]
         terms = {**found[-1].terms, "group": draft.records[carriers[-1]].group}
         if terms["profile"] == "effect":
             terms["watches"] = [*dict.fromkeys(w for one in found for w in one.terms["watches"])]
@@ -131,7 +134,7 @@ def dropped_obligations(draft: Draft) -> Iterator[Reason]:
 
 
 def release_after_failure(draft: Draft) -> None:
-    """A contract that came with a failed step goes with it, unless that failure is its subject."""
+    """End the contracts that came with a failed step, unless that failure is their subject."""
     for contract, record_id in _without_carriers(draft):
         came_with_it = contract.settled_by.partition(".")[0] == record_id.partition(".")[0]
         if contract.profile != "effect" and (came_with_it or not contract.obligation):
@@ -139,11 +142,13 @@ def release_after_failure(draft: Draft) -> None:
 
 
 def _let_go(contract: Contract, draft: Draft) -> None:
+    """Note that no step carries a contract any more. It ends, unless its failure is open."""
     state = "discharged" if contract.state == "live" and not contract.cause else contract.state
     lifecycle.record(draft, contract.name, state, "withdraw", carriers=())
 
 
 def _without_carriers(draft: Draft) -> list[tuple[Contract, str]]:
+    """The open contracts that the draft leaves with no step, each with a record that it lost."""
     names = {name: record.id for record, _ in draft.withdrawn.values() for name in record.opens}
     contracts = ((contract_in(draft, name), record_id) for name, record_id in names.items())
     return [
@@ -154,6 +159,7 @@ def _without_carriers(draft: Draft) -> list[tuple[Contract, str]]:
 
 
 def _is_own(contract: Contract, draft: Draft) -> bool:
+    """Whether the request is this contract's own repair."""
     mandate = draft.request.mandate
     return mandate is not None and mandate.contract == contract.name
 
@@ -172,6 +178,7 @@ _FACTS = ("observation", "transition")
 
 
 def destroyed_evidence(draft: Draft) -> Iterator[Reason]:
+    """Object to each change that would remove the evidence of an open failure."""
     touched = [name for name in draft.changed if machine_of(name) in draft.constraints.watched]
     if not touched:
         return
@@ -192,6 +199,7 @@ def destroyed_evidence(draft: Draft) -> Iterator[Reason]:
 def _harms_to_evidence(
     contract: Contract, touched: list[str], draft: Draft
 ) -> Iterator[tuple[str, str, str | None]]:
+    """Yield what the draft does to a contract's evidence: the entity, the words and the record."""
     for entity in touched:
         if within(entity, contract.protects):
             yield entity, f"change {entity}", None
@@ -218,11 +226,14 @@ def _overwritten(record: Record, draft: Draft) -> list[str]:
             not version or draft.record_at(record.entity, version).data[name] != record.data[name]
         )
 
-    moved = record.state_before != record.state_after and old.state != new.state
-    return ["state"] * moved + [n for n in old.differences(new) if n in record.data and was_news(n)]
+    fields = [name for name in old.differences(new) if name in record.data and was_news(name)]
+    if record.state_before != record.state_after and old.state != new.state:
+        return ["state", *fields]
+    return fields
 
 
 def _is_failing(contract: Contract, before: Draft) -> bool:
+    """Whether a contract had an unresolved failure before the proposal."""
     if (spec := spec_of(contract, before)) is None:
         return True
     finding = examine(contract, spec, before)

@@ -30,6 +30,11 @@ from mnemo_agents.policy.constraints import Constraints
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Request:
+    """Anything that the gate is to judge, once it has been parsed.
+
+    Input that could not be parsed is a request too, with `problems`, so that it gets a verdict.
+    """
+
     kind: VerdictKind
     tenant: str
     # What is stored with the verdict. It holds no secret.
@@ -54,13 +59,17 @@ class Request:
 
 
 def malformed(problem: object, **where: Any) -> Reason:
+    """The reason for input that cannot be judged. `where` are further fields of `Reason`."""
     return Reason("malformed", "well_formed", printable(clip(str(problem), 2000)), **where)
 
 
 def for_proposal(
     raw: object, constraints: Constraints, typed: Mapping[str, frozenset[str]] = NO_DATA
 ) -> Request:
-    """`typed` has, by tool, the fields that its schema marks as secret."""
+    """Parse a proposal or its dict.
+
+    `typed` has, by tool, the fields that its schema marks as secret.
+    """
     every = constraints.secret_names.union(*typed.values())
     try:
         proposal = parse(Proposal, raw, "proposal")
@@ -68,15 +77,7 @@ def for_proposal(
         return _unreadable("proposal", raw, problem, Redactor(every, raw))
     redactor = NO_SECRETS
     if every:
-        names: set[str] = set()
-        for machine, action in {(machine_of(step.entity), step.action) for step in proposal.steps}:
-            bound = constraints.bindings_of(machine, action)
-            names.update(constraints.required(machine, action).secret)
-            names.update(*(binding.secret | typed.get(binding.tool, set()) for binding in bound))
-            # A step that matches no binding may be a misspelling of one that has secrets.
-            known = constraints.machines.get(machine)
-            names.update(*(b.secret for b in constraints.bindings.values() if not bound))
-            names.update(() if not action or (known and action in known.actions) else every)
+        names = _secret_names(proposal, constraints, typed)
         redactor = Redactor(names, [step.data for step in proposal.steps])
     payload = _stored(proposal, redactor)
     return Request(
@@ -90,8 +91,30 @@ def for_proposal(
     )
 
 
+def _secret_names(
+    proposal: Proposal, constraints: Constraints, typed: Mapping[str, frozenset[str]]
+) -> set[str]:
+    """The fields that may be secret in a proposal's steps."""
+    names: set[str] = set()
+    for machine, action in {(machine_of(step.entity), step.action) for step in proposal.steps}:
+        names |= constraints.required(machine, action).secret
+        bound = constraints.bindings_of(machine, action)
+        for binding in bound:
+            names.update(binding.secret, typed.get(binding.tool, ()))
+        # A step that matches no binding may be a misspelling of one that has secrets.
+        if not bound:
+            for binding in constraints.bindings.values():
+                names |= binding.secret
+        known = constraints.machines.get(machine)
+        if action and (known is None or action not in known.actions):
+            names.update(constraints.secret_names, *typed.values())
+    return names
+
+
 def for_call(call: Call, constraints: Constraints, mandate: Mandate | None = None) -> Request:
-    problems, proposal = list(call.problems), None
+    """Make the request for a tool call. A write becomes a proposal of one step."""
+    problems = list(call.problems)
+    proposal = None
     is_unknown = any(problem.code == "unknown_tool" for problem in problems)
     binding = None if is_unknown else constraints.binding(call.tool)
     if binding is None and not is_unknown:
@@ -119,6 +142,7 @@ def for_call(call: Call, constraints: Constraints, mandate: Mandate | None = Non
 
 
 def for_observation(raw: Mapping[str, object], constraints: Constraints) -> Request:
+    """Parse one observation from outside."""
     try:
         observation = parse(Observation, raw, "observation")
     except Malformed as problem:
@@ -129,6 +153,7 @@ def for_observation(raw: Mapping[str, object], constraints: Constraints) -> Requ
 def for_observations(
     tenant: str, observations: list[Observation], call: Call | None = None
 ) -> Request:
+    """Make the request for observations that have been parsed."""
     facts = [{name: v for name, v in dict(o).items() if v is not None} for o in observations]
     return Request(
         kind="observation",
@@ -142,10 +167,12 @@ def for_observations(
 
 
 def for_contract(tenant: str, name: str, **request: object) -> Request:
+    """Make the request for a change of a contract's state."""
     return Request(kind="contract", tenant=tenant, payload=sketch({"contract": name, **request}))
 
 
 def for_outcome(effect: Effect, report: Report, call: Call | None) -> Request:
+    """Make the request for a report of how an effect ended."""
     told = {"effect": effect.id, "ending": report.ending, "error": report.error, "by": report.by}
     payload = {name: value for name, value in told.items() if value}
     return Request(kind="outcome", tenant=effect.tenant, payload=payload, call=call)
@@ -153,7 +180,8 @@ def for_outcome(effect: Effect, report: Report, call: Call | None) -> Request:
 
 def for_result(request: Request, result: object, at: datetime) -> Request | None:
     """What a tool's result says of the world, if its binding declares that it says anything."""
-    call, binding, tenant = request.call, request.binding, request.tenant
+    call, binding = request.call, request.binding
+    tenant = request.tenant
     if call is None or binding is None:
         return None
     try:
@@ -163,19 +191,22 @@ def for_result(request: Request, result: object, at: datetime) -> Request | None
         problem = f"The result of {call.tool} gave no facts: {type(error).__name__}: {error}"
         problems = (malformed(call.redactor.text(problem)),)
         return Request(kind="observation", tenant=tenant, payload=[], problems=problems, call=call)
-    found = [o.model_copy(update={"data": call.redactor.data(o.data)}) for o in found]
-    return (
-        replace(for_observations(tenant, found, call), mandate=request.mandate) if found else None
-    )
+    if not found:
+        return None
+    found = [one.model_copy(update={"data": call.redactor.data(one.data)}) for one in found]
+    return replace(for_observations(tenant, found, call), mandate=request.mandate)
 
 
 def unknown_tool(tool: str, tools: Iterable[str]) -> Reason:
-    tool, known = printable(clip(tool, 200)), sorted(set(tools) - {tool})
+    """The objection to a call of a tool that is not among `tools`."""
+    known = sorted(set(tools) - {tool})
+    tool = printable(clip(tool, 200))
     message = f"There is no tool {tool!r} that you may call. The tools are: {', '.join(known)}."
     return Reason("unknown_tool", "known_tool", message, expected=known, actual=tool)
 
 
 def _proposal_of(call: Call, binding: Binding) -> Proposal | None:
+    """The proposal that a call of a write tool makes. A read makes none."""
     entity = binding.entity_of(call.arguments, call.key)
     if binding.action is None:
         return None
@@ -213,6 +244,7 @@ def _stored(proposal: Proposal, redactor: Redactor) -> Data:
 
 
 def _unreadable(kind: VerdictKind, raw: object, problem: Malformed, redactor: Redactor) -> Request:
+    """The request for input that could not be parsed, with what can safely be stored of it."""
     given = raw if isinstance(raw, Mapping) else fields_of(raw) or {}
     payload = sketch(raw) if isinstance(problem, Unstorable) else freeze(raw, kind)
     return Request(

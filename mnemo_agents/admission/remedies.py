@@ -22,14 +22,16 @@ _GONE = object()
 
 def summoned(mandate: Mandate, draft: Draft) -> Contract | None:
     """The contract, if it is still waiting for the round that the mandate was given for."""
-    contract = (
-        contract_in(draft, mandate.contract) if mandate.tenant == draft.request.tenant else None
-    )
-    waiting = contract and contract.state in AWAKE and contract.ticket == mandate.ticket
-    return contract if waiting else None
+    if mandate.tenant != draft.request.tenant:
+        return None
+    contract = contract_in(draft, mandate.contract)
+    if contract and contract.state in AWAKE and contract.ticket == mandate.ticket:
+        return contract
+    return None
 
 
 def beyond_mandate(mandate: Mandate, draft: Draft) -> Iterator[Reason]:
+    """Object to whatever a continuation proposes outside its contract's round, scope or bounds."""
     before = draft.blank()
     contract = summoned(mandate, before)
     spec = spec_of(contract, before) if contract else None
@@ -73,6 +75,7 @@ def beyond_mandate(mandate: Mandate, draft: Draft) -> Iterator[Reason]:
 
 
 def _changes_anything(contract: Contract, touched: list[str], draft: Draft) -> bool:
+    """Whether a remedy changes an entity, or its contract's own terms."""
     sides = ((draft.committed(name).entity, draft.changed[name].entity) for name in touched)
     after = contract_in(draft, contract.name)
     is_renewed = after is None or (after.due, after.facts) != (contract.due, contract.facts)
@@ -82,12 +85,14 @@ def _changes_anything(contract: Contract, touched: list[str], draft: Draft) -> b
 
 
 def _out_of_scope(names: list[str], bound: str, rule: str, draft: Draft) -> Iterator[Reason]:
+    """Object to each of these entities, which lie outside the `bound`."""
     for name in names[:_MAX_NAMED]:
         message = f"{name} is outside the contract's {bound}."
         yield Reason("out_of_scope", rule, message, entity=name, step=draft.last_step.get(name))
 
 
 def _too_far(spec: ContractSpec, touched: list[str], draft: Draft) -> Iterator[Reason]:
+    """Object if a remedy moves a field by more, in all, than its contract allows."""
     for field, limit in spec.displacement.items():
         pairs = [
             (
@@ -110,6 +115,7 @@ def _too_far(spec: ContractSpec, touched: list[str], draft: Draft) -> Iterator[R
 
 
 def _distance(old: Any, new: Any) -> float:
+    """How far apart two numbers are, or two times in seconds."""
     if old == new:
         return 0
     gap = abs(new - old)

@@ -71,7 +71,10 @@ class _DraftAdmission:
 
 
 def violated_rules(step: Step, draft: Draft, *, lacks_input: bool = False) -> Iterator[Reason]:
-    """`lacks_input` says that the step is rejected already for an entity that rules may rely on."""
+    """Yield the objections of the policy's rules to one step.
+
+    `lacks_input` says that the step is rejected already for an entity that rules may rely on.
+    """
     machine = machine_of(step.entity)
     for rule in draft.constraints.rules:
         if rule.covers(machine, step.action):
@@ -81,7 +84,7 @@ def violated_rules(step: Step, draft: Draft, *, lacks_input: bool = False) -> It
 
 
 def broken_invariants(draft: Draft, *, lacks_input: bool) -> Iterator[Reason]:
-    """Judges the state that the whole proposal leaves."""
+    """Yield the invariants' objections to the state that the whole proposal leaves."""
     for invariant in draft.constraints.invariants:
         after = (projection.entity for projection in draft.changed.values())
         if changed := [entity for entity in after if entity.machine in invariant.machines]:
@@ -94,10 +97,11 @@ def broken_invariants(draft: Draft, *, lacks_input: bool) -> Iterator[Reason]:
 def as_reason(
     found: Objection, rule: str, entity: str | None, draft: Draft, *, shadow: bool = False
 ) -> Reason:
+    """Turn a rule's `Reject` or `Escalate` into a reason that can be stored."""
     code: Code = "approval_required" if isinstance(found, Escalate) else "rule_violated"
     compared = sketch(found.expected), sketch(found.actual)
     about = name_or_none(found.entity) or entity
-    wait = getattr(found, "expires", None)
+    wait = found.expires if isinstance(found, Escalate) else None
     expires = draft.now + wait if wait else None
     return Reason(code, rule, found.message, *compared, about, shadow=shadow, expires=expires)
 
@@ -105,7 +109,12 @@ def as_reason(
 def objections(
     name: str, ask: Callable[[], object], draft: Draft, *, lacks_input: bool = False
 ) -> list[Objection]:
-    redactor, reads = draft.request.redactor, len(draft.absent)
+    """Run a function of the user's, and return what it objects to, without secrets.
+
+    An exception is an objection too, unless `lacks_input` says that another reason explains it.
+    """
+    redactor = draft.request.redactor
+    absent_before = len(draft.absent)
     try:
         answer = ask()
         answers = answer if isinstance(answer, GeneratorType) else [answer]
@@ -116,7 +125,7 @@ def objections(
         if lacks_input:
             return []
         found = [Reject(f"The rule {name} could not be checked: {type(error).__name__}: {error}")]
-        if isinstance(error, LookupError) and draft.absent[reads:]:
+        if isinstance(error, LookupError) and len(draft.absent) > absent_before:
             found = [Reject(f"There is no {draft.absent[-1]}. Check its id.")]
         elif not draft.missing:  # or else it will run again, once the entity is loaded
             logger.warning("%s", redactor.text(found[0].message), exc_info=not redactor)
@@ -124,6 +133,7 @@ def objections(
 
 
 def _read(answer: object, name: str) -> Objection | None:
+    """The objection in one answer of a rule, if there is one."""
     if answer is None or answer is True:
         return None
     if isinstance(answer, Reject | Escalate):

@@ -40,6 +40,7 @@ def tool_for(step: Step, draft: Draft) -> Binding | None:
 
 
 def _names_entity(binding: Binding, step: Step) -> bool:
+    """Whether a tool, given the step's data, would act on the step's entity."""
     try:
         made_up = binding.entity is not None and f"{{{CALL}}}" in binding.entity.text
         return made_up or binding.entity_of(step.data, "") == step.entity
@@ -80,6 +81,7 @@ def undo_for(target: Record, draft: Draft) -> tuple[ToolRun | None, list[Reason]
 
 
 def effect_of(record: Record, draft: Draft) -> Effect | None:
+    """The effect that carried out a record, if a tool did."""
     return draft.source.effect(record.reinstates or record.id)
 
 
@@ -91,6 +93,7 @@ def standing_copy(lost: Record, draft: Draft) -> Record | None:
 
 
 def settle(effect: Effect, report: Report, draft: Draft) -> None:
+    """Append the record of how an effect ended."""
     draft.settles[effect.id] = effect, report
     details = {"tool": effect.tool, "entity": effect.entity, "error": report.error, "by": report.by}
     draft.append(
@@ -106,19 +109,22 @@ def settle(effect: Effect, report: Report, draft: Draft) -> None:
 
 def intents(draft: Draft, owner: str) -> tuple[Intent, ...]:
     """The effects of an admitted draft. Each waits for the one before, and undoing comes first."""
-    request, found = draft.request, list[Intent]()
+    request = draft.request
+    call = request.call
+    found: list[Intent] = []
     held: dict[str, set[str]] = {}
     leader = None
     for record in draft.records.values():
         tool_run = draft.tool_runs.get(record.id)
         if tool_run is not None:
             held[record.id] = {record.entity, *tool_run.scopes}
-            leader = leader if tool_run.undoes else record.id
+            if not tool_run.undoes:
+                leader = record.id
         elif leader and record.kind == "transition":
             # It goes if the tool before it fails, so nothing else may build on it until then.
             held[leader].add(record.entity)
     for record_id in sorted(held, key=lambda name: draft.tool_runs[name].undoes is None):
-        tool_run, call = draft.tool_runs[record_id], request.call
+        tool_run = draft.tool_runs[record_id]
         effect = Effect(
             id=record_id,
             tenant=request.tenant,
@@ -146,7 +152,8 @@ def records_resting_on(effect: Effect, draft: Draft) -> Iterator[Record]:
     if own is None or effect.undoes:
         return
     if not draft.is_effective(own.id):
-        yield from filter(None, [standing_copy(own, draft)])
+        if copy := standing_copy(own, draft):
+            yield copy
         return
     together = [own] if effect.thread else draft.source.records_of(own.verdict_id)
     for record in sorted(together, key=lambda record: -record.position):

@@ -1,7 +1,8 @@
 """Step 4 of admission: judges a proposal's steps in order, each on what the earlier ones leave.
 
-A step that fails is applied to the draft all the same, where it can be, so that one mistake
-does not bury the verdict in reasons that merely follow from it.
+A step is a transition, or the withdrawal of a record by compensation or supersession. One that
+fails is applied to the draft all the same, where it can be, so that one mistake does not bury the
+verdict in reasons that merely follow from it.
 """
 
 from collections import defaultdict
@@ -9,7 +10,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from itertools import combinations
-from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
@@ -50,6 +50,7 @@ _NO_NEEDS = Needs()
 
 
 def needs_of(step: Step, constraints: Constraints, binding: Binding | None = None) -> Needs:
+    """Fill in what a step's action and its tool require, or raise `Malformed`."""
     required = constraints.required(machine_of(step.entity), step.action)
     if required is NO_REQUIREMENTS and not (binding and binding.once):
         return _NO_NEEDS
@@ -69,6 +70,7 @@ def needs_of(step: Step, constraints: Constraints, binding: Binding | None = Non
 
 
 def _computed(dependencies: Dependencies | None, step: Step) -> list[tuple[str, Data]]:
+    """Run the user's function that says what a step depends on."""
     if dependencies is None:
         return []
     try:
@@ -79,6 +81,7 @@ def _computed(dependencies: Dependencies | None, step: Step) -> list[tuple[str, 
 
 
 def judge_steps(proposal: Proposal, draft: Draft) -> list[Reason]:
+    """Apply a proposal's steps to the draft, and return every objection to them."""
     reasons: list[Reason] = []
     draft.scopes.update(proposal.scopes)
     for name, facts in proposal.assumes.items():
@@ -103,7 +106,7 @@ def judge_steps(proposal: Proposal, draft: Draft) -> list[Reason]:
 
 
 def unseen_changes(proposal: Proposal, draft: Draft) -> Iterator[Reason]:
-    """For a tool call: what it writes or depends on must be as its thread last saw it."""
+    """Object if what a tool call writes or depends on is not as its thread last saw it."""
     step = proposal.steps[0]
     if draft.request.call is None or machine_of(step.entity) == CALLS:
         return
@@ -119,6 +122,7 @@ def unseen_changes(proposal: Proposal, draft: Draft) -> Iterator[Reason]:
 
 
 def _transition(step: Step, index: int, cited: tuple[str, ...], draft: Draft) -> Iterator[Reason]:
+    """Judge one transition, and append its record to the draft."""
     if draft.request.call and machine_of(step.entity) == CALLS:
         machine = CALL_MACHINE
     elif unknown := unsound(checks.unknown_machine(step.entity, draft), draft):
@@ -135,7 +139,9 @@ def _transition(step: Step, index: int, cited: tuple[str, ...], draft: Draft) ->
     entity = draft.read(step.entity)
     yield from checks.unknown_state(step.entity, draft)
     yield from checks.illegal_transition(entity, step.action, machine, draft)
-    needs, binding, openings = _NO_NEEDS, draft.request.binding, []
+    needs = _NO_NEEDS
+    binding = draft.request.binding
+    openings = []
     try:
         step = _validated(step, draft)
         binding = staging.tool_for(step, draft)
@@ -144,7 +150,8 @@ def _transition(step: Step, index: int, cited: tuple[str, ...], draft: Draft) ->
     except Malformed as problem:
         yield malformed(problem, entity=step.entity)
     else:
-        yield from (unmet := list(_unmet_needs(needs, draft)))
+        unmet = list(_unmet_needs(needs, draft))
+        yield from unmet
         yield from violated_rules(step, draft, lacks_input=any(r.code in _ABSENCES for r in unmet))
         if binding and draft.constraints.call_rules:
             yield from judge_call(binding.tool, step.data, record_id, draft)
@@ -178,6 +185,7 @@ def _transition(step: Step, index: int, cited: tuple[str, ...], draft: Draft) ->
 
 
 def _unmet_needs(needs: Needs, draft: Draft) -> Iterator[Reason]:
+    """Object to each of an action's requirements that does not hold."""
     for name, facts in needs.depends_on:
         missing = list(checks.missing_entity(name, draft))
         yield from missing or checks.false_assumption(name, facts, draft, "depends_on")
@@ -190,6 +198,7 @@ def _unmet_needs(needs: Needs, draft: Draft) -> Iterator[Reason]:
 
 
 def _validated(step: Step, draft: Draft) -> Step:
+    """Check a step's data against its action's schema, or raise `Malformed`."""
     schema = draft.constraints.required(machine_of(step.entity), step.action).schema
     if schema is None:
         return step
@@ -251,6 +260,7 @@ def reliance_on_unsettled(
 
 
 def _unsettled_effects(draft: Draft) -> list[list[Effect]]:
+    """The unsettled effects on what the checks have read, grouped by tool."""
     # An entity that the proposal writes has been checked as a scope.
     read = draft.entities_read - draft.scopes
     if not (read or draft.machines_read):
@@ -266,28 +276,27 @@ def _unsettled_effects(draft: Draft) -> list[list[Effect]]:
 
 
 def _without(effects: list[Effect], draft: Draft) -> Draft:
+    """A blank draft of the state that would be left if these effects failed."""
     trial = draft.blank()
     for effect in effects:
         for record in records_resting_on(effect, trial):
             trial.withdraw(record, by="")
         # If an undo tool fails, what it was to undo still stands in the world.
         if undone := effect.undoes and trial.record(effect.undoes):
-            same: dict[str, Any] = {
-                "action": undone.action,
-                "data": undone.data,
-                "once": undone.once,
-            }
             trial.append(
                 trial.record_id(),
                 "transition",
                 undone.entity,
                 state_after=undone.state_after,
-                **same,
+                action=undone.action,
+                data=undone.data,
+                once=undone.once,
             )
     return trial
 
 
 def _conflict(effects: list[Effect], rule: str, draft: Draft) -> Reason:
+    """The objection to relying on effects that may yet fail."""
     draft.blockers += effects
     first = effects[0]
     message = (
@@ -298,6 +307,7 @@ def _conflict(effects: list[Effect], rule: str, draft: Draft) -> Reason:
 
 
 def compensation(target_id: str, record_id: str, draft: Draft) -> Iterator[Reason]:
+    """Judge the compensation of a record, and apply it to the draft."""
     target, reasons = _withdrawable(target_id, draft, "compensates")
     yield from reasons
     if target is not None:
@@ -306,6 +316,7 @@ def compensation(target_id: str, record_id: str, draft: Draft) -> Iterator[Reaso
 
 
 def supersession(target_id: str, entity: str, record_id: str, draft: Draft) -> Iterator[Reason]:
+    """Judge the supersession of a record by a step on `entity`, and apply it to the draft."""
     target, reasons = _withdrawable(target_id, draft, "supersedes")
     yield from reasons
     if target is not None:
@@ -333,24 +344,30 @@ def replacement(group: str, draft: Draft) -> Iterator[Reason]:
 
 
 def orphans_of_superseded(draft: Draft) -> Iterator[Reason]:
-    """A replacement comes before the replacements of its dependents, so this waits for the end."""
+    """Object to each superseded record that still has dependents.
+
+    A replacement comes before the replacements of its dependents, so this waits for the last step.
+    """
     for target, by in list(draft.withdrawn.values()):
         if by in draft.records and draft.records[by].kind != "compensation":
             yield from unsound(checks.orphaned_dependents(target, draft), draft)
 
 
 def latest_first(record_ids: tuple[str, ...], draft: Draft) -> tuple[str, ...]:
+    """Order records by falling version, which is the order in which they can be withdrawn."""
     versions = {i: record.version if (record := draft.record(i)) else 0 for i in record_ids}
     return tuple(sorted(versions, key=lambda record_id: -versions[record_id]))
 
 
 def unsound(found: Iterator[Reason], draft: Draft) -> list[Reason]:
+    """Return the reasons, and if there are any, mark the draft as one that shadow cannot excuse."""
     reasons = list(found)
     draft.unsound |= bool(reasons)
     return reasons
 
 
 def _withdraw(target: Record, kind: RecordKind, by: str | None, draft: Draft) -> list[Reason]:
+    """Withdraw a record, and stage its undo tool if it has one."""
     tool_run, reasons = staging.undo_for(target, draft)
     if kind == "supersession" and by and tool_run is None:
         draft.withdraw(target, by)

@@ -35,6 +35,7 @@ def affected_region(
 
 
 def downstream(entities: Iterable[str], source: Source) -> list[str]:
+    """These entities and all that depend on them, nearest first."""
     reached = dict.fromkeys(entities)
     frontier = list(reached)
     while frontier:
@@ -59,6 +60,7 @@ Steps = list[dict[str, Any]]
 
 
 def unwinding(records: Iterable[Record]) -> Steps:
+    """The steps that compensate these records, latest first."""
     return [{"compensates": r.id} for r in sorted(records, key=lambda record: -record.position)]
 
 
@@ -69,12 +71,16 @@ def with_dependents(entities: Iterable[str], source: Source) -> Steps:
 
 
 def as_proposal(steps: Steps, tenant: str, group: str | None = None) -> dict[str, Any] | None:
-    """Its key is its content, so that it is the same proposal when a person has approved it."""
+    """Wrap steps, if there are any, in a proposal.
+
+    Its key is its content, so that it is the same proposal when a person has approved it.
+    """
     proposal = {"key": f"undo-{digest(steps)}", "tenant": tenant, "steps": steps, "group": group}
     return proposal if steps else None
 
 
 def position_of(name: str, source: Source) -> int:
+    """The position in the log of a restore point."""
     entity = restore_point(name)
     if (found := source.projection(entity)) is None:
         raise Malformed(f"There is no restore point {name!r}. Make one with gate.mark().")
@@ -97,7 +103,8 @@ def back_to(position: int, scope: tuple[str, ...] | None, source: Source) -> dic
                 f"Record {lost.id} was withdrawn after the restore point, and only running "
                 f"{effect.tool} again would bring it back. Propose that step anew."
             )
-        numbers[lost.id], group = len(steps), lost.group
+        numbers[lost.id] = len(steps)
+        group = lost.group
         needs = [numbers.get(record_id, record_id) for record_id in lost.depends_on]
         steps.append({"entity": lost.entity, "action": lost.action, "data": lost.data})
         steps[-1]["depends_on"] = needs

@@ -319,7 +319,7 @@ class _Describer:
     def _of_function(
         self, function: FunctionType, depth: int, owner: object, plain_is_hashed: bool
     ) -> Found:
-        """The settings of a plain function: its defaults, its closure and its object's attributes."""
+        """The settings of a plain function: its defaults, its closure and its object's fields."""
         compiled = function.__code__
         wrapped = _attribute(function, "__wrapped__")
         closure = closure_of(function)
