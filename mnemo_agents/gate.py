@@ -20,9 +20,9 @@ from mnemo_agents.model.names import DEFAULT_TENANT, name_or_none
 from mnemo_agents.model.proposal import Proposal
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.verdict import Verdict
-from mnemo_agents.policy.checking import listed
 from mnemo_agents.policy.constraints import Constraints
 from mnemo_agents.policy.policy import Policy, constraints_of, default_policy
+from mnemo_agents.rules.validation import listed
 from mnemo_agents.store.database import Database
 from mnemo_agents.store.engines import DEFAULT_LOCATION, Location
 from mnemo_agents.store.log import Log, database_of
