@@ -6,22 +6,7 @@ from collections.abc import Sequence
 
 import typer
 
-from mnemo_agents.cli import (
-    approvals,
-    argo,
-    contracts,
-    demo,
-    effects,
-    init,
-    pilot,
-    proxy,
-    reading,
-    replay,
-    report,
-    score,
-    serve,
-    worker,
-)
+from mnemo_agents.cli import decisions, deployment, policies, reading, running
 from mnemo_agents.cli.terminal import complain
 from mnemo_agents.model.errors import MnemoError
 
@@ -34,26 +19,26 @@ app = typer.Typer(
 )
 
 for _command, _example in (
-    (demo.demo, "demo --db demo.db"),
-    (init.init, "init my_agent.py:tools --out policy.py"),
-    (demo.run, "run jobshop TA01.txt TA01_disrupted.json --out gantt.svg"),
-    (worker.worker, "worker my_agent.py:application --db sqlite:///shop.db"),
-    (contracts.contracts, "contracts --retry trip_repair/17"),
-    (serve.serve, "serve my_agent.py:policy --tokens tokens.json --host 0.0.0.0"),
-    (pilot.pilot, "pilot jobshop-repair --proposer openai:NAME --proposer solver --rounds 3"),
-    (score.score, "score pilots/jobshop-repair/boundary.jsonl"),
-    (replay.replay, "replay my_agent.py:policy conversations.jsonl"),
+    (running.demo, "demo --db demo.db"),
+    (policies.init, "init my_agent.py:tools --out policy.py"),
+    (running.run, "run jobshop TA01.txt TA01_disrupted.json --out gantt.svg"),
+    (deployment.worker, "worker my_agent.py:application --db sqlite:///shop.db"),
+    (decisions.contracts, "contracts --retry trip_repair/17"),
+    (deployment.serve, "serve my_agent.py:policy --tokens tokens.json --host 0.0.0.0"),
+    (running.pilot, "pilot jobshop-repair --proposer openai:NAME --proposer solver --rounds 3"),
+    (running.score, "score pilots/jobshop-repair/boundary.jsonl"),
+    (policies.replay, "replay my_agent.py:policy conversations.jsonl"),
     (reading.log, "log --entity order:17"),
     (reading.state, "state order:17 --at 42"),
     (reading.why, "why 19b2c3d4e5f0a1b2c3d4e5f6"),
-    (effects.effects, "effects --settle 19b2c3d4e5f0a1b2c3d4e5f6.0 --as done"),
-    (approvals.approvals, "approvals --tenant acme"),
-    (approvals.approve, "approve 19b2c3d4e5f0a1b2c3d4e5f6 --by ann"),
-    (approvals.reject, "reject 19b2c3d4e5f0a1b2c3d4e5f6 --by ann --message 'Too much.'"),
-    (proxy.proxy, "proxy policy.py:policy -- python server.py"),
-    (argo.export, "export argo my_agent.py:policy plan.json --url http://mnemo:8000"),
-    (argo.submit, "submit eyJwcm9wb3NhbCI6 --url http://mnemo:8000"),
-    (report.report, "report --db sqlite:///shop.db --out report.html"),
+    (decisions.effects, "effects --settle 19b2c3d4e5f0a1b2c3d4e5f6.0 --as done"),
+    (decisions.approvals, "approvals --tenant acme"),
+    (decisions.approve, "approve 19b2c3d4e5f0a1b2c3d4e5f6 --by ann"),
+    (decisions.reject, "reject 19b2c3d4e5f0a1b2c3d4e5f6 --by ann --message 'Too much.'"),
+    (deployment.proxy, "proxy policy.py:policy -- python server.py"),
+    (deployment.export, "export argo my_agent.py:policy plan.json --url http://mnemo:8000"),
+    (deployment.submit, "submit eyJwcm9wb3NhbCI6 --url http://mnemo:8000"),
+    (reading.report, "report --db sqlite:///shop.db --out report.html"),
     (reading.head, "head --db sqlite:///shop.db"),
     (reading.verify, "verify --db sqlite:///shop.db"),
 ):

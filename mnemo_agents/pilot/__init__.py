@@ -1,9 +1,8 @@
 """Pilots: any proposer behind the real gate, scored from what was stored."""
 
+from mnemo_agents.pilot.asking import read_replies
 from mnemo_agents.pilot.harness import Pilot
-from mnemo_agents.pilot.models import Endpoint
-from mnemo_agents.pilot.proposers import Prompt, Proposer, Reply, proposer
-from mnemo_agents.pilot.recordings import read_replies
+from mnemo_agents.pilot.proposers import Endpoint, Prompt, Proposer, Reply, proposer
 from mnemo_agents.pilot.scenario import AgentScenario, Moves, Scenario, States, Task
 from mnemo_agents.pilot.scorer import Attempt, Score
 

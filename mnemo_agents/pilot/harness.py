@@ -1,10 +1,11 @@
 """Runs a pilot into a folder, which is all that is needed to resume it or to replay it."""
 
 import json
+import os
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import KW_ONLY, asdict, dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -14,19 +15,58 @@ from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.model.codec import digest
 from mnemo_agents.model.errors import MnemoError
 from mnemo_agents.model.names import new_id
-from mnemo_agents.pilot import agents, outputs
-from mnemo_agents.pilot.agent_scores import AgentScores
-from mnemo_agents.pilot.asking import Asker, Budget
+from mnemo_agents.pilot import episode, outputs
+from mnemo_agents.pilot.asking import Asker, Budget, Recorder, labelled
 from mnemo_agents.pilot.episode import Episode
-from mnemo_agents.pilot.journal import Journal, Rows
-from mnemo_agents.pilot.models import Settings, showing_retries
-from mnemo_agents.pilot.outputs import Scores
-from mnemo_agents.pilot.packs import DEFAULT_PACK, Pack
-from mnemo_agents.pilot.proposers import SCRIPTED, Proposer, made
-from mnemo_agents.pilot.recordings import Recorder, labelled
-from mnemo_agents.pilot.scenario import AgentScenario, Scenario, scenario_named
+from mnemo_agents.pilot.outputs import AgentScores, Scores
+from mnemo_agents.pilot.proposers import SCRIPTED, Proposer, Settings, made, showing_retries
+from mnemo_agents.pilot.scenario import DEFAULT_PACK, AgentScenario, Pack, Scenario, scenario_named
 from mnemo_agents.pilot.scorer import Attempt, events, score
 from mnemo_agents.store.engines import Location
+
+# An episode's rows, by the file that they belong in.
+Rows = dict[str, list[dict[str, Any]]]
+
+
+class Journal:
+    """`terms` are what an episode depends on. One that was run on other terms is run again."""
+
+    def __init__(self, folder: Path, prefix: str, terms: Mapping[str, object]) -> None:
+        self._folder, self._prefix, self._terms = folder, prefix, terms
+        self._path = folder / f"{prefix}unfinished.jsonl"
+        self.episodes: dict[tuple[str, int], Rows] = {}
+        for line in self._path.read_bytes().splitlines() if self._path.exists() else ():
+            with suppress(ValueError, LookupError, TypeError):  # a crash can leave half a line
+                if (entry := json.loads(line))["terms"] == terms:
+                    self.episodes[entry["proposer"], entry["episode_id"]] = entry["rows"]
+        self._write(list(self.episodes))
+
+    def add(self, proposer: str, episode: int, rows: Rows, *, is_finished: bool) -> None:
+        self.episodes[proposer, episode] = rows
+        if is_finished:
+            entry = {"terms": self._terms, "proposer": proposer, "episode_id": episode}
+            _append(self._path, f"\n{json.dumps(entry | {'rows': rows})}\n")
+        for name, lines in rows.items():
+            _append(self.file(name), "".join(json.dumps(line) + "\n" for line in lines))
+
+    def finish(self, order: list[tuple[str, int]]) -> None:
+        self._write(order)
+        self._path.unlink(missing_ok=True)
+
+    def file(self, name: str) -> Path:
+        return self._folder / f"{self._prefix}{name}.jsonl"
+
+    def _write(self, order: list[tuple[str, int]]) -> None:
+        for name in ("trace", "boundary"):
+            lines = (json.dumps(row) + "\n" for key in order for row in self.episodes[key][name])
+            self.file(name).write_text("".join(lines), "utf-8")
+
+
+def _append(path: Path, text: str) -> None:
+    with path.open("a", encoding="utf-8") as file:
+        file.write(text)
+        file.flush()
+        os.fsync(file.fileno())
 
 
 @dataclass
@@ -123,7 +163,7 @@ class Pilot:
                     prefix + scenario.name, score(self.attempts, gate.log, scenario)
                 )
             else:
-                self.attempts = [agents.AgentRun(**row) for row in rows]
+                self.attempts = [episode.AgentRun(**row) for row in rows]
                 self.scores = AgentScores.of(self.attempts)
         outputs.write_scores(folder, prefix, self.scores)
         return self.scores
@@ -163,10 +203,10 @@ class Pilot:
         self, scenario: AgentScenario, folder: Path, asker: Asker, label: str, number: int
     ) -> Rows:
         rows: Rows = {"trace": [], "boundary": []}
-        for mode in agents.MODES:
+        for mode in episode.MODES:
             task, db = scenario.task(number), self.db or folder / "mnemo.db"
             with Gate(task.policy, db, clock=scenario.clock, shadow=mode == "shadow") as gate:
-                conversation = agents.Conversation(task, gate, _new_tenant(number), label, mode)
+                conversation = episode.Conversation(task, gate, _new_tenant(number), label, mode)
                 rows["trace"].append(asdict(conversation.play(asker, number, scenario.seed)))
             rows["boundary"] += map(asdict, conversation.events)
         return rows
@@ -176,7 +216,7 @@ class Pilot:
         scripts: dict[str, Proposer] = {}
         if isinstance(scenario, AgentScenario):
             default = list(scenario.task(scenario.episodes[0]).scripts)
-            scripts = {name: agents.scripted(name, scenario.task) for name in default}
+            scripts = {name: episode.scripted(name, scenario.task) for name in default}
         else:
             default = [f"recorded:{scenario.recordings}"] if scenario.recordings else [*SCRIPTED]
         given = [self.proposers] if isinstance(self.proposers, str) else self.proposers or default

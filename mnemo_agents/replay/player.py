@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from langchain_core.messages import AIMessage, HumanMessage
@@ -9,14 +10,17 @@ from langchain_core.runnables import RunnableConfig, ensure_config
 from langchain_core.tools import BaseTool, StructuredTool, ToolException
 from langgraph.graph import START, MessagesState, StateGraph
 from langgraph.prebuilt import ToolNode
+from pydantic import BaseModel, ValidationError
 
 from mnemo_agents.application import Application
 from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.hosts.langgraph import private
 from mnemo_agents.hosts.langgraph.node import GateNode
+from mnemo_agents.model.errors import Malformed
 from mnemo_agents.model.names import new_id
+from mnemo_agents.model.proposal import explain
 from mnemo_agents.policy.policy import constraints_of
-from mnemo_agents.replay.formats import Conversation, RecordedCall
+from mnemo_agents.replay.formats import Conversation, RecordedCall, json_values
 from mnemo_agents.rules.base import argument_of, is_pattern
 
 # A recording does not say on whose behalf its agent acted.
@@ -111,3 +115,63 @@ class Player:
                 handle_tool_error=True,
                 handle_validation_error=True,
             )
+
+
+class _Reason(BaseModel):
+    code: str
+    rule: str
+    message: str = ""
+
+
+class _Row(BaseModel):
+    conversation: int
+    call: int
+    tool: str
+    outcome: str
+    reasons: list[_Reason]
+
+    @property
+    def name(self) -> str:
+        return f"conversation {self.conversation}, call {self.call}: {self.tool}"
+
+
+class Expected:
+    """A verdict is its outcome, and the codes and rules of its reasons. Wording may change."""
+
+    def __init__(self, path: Path) -> None:
+        self._rows: dict[tuple[int, int], _Row] = {}
+        values = (
+            v
+            for value in json_values(path)
+            for v in (value if isinstance(value, list) else [value])
+        )
+        for number, value in enumerate(values, 1):
+            try:
+                row = _Row.model_validate(value)
+            except ValidationError as error:
+                problem = explain(error, f"row {number}")
+                raise Malformed(f"{path}: {problem} Save the output of replay --json.") from None
+            if self._rows.setdefault((row.conversation, row.call), row) is not row:
+                raise Malformed(f"{path} has two rows for {row.name}. Keep one replay in it.")
+
+    def change_in(self, judged: object) -> str | None:
+        new = _Row.model_validate(judged, from_attributes=True)
+        old = self._rows.pop((new.conversation, new.call), None)
+        if old is None or old.tool != new.tool:
+            return f"{new.name} is {new.outcome}, and was not in the earlier replay."
+        was, now = ({(r.code, r.rule): r.message for r in row.reasons} for row in (old, new))
+        why = [
+            f"{word} {code} ({rule}): {message}"
+            for word, some, others in (("Now", now, was), ("No longer", was, now))
+            for (code, rule), message in some.items()
+            if (code, rule) not in others
+        ]
+        if old.outcome == new.outcome and not why:
+            return None
+        return " ".join([f"{new.name} was {old.outcome}, and is {new.outcome}.", *why])
+
+    def missing(self) -> Iterator[str]:
+        return (
+            f"{row.name} was {row.outcome}, and is not in this replay."
+            for row in self._rows.values()
+        )

@@ -3,7 +3,7 @@
 from mnemo_agents.model.errors import needs_extra
 
 with needs_extra("service"):
+    from mnemo_agents.service.access import Token
     from mnemo_agents.service.app import create_app
-    from mnemo_agents.service.tokens import Token
 
 __all__ = ["Token", "create_app"]

@@ -1,9 +1,10 @@
 """The service's routes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from datetime import datetime
 from importlib.metadata import version
 from itertools import islice
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, TypeVar
 
 from fastapi import Depends, FastAPI, HTTPException, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
@@ -16,20 +17,31 @@ from prometheus_client import (
     Histogram,
     generate_latest,
 )
+from prometheus_client.core import GaugeMetricFamily
 from starlette.requests import ClientDisconnect
 
 from mnemo_agents.admission.parsing import for_observation
 from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.model.codec import plain
+from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.errors import Malformed, StoreError, Undecidable
 from mnemo_agents.model.names import name_or_none
-from mnemo_agents.model.proposal import Observation, Proposal
+from mnemo_agents.model.proposal import Name, Observation, Proposal, Value, parse
 from mnemo_agents.model.text import logger
 from mnemo_agents.model.verdict import Outcome, Verdict
-from mnemo_agents.service import people
-from mnemo_agents.service.access import Access, as_json, body_of, parsed, tenant_for
-from mnemo_agents.service.schemas import add_schemas, takes
-from mnemo_agents.service.tokens import Right, Token
+from mnemo_agents.report import pages
+from mnemo_agents.service.access import (
+    Access,
+    Right,
+    Token,
+    add_schemas,
+    as_json,
+    body_of,
+    parsed,
+    takes,
+    takes_decision,
+    tenant_for,
+)
 
 _HEALTH_SECONDS = 2
 
@@ -134,11 +146,11 @@ def create_app(gate: Gate, tokens: Sequence[Token] = (), *, dispatch: bool = Fal
         """This process's counts, over all tenants, in Prometheus's format."""
         return Response(generate_latest(metrics.registry), media_type=CONTENT_TYPE_LATEST)
 
-    people.add_routes(app, gate, having("approve"))
-    metrics.registry.register(people.Waiting(gate))
+    add_routes(app, gate, having("approve"))
+    metrics.registry.register(Waiting(gate))
     for kind in (Malformed, StoreError, RequestValidationError, ClientDisconnect):
         app.add_exception_handler(kind, _refusal)
-    add_schemas(app, Proposal, Observation, people.Decision, people.Settlement)
+    add_schemas(app, Proposal, Observation, Decision, Settlement)
     return app
 
 
@@ -185,3 +197,116 @@ def _refusal(request: Request, error: Exception) -> Response:
         {"detail": str(error) or "The request was cut off."},
         409 if isinstance(error, Undecidable) else 422,
     )
+
+
+_PRIVATE = {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-store"}
+
+
+class Decision(Value):
+    """`by` counts only where there are no tokens. A token's own name is what the log gets."""
+
+    by: Name | None = None
+    message: str | None = None
+
+
+class Settlement(Value):
+    ending: Literal["done", "failed", "retry"]
+    by: Name | None = None
+    result: str | None = None
+
+
+_Body = TypeVar("_Body", Decision, Settlement)
+
+
+def doubts(gate: Gate, tenant: str | None) -> list[tuple[Effect, datetime]]:
+    """Oldest first, each with the time of its admission."""
+    found = gate.log.effects("in_doubt", "dead", tenant=tenant)
+    return [(effect, record.time) for effect in found if (record := gate.log.record(effect.id))]
+
+
+class Waiting:
+    """For Prometheus. It reads the store, so every replica gives the same figures."""
+
+    def __init__(self, gate: Gate) -> None:
+        self._gate = gate
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        now = committer_of(self._gate).now()
+        count = GaugeMetricFamily("mnemo_waiting", "What waits for a person.", labels=["kind"])
+        age = GaugeMetricFamily("mnemo_waiting_seconds", "The age of the oldest.", labels=["kind"])
+        for kind, times in (
+            ("approval", [approval.time for approval in self._gate.approvals()]),
+            ("doubt", [since for _, since in doubts(self._gate, None)]),
+        ):
+            count.add_metric([kind], len(times))
+            age.add_metric([kind], (now - min(times, default=now)).total_seconds())
+        yield from (count, age)
+
+
+def add_routes(app: FastAPI, gate: Gate, approver: Any) -> None:
+    def scope(token: Token | None, asked: str | None) -> str | None:
+        return tenant_for(token, asked) if token else asked
+
+    def own(found: Any, token: Token | None) -> Any:
+        if found is None or (token and found.tenant != token.tenant):
+            raise HTTPException(404, "There is nothing with that id.")
+        return found
+
+    async def read(kind: type[_Body], request: Request, token: Token | None) -> _Body:
+        body = parse(kind, parsed(await body_of(request) or b"{}"), "body")
+        return body.model_copy(update={"by": token.name}) if token else body
+
+    @app.get("/", include_in_schema=False)
+    def page() -> Response:
+        html, allowed = pages.shell()
+        headers = _PRIVATE | {"Content-Security-Policy": allowed, "X-Frame-Options": "DENY"}
+        return Response(html, headers=headers, media_type="text/html")
+
+    @app.get("/waiting", include_in_schema=False)
+    def cards(token: Token | None = approver) -> Response:
+        tenant, policy = scope(token, None), committer_of(gate).constraints()
+        html = pages.waiting(gate.log, policy, gate.approvals(tenant=tenant), doubts(gate, tenant))
+        return Response(html, headers=_PRIVATE, media_type="text/plain")
+
+    @app.get("/approvals")
+    def approvals(tenant: str | None = None, token: Token | None = approver) -> Response:
+        """What waits for approval, oldest first."""
+        return as_json(plain(gate.approvals(tenant=scope(token, tenant))))
+
+    @app.post("/approvals/{verdict_id}/{word}", **takes_decision(Decision))
+    async def decide(
+        verdict_id: str,
+        word: Literal["approve", "reject"],
+        request: Request,
+        token: Token | None = approver,
+    ) -> Response:
+        said = await read(Decision, request, token)
+
+        def record() -> Response:
+            asked = own(gate.log.verdict(verdict_id), token).proposal
+            if word == "reject":
+                return as_json(gate.reject(verdict_id, by=said.by, message=said.message).to_dict())
+            if token and isinstance(asked, dict) and asked.get("proposer") == token.name:
+                raise HTTPException(403, "This token proposed it. Someone else must approve it.")
+            return as_json(gate.approve(verdict_id, by=said.by).to_dict())
+
+        return await run_in_threadpool(record)
+
+    @app.get("/effects")
+    def effects(tenant: str | None = None, token: Token | None = approver) -> Response:
+        """The effects that are in doubt or dead, oldest first."""
+        return as_json([plain(effect) for effect, _ in doubts(gate, scope(token, tenant))])
+
+    @app.post("/effects/{effect_id}/settle", **takes_decision(Settlement))
+    async def settle(effect_id: str, request: Request, token: Token | None = approver) -> Response:
+        said = await read(Settlement, request, token)
+
+        def record() -> Response:
+            if own(gate.log.effect(effect_id), token).status in ("staged", "running", "paused"):
+                raise HTTPException(409, "That effect is not in doubt. Wait for it to end.")
+            verdict = gate.settle(effect_id, said.ending, result=said.result, by=said.by)
+            if verdict.reasons:
+                raise HTTPException(409, verdict.reasons[0].message)
+            return as_json(verdict.to_dict())
+
+        return await run_in_threadpool(record)

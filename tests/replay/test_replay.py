@@ -6,7 +6,7 @@ from langchain_core.load import dumpd
 from langchain_core.messages import convert_to_messages, messages_to_dict
 
 from mnemo_agents import Log
-from mnemo_agents.replay import files
+from mnemo_agents.replay import formats
 
 POLICY = """
 from tests.support.shop import Shop
@@ -189,7 +189,7 @@ def test_a_broken_file_gets_one_line_and_nothing_is_stored(replay, content, told
 
 
 def test_a_value_past_the_limit_is_refused(replay, monkeypatch):
-    monkeypatch.setattr(files, "MAX_CHARACTERS", 100)
+    monkeypatch.setattr(formats, "MAX_CHARACTERS", 100)
     assert "past the limit" in replay(json.dumps(openai(), indent=1)).complaint
 
 
