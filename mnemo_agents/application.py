@@ -1,11 +1,11 @@
-"""What the command line needs of a domain, and how it finds one by name."""
+"""What the command line needs of an application, and how it loads a user's code by name."""
 
 import importlib
 import importlib.util
 import inspect
 import pkgutil
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from types import ModuleType
@@ -21,7 +21,31 @@ SHIPPED_GRAPHS = "mnemo_agents.graphs"
 
 @dataclass(frozen=True, slots=True)
 class Application:
-    """A policy, with the tools that it names, its clock, and its contracts' continuations."""
+    """A policy with all that a command needs to run it.
+
+    Name one as `file.py:NAME` to `mnemo worker`, `serve`, `replay` or `proxy`.
+
+    Attributes:
+        policy: The policy that the gate enforces.
+        tools: The tools that the policy names, as LangChain tools or functions. A worker runs
+            staged effects with them, and a replay takes their schemas.
+        clock: A function that returns the present time. None means the system's clock.
+        continuations: What proposes each contract's remedy, by the contract's name. Each is a
+            function or a runnable that takes a `Brief`.
+
+    Example:
+        ```python
+        from mnemo_agents import Application, Policy
+
+        def refund(order_id: str) -> str:
+            "Refund an order."
+            return "Refunded."
+
+        policy = Policy("shop")
+        policy.writes("refund", once="refund:{order_id}")
+        application = Application(policy, tools=[refund])
+        ```
+    """
 
     policy: Policy
     tools: Sequence[Any] = ()
@@ -31,104 +55,164 @@ class Application:
 
 @dataclass(frozen=True, slots=True)
 class Run:
-    """What `mnemo run` gives a graph's `story`, which yields verdicts and what is said."""
+    """The options that `mnemo run` passes to a graph's `story` function.
+
+    The story yields its verdicts and what is said, for the command to print.
+
+    Attributes:
+        db: The store's URL, or the path of a SQLite file.
+        tenant: A new tenant for this run, so that runs can share a store.
+        model: A live LangChain chat model. With None, the story uses its own script.
+        files: The input files that the command was given.
+        out: Where the story should write its chart, if anywhere.
+    """
 
     db: str
     tenant: str
-    # A live chat model. Without one, the story uses its own script.
     model: Any = None
     files: Sequence[Path] = ()
     out: Path | None = None
 
 
 def load_application(name: str, data: Path | None = None) -> Application:
-    """`name` gives an Application, a Policy, a Gate, or a function of the data folder for one."""
-    found = load(name, "application")
-    takes_data = callable(found) and inspect.signature(found).parameters
-    if data is not None and not takes_data:
+    """Load the application that a command names.
+
+    The name may lead to an `Application`, a `Policy`, a `Gate`, or a function that returns one.
+    Such a function may take the `data` folder.
+    """
+    loaded = load(name, "application")
+    if callable(loaded):
+        loaded = _call_factory(name, loaded, data)
+    elif data is not None:
         raise MnemoError(f"{name} takes no data folder. Leave out --data.")
-    if data is not None and not data.is_dir():
-        raise MnemoError(f"There is no folder {data}. Check --data.")
-    if (
-        takes_data
-        and data is None
-        and next(iter(takes_data.values())).default is inspect.Parameter.empty
-    ):
-        raise MnemoError(f"{name} needs its data folder. Pass it with --data DIR.")
-    if callable(found):
-        found = found() if data is None else found(data)
-    if isinstance(found, Gate):
-        return Application(found.policy, clock=committer_of(found).now)
-    if isinstance(found, Policy):
-        return Application(found)
-    if isinstance(found, Application):
-        return found
+    if isinstance(loaded, Gate):
+        return Application(loaded.policy, clock=committer_of(loaded).now)
+    if isinstance(loaded, Policy):
+        return Application(loaded)
+    if isinstance(loaded, Application):
+        return loaded
     raise MnemoError(
-        f"{name} is a {type(found).__name__}. Name a Policy, a Gate or an Application."
+        f"{name} is a {type(loaded).__name__}. Name a Policy, a Gate or an Application."
     )
 
 
-def load_tools(name: str) -> list[Any]:
-    """The list that `source:attribute` names. With no attribute, the module's `tools`, or else
-    its LangChain tools, or else its own public functions that have a docstring."""
-    source, _, attribute = name.rpartition(":")
-    if attribute.isidentifier() and source:
-        found = load(name, "tools")
+def _call_factory(name: str, factory: Callable[..., object], data: Path | None) -> object:
+    """Call a function that makes an application, with the data folder if there is one."""
+    parameters = list(inspect.signature(factory).parameters.values())
+    if data is None:
+        if parameters and parameters[0].default is inspect.Parameter.empty:
+            raise MnemoError(f"{name} needs its data folder. Pass it with --data DIR.")
+        return factory()
+    if not parameters:
+        raise MnemoError(f"{name} takes no data folder. Leave out --data.")
+    if not data.is_dir():
+        raise MnemoError(f"There is no folder {data}. Check --data.")
+    return factory(data)
+
+
+def load_tools(name: str) -> list[object]:
+    """Load the tools that `source:attribute` names, or that the module `source` holds."""
+    source, attribute = _split(name)
+    if attribute is None:
+        loaded = _tools_in(_import(source, SHIPPED_GRAPHS, may_be_module=True))
     else:
-        module = _module(name, SHIPPED_GRAPHS, explicit=True)
-        values = [value for key, value in vars(module).items() if key[0] != "_"]
-        own = [v for v in values if inspect.isfunction(v) and v.__module__ == module.__name__]
-        declared = [value for value in values if _is_tool(value)]
-        found = getattr(module, "tools", None)
-        if not isinstance(found, list | tuple):
-            found = declared or [function for function in own if function.__doc__]
-    found = found.tools if isinstance(found, Application) else found
-    tools = list(found) if isinstance(found, list | tuple) else [found]
+        loaded = load(name, "tools")
+    if isinstance(loaded, Application):
+        loaded = loaded.tools
+    tools = loaded if isinstance(loaded, list | tuple) else [loaded]
+    # A module may hold one tool under two variables.
+    by_name = {}
     for tool in tools:
-        if not (_is_tool(tool) or (inspect.isroutine(tool) and tool.__doc__)):
+        is_documented_function = inspect.isroutine(tool) and tool.__doc__
+        if not _is_langchain_tool(tool) and not is_documented_function:
             raise MnemoError(f"{name} has {tool!r:.60}: no tool, nor a function with a docstring.")
-    return list({getattr(tool, "name", tool): tool for tool in tools}.values())
+        by_name[getattr(tool, "name", tool)] = tool
+    return list(by_name.values())
 
 
-def _is_tool(value: object) -> bool:
-    return any(kind.__name__ == "BaseTool" for kind in type(value).__mro__)
+def _tools_in(module: ModuleType) -> Sequence[object]:
+    """Return a module's `tools`, or else its LangChain tools, or else its documented functions."""
+    listed = getattr(module, "tools", None)
+    if isinstance(listed, list | tuple):
+        return listed
+    public = [value for name, value in vars(module).items() if not name.startswith("_")]
+    langchain_tools = [value for value in public if _is_langchain_tool(value)]
+    if langchain_tools:
+        return langchain_tools
+    return [
+        value
+        for value in public
+        if inspect.isfunction(value) and value.__module__ == module.__name__ and value.__doc__
+    ]
+
+
+def _is_langchain_tool(value: object) -> bool:
+    # By name, so that this module need not import LangChain.
+    return any(base.__name__ == "BaseTool" for base in type(value).__mro__)
 
 
 def load(name: str, default: str, shipped: str = SHIPPED_GRAPHS) -> Any:
-    """An attribute of a shipped plug-in, of `file.py`, or of a module: `source[:attribute]`."""
+    """Load what `source:attribute` names, or the attribute `default` of a bare `source`.
+
+    The source is a plug-in of the package `shipped`, a `file.py`, or a module. A module needs
+    its attribute, so that a misspelt plug-in is not imported as one.
+    """
+    source, attribute = _split(name)
+    module = _import(source, shipped, may_be_module=attribute is not None)
+    attribute = attribute or default
+    if hasattr(module, attribute):
+        return getattr(module, attribute)
+    suggestion = "NAME"
+    for variable, value in vars(module).items():
+        if isinstance(value, Application | Gate | Policy):
+            suggestion = variable
+            break
+    raise MnemoError(
+        f"{source} has no {attribute!r}. Name what to load, as in {source}:{suggestion}."
+    )
+
+
+def plugin_names(shipped: str = SHIPPED_GRAPHS) -> list[str]:
+    """Return the names of the plug-ins in the package `shipped`."""
+    package = importlib.import_module(shipped)
+    return [module.name for module in pkgutil.iter_modules(package.__path__)]
+
+
+def _split(name: str) -> tuple[str, str | None]:
+    """Split `source:attribute`. A colon in a path, as after a drive letter, splits nothing."""
     source, _, attribute = name.rpartition(":")
-    if not attribute.isidentifier() or not source:
-        source, attribute = name, default
-    module = _module(source, shipped, explicit=source != name)
-    if not hasattr(module, attribute):
-        fits = [n for n, v in vars(module).items() if isinstance(v, Application | Gate | Policy)]
-        example = f"{source}:{fits[0] if fits else 'NAME'}"
-        raise MnemoError(f"{source} has no {attribute!r}. Name what to load, as in {example}.")
-    return getattr(module, attribute)
+    if source and attribute.isidentifier():
+        return source, attribute
+    return name, None
 
 
-def _module(source: str, shipped: str, *, explicit: bool) -> ModuleType:
-    names = [m.name for m in pkgutil.iter_modules(importlib.import_module(shipped).__path__)]
-    if source in names:
+def _import(source: str, shipped: str, *, may_be_module: bool) -> ModuleType:
+    """Import a shipped plug-in, a file, or a module."""
+    plugins = plugin_names(shipped)
+    if source in plugins:
         return importlib.import_module(f"{shipped}.{source}")
     is_file = source.endswith(".py")
     if is_file and not Path(source).is_file():
         raise MnemoError(f"There is no file {source}. Check the path.")
-    if not (is_file or explicit):
-        known = ", ".join(sorted(names))
+    if not is_file and not may_be_module:
+        known = ", ".join(sorted(plugins))
         raise MnemoError(f"Nothing is called {source!r}. Use one of {known}, or file.py:NAME.")
     # As when Python runs a script, its neighbours can be imported.
-    sys.path.insert(0, str(Path(source).resolve().parent if is_file else Path.cwd()))
+    folder = Path(source).resolve().parent if is_file else Path.cwd()
+    sys.path.insert(0, str(folder))
     try:
-        return _run_file(Path(source)) if is_file else importlib.import_module(source)
+        if is_file:
+            return _import_file(Path(source))
+        return importlib.import_module(source)
     except Exception as error:
         raise MnemoError(f"{source} could not be loaded: {type(error).__name__}: {error}") from None
 
 
-def _run_file(path: Path) -> ModuleType:
+def _import_file(path: Path) -> ModuleType:
     spec = importlib.util.spec_from_file_location(f"mnemo_plugin_{path.stem}", path)
     if spec is None or spec.loader is None:
         raise ImportError("it is not a Python file")
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    module = importlib.util.module_from_spec(spec)
+    sys.modules[spec.name] = module
     spec.loader.exec_module(module)
     return module

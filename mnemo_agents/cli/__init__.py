@@ -18,7 +18,8 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-for _command, _example in (
+# Each command with the example that ends its help, in the order that `--help` lists them.
+_COMMANDS = (
     (running.demo, "demo --db demo.db"),
     (policies.init, "init my_agent.py:tools --out policy.py"),
     (running.run, "run jobshop TA01.txt TA01_disrupted.json --out gantt.svg"),
@@ -41,14 +42,21 @@ for _command, _example in (
     (reading.report, "report --db sqlite:///shop.db --out report.html"),
     (reading.head, "head --db sqlite:///shop.db"),
     (reading.verify, "verify --db sqlite:///shop.db"),
-):
+)
+
+for _command, _example in _COMMANDS:
     app.command(epilog=f"Example: mnemo {_example}")(_command)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    given = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    """Run the command, and return its exit status.
+
+    A user's mistake gets one line on standard error and status 2, never a traceback.
+    """
+    if arguments is None:
+        arguments = sys.argv[1:]
     try:
-        status = app(given, prog_name="mnemo", standalone_mode=False)
+        status = app(list(arguments) or ["--help"], prog_name="mnemo", standalone_mode=False)
         sys.stdout.flush()
     except MnemoError as error:
         complain(str(error))

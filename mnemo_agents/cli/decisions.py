@@ -1,17 +1,23 @@
-"""The commands that show what waits for a person, and record their decision."""
+"""The commands that show what waits for a person, and record their decision.
 
-from typing import Annotated, Literal
+They need the store alone, and no policy: `approvals`, `approve`, `reject`, `effects`, `contracts`.
+"""
+
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
 import mnemo_agents
 from mnemo_agents.cli.options import DEFAULT_DB, Db, Json, Tenant, operator
 from mnemo_agents.cli.terminal import emit, say
-from mnemo_agents.model.approval import Word
+from mnemo_agents.model.approval import Approval, Word
 from mnemo_agents.model.codec import clip, show
-from mnemo_agents.model.effect import UNSETTLED
+from mnemo_agents.model.effect import UNSETTLED, Effect
 from mnemo_agents.model.errors import MnemoError
 from mnemo_agents.model.names import DEFAULT_TENANT
+
+if TYPE_CHECKING:
+    from mnemo_agents.model.contract import Contract
 
 Id = Annotated[str, typer.Argument(metavar="ID", help="From `mnemo approvals`.")]
 By = Annotated[str | None, typer.Option(metavar="NAME", help="Default: your account's name.")]
@@ -21,21 +27,30 @@ def approvals(*, db: Db = DEFAULT_DB, tenant: Tenant = None, json: Json = False)
     """List the calls and proposals that wait for a person, oldest first."""
     with mnemo_agents.Log(db) as log:
         waiting = log.approvals(tenant=tenant)
-    for one in waiting:
+    for approval in waiting:
         if json:
-            emit(one)
-            continue
-        where = f"{one.id}  {one.time:%Y-%m-%d %H:%M:%S}  {one.tenant}  "
-        say((where, "dim"), (one.tool or one.kind, "bold"), f" {show(one.arguments, 2000)}")
-        expires = f" It expires at {one.expires:%Y-%m-%d %H:%M:%S %Z}." if one.expires else ""
-        say(f"    {' '.join(one.grounds)}{expires}")
-    if not (waiting or json):
+            emit(approval)
+        else:
+            _say_approval(approval)
+    if not waiting and not json:
         say("Nothing waits for approval.")
+
+
+def _say_approval(approval: Approval) -> None:
+    say(
+        (f"{approval.id}  {approval.time:%Y-%m-%d %H:%M:%S}  {approval.tenant}  ", "dim"),
+        (approval.tool or approval.kind, "bold"),
+        f" {show(approval.arguments, 2000)}",
+    )
+    grounds = " ".join(approval.grounds)
+    if approval.expires:
+        grounds += f" It expires at {approval.expires:%Y-%m-%d %H:%M:%S %Z}."
+    say(f"    {grounds}")
 
 
 def approve(name: Id, *, by: By = None, db: Db = DEFAULT_DB, json: Json = False) -> None:
     """Approve what waits. It is judged afresh when its graph goes on, or it is sent again."""
-    _answer(db, name, "approved", by, None, json=json)
+    _answer(db, name, "approved", by=by, message=None, json=json)
 
 
 def reject(
@@ -47,16 +62,20 @@ def reject(
     json: Json = False,
 ) -> None:
     """Refuse what waits."""
-    _answer(db, name, "rejected", by, message, json=json)
+    _answer(db, name, "rejected", by=by, message=message, json=json)
 
 
 def _answer(
-    db: str, name: str, word: Word, by: str | None, said: str | None, *, json: bool
+    db: str, verdict_id: str, decision: Word, *, by: str | None, message: str | None, json: bool
 ) -> None:
+    """Record a decision on an escalation, and print it."""
     from mnemo_agents.gate import answer_without_policy
 
-    verdict = answer_without_policy(db, name, word, by or operator(), said)
-    emit(verdict.to_dict()) if json else say(f"{name} is {word} by {verdict.proposal['by']}.")
+    verdict = answer_without_policy(db, verdict_id, decision, by or operator(), message)
+    if json:
+        emit(verdict.to_dict())
+    else:
+        say(f"{verdict_id} is {decision} by {verdict.proposal['by']}.")
 
 
 def effects(
@@ -73,36 +92,47 @@ def effects(
     json: Json = False,
 ) -> None:
     """List the effects that are staged, running, paused, in doubt or dead, or settle one."""
-    if settle is not None or ending or result:
-        if settle is None or ending is None:
-            raise MnemoError("To settle an effect, give both --settle ID and --as done|failed.")
+    if settle is not None and ending is not None:
         _settle(db, settle, ending, result, json=json)
-        return
-    shown = False
-    with mnemo_agents.Log(db) as store:
-        for effect in store.effects(*(() if every else UNSETTLED), tenant=tenant):
-            shown = True
+    elif settle is not None or ending or result:
+        raise MnemoError("To settle an effect, give both --settle ID and --as done|failed.")
+    else:
+        _list_effects(db, tenant, every=every, json=json)
+
+
+def _list_effects(db: str, tenant: str | None, *, every: bool, json: bool) -> None:
+    statuses = () if every else UNSETTLED
+    found_any = False
+    with mnemo_agents.Log(db) as log:
+        for effect in log.effects(*statuses, tenant=tenant):
+            found_any = True
             if json:
                 emit(effect)
-                continue
-            call = f"  {effect.tenant}  {effect.entity}  {effect.tool} {show(effect.arguments)}"
-            say(f"{effect.id}  ", (effect.status, "bold"), call)
-            if not effect.settled:
-                say(
-                    f"    idempotency key {effect.idempotency_key}  {clip(effect.error or '', 300)}"
-                )
-    if not (shown or json):
+            else:
+                _say_effect(effect)
+    if not found_any and not json:
         say("There are no effects." if every else "No effect is unsettled.")
 
 
+def _say_effect(effect: Effect) -> None:
+    call = f"  {effect.tenant}  {effect.entity}  {effect.tool} {show(effect.arguments)}"
+    say(f"{effect.id}  ", (effect.status, "bold"), call)
+    if not effect.settled:
+        say(f"    idempotency key {effect.idempotency_key}  {clip(effect.error or '', 300)}")
+
+
 def _settle(db: str, effect_id: str, ending: str, result: str | None, *, json: bool) -> None:
+    """Record how an effect really ended, and print it."""
     from mnemo_agents.admission.inbox import settlement
     from mnemo_agents.gate import settle_without_policy
 
     verdict = settle_without_policy(db, effect_id, settlement(ending, result, operator()))
     if verdict.outcome != "admitted":
         raise MnemoError(verdict.reasons[0].message)
-    emit(verdict.to_dict()) if json else say(f"Effect {effect_id} is settled as {ending}.")
+    if json:
+        emit(verdict.to_dict())
+    else:
+        say(f"Effect {effect_id} is settled as {ending}.")
 
 
 def contracts(
@@ -117,29 +147,47 @@ def contracts(
     json: Json = False,
 ) -> None:
     """List the open contracts, or decide on one."""
-    words = {"retry": retry, "approve": approve, "release": release}
-    decisions = [(word, name) for word, name in words.items() if name is not None]
-    if decisions[1:]:
+    options = {"retry": retry, "approve": approve, "release": release}
+    decisions = [(decision, name) for decision, name in options.items() if name is not None]
+    if len(decisions) > 1:
         raise MnemoError("Give one of --retry, --approve and --release.")
-    for word, name in decisions:
-        from mnemo_agents.gate import decide_without_policy
+    if decisions:
+        decision, name = decisions[0]
+        _decide(db, name, decision, tenant or DEFAULT_TENANT, json=json)
+    else:
+        _list_contracts(db, tenant, signature, every=every, json=json)
 
-        verdict = decide_without_policy(db, name, word, tenant or DEFAULT_TENANT, operator())
-        if verdict.outcome != "admitted":
-            raise MnemoError(verdict.reasons[0].message)
-        emit(verdict.to_dict()) if json else say(f"Contract {name}: {word} is admitted.")
-        return
-    shown = False
-    with mnemo_agents.Log(db) as store:
-        for contract in store.contracts(tenant=tenant, signature=signature):
-            if every or contract.is_open:
-                shown = True
-                cause = clip(contract.cause or contract.description, 400)
-                line = (
-                    f"{contract.tenant}  {contract.name}  ",
-                    (contract.state, "bold"),
-                    f"  {cause}",
-                )
-                emit(contract) if json else say(*line)
-    if not (shown or json):
+
+def _list_contracts(
+    db: str, tenant: str | None, signature: str | None, *, every: bool, json: bool
+) -> None:
+    found_any = False
+    with mnemo_agents.Log(db) as log:
+        for contract in log.contracts(tenant=tenant, signature=signature):
+            if not every and not contract.is_open:
+                continue
+            found_any = True
+            if json:
+                emit(contract)
+            else:
+                _say_contract(contract)
+    if not found_any and not json:
         say("There are no contracts." if every else "No contract is open.")
+
+
+def _say_contract(contract: "Contract") -> None:
+    cause = clip(contract.cause or contract.description, 400)
+    say(f"{contract.tenant}  {contract.name}  ", (contract.state, "bold"), f"  {cause}")
+
+
+def _decide(db: str, contract: str, decision: str, tenant: str, *, json: bool) -> None:
+    """Record a decision on a contract, and print it."""
+    from mnemo_agents.gate import decide_without_policy
+
+    verdict = decide_without_policy(db, contract, decision, tenant, operator())
+    if verdict.outcome != "admitted":
+        raise MnemoError(verdict.reasons[0].message)
+    if json:
+        emit(verdict.to_dict())
+    else:
+        say(f"Contract {contract}: {decision} is admitted.")

@@ -1,36 +1,52 @@
 """The commands that a deployment runs: `serve`, `worker`, `proxy`, `export` and `submit`."""
 
 import base64
-import json as codec
 import os
 import re
-import shutil
 import signal
 import socket
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
+from json import dumps, load, loads
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, cast
 from urllib.parse import urlencode
 
 import typer
 
 import mnemo_agents
-from mnemo_agents.cli.options import DEFAULT_DB, DataFolder, Db, Graph, Json, Tenant
+from mnemo_agents.cli.options import (
+    DEFAULT_DB,
+    DataFolder,
+    Db,
+    Graph,
+    Json,
+    Tenant,
+    require_program,
+)
 from mnemo_agents.cli.terminal import (
     complain,
     emit,
+    event_row,
     flush,
-    narrate,
-    only_rows,
-    row_of,
+    reserve_stdout,
     say,
+    say_event,
     say_reasons,
 )
 from mnemo_agents.model.errors import MnemoError, StoreError, needs_extra
 from mnemo_agents.model.names import DEFAULT_TENANT, name_or_none
+
+if TYPE_CHECKING:
+    from langchain_core.runnables import RunnableConfig
+    from langgraph.graph.state import CompiledStateGraph
+
+_PAUSE_AFTER_ERROR_SECONDS = 2.0
+# The exit status for what may work later, as in sysexits.h.
+_TRY_AGAIN = 75
+_EXIT_STATUS = {"admitted": 0, "rejected": 1}
 
 
 def serve(
@@ -44,7 +60,7 @@ def serve(
     dispatch: Annotated[bool, typer.Option("--dispatch", help="Stage bound tools.")] = False,
     json: Json = False,
 ) -> None:
-    """Serve proposals, observations, state, verdicts metrics and the operator's page."""
+    """Serve proposals, observations, state, verdicts, metrics and the operator's page."""
     from mnemo_agents.application import load_application
     from mnemo_agents.service import create_app
     from mnemo_agents.service.access import is_loopback, read_tokens
@@ -54,29 +70,33 @@ def serve(
 
     if tokens is None and not is_loopback(host):
         raise MnemoError(f"Anyone who reaches {host} could propose and observe. Add --tokens FILE.")
-    known = read_tokens(tokens) if tokens else ()
-    with only_rows(json):
-        found = load_application(graph, data)
+    known_tokens = read_tokens(tokens) if tokens else ()
+    with reserve_stdout(json):
+        application = load_application(graph, data)
         with (
-            closing(_listening(host, port)) as listener,
-            mnemo_agents.Gate(found.policy, db, clock=found.clock) as gate,
+            closing(_listen(host, port)) as listener,
+            mnemo_agents.Gate(application.policy, db, clock=application.clock) as gate,
         ):
-            if found.tools:
+            if application.tools:
                 # Building this tells the gate of the secrets in the tools' schemas.
-                mnemo_agents.recovery_branch(gate, tools=found.tools)
-            app = create_app(gate, known, dispatch=dispatch)
-            url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
-            emit({"url": url}) if json else say(f"Serving {url}. Open it to decide on what waits.")
+                mnemo_agents.recovery_branch(gate, tools=application.tools)
+            app = create_app(gate, known_tokens, dispatch=dispatch)
+            url = _url_of(host, listener)
+            if json:
+                emit({"url": url})
+            else:
+                say(f"Serving {url}. Open it to decide on what waits.")
             flush()
             config = uvicorn.Config(app, log_level="warning", proxy_headers=False)
             # uvicorn finishes its requests on SIGTERM, and then passes the signal on.
-            with stop_on_signal():
+            with _stop_on_signal():
                 uvicorn.Server(config).run([listener])
 
 
-def _listening(host: str, port: int) -> socket.socket:
+def _listen(host: str, port: int) -> socket.socket:
+    """Open the server's socket, so that a port in use is a clear error and port 0 can be shown."""
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
-        family = socket.AF_INET6 if ":" in host else socket.AF_INET
         listener = socket.create_server((host, port), family=family, backlog=1024)
     except OSError as error:
         raise MnemoError(f"{host}:{port} cannot be used: {error.strerror}. Try another.") from None
@@ -84,7 +104,32 @@ def _listening(host: str, port: int) -> socket.socket:
     return listener
 
 
-_PAUSE_AFTER_ERROR_SECONDS = 2.0
+def _url_of(host: str, listener: socket.socket) -> str:
+    port = listener.getsockname()[1]
+    if listener.family == socket.AF_INET6:
+        return f"http://[{host}]:{port}"
+    return f"http://{host}:{port}"
+
+
+@contextmanager
+def _stop_on_signal() -> Iterator[threading.Event]:
+    """Yield an event that SIGINT or SIGTERM sets. A second signal ends the process at once."""
+    stop = threading.Event()
+
+    def ask_to_stop(number: int, frame: object) -> None:
+        signal.signal(number, signal.SIG_DFL)
+        stop.set()
+
+    earlier_handlers = {}
+    # Python lets only the main thread set a handler.
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGINT, signal.SIGTERM):
+            earlier_handlers[number] = signal.signal(number, ask_to_stop)
+    try:
+        yield stop
+    finally:
+        for number, handler in earlier_handlers.items():
+            signal.signal(number, handler)
 
 
 def worker(
@@ -105,70 +150,63 @@ def worker(
     """Run watchers, timers and the outbox. On a signal, it finishes the stage that it is in."""
     from mnemo_agents.application import load_application
 
-    with only_rows(json), stop_on_signal() as stop:
-        found = load_application(graph, data)
-        with mnemo_agents.Gate(found.policy, db, clock=found.clock) as gate:
-            loop = mnemo_agents.recovery_branch(
-                gate, found.continuations, found.tools, all_tenants=tenant is None
+    with reserve_stdout(json), _stop_on_signal() as stop:
+        application = load_application(graph, data)
+        with mnemo_agents.Gate(application.policy, db, clock=application.clock) as gate:
+            recovery = mnemo_agents.recovery_branch(
+                gate, application.continuations, application.tools, all_tenants=tenant is None
             )
             while not stop.is_set():
                 try:
-                    _work(loop, tenant, stop, alive, json=json)
+                    _do_due_work(recovery, tenant, stop, alive, json=json)
                 except StoreError as error:
                     if once:
                         raise
                     # A database that restarts must not take its workers with it.
                     complain(f"{error} Trying again.")
                     stop.wait(_PAUSE_AFTER_ERROR_SECONDS)
-                if once or stop.wait(interval):
+                if once:
                     return
+                stop.wait(interval)
 
 
-def _work(
-    loop: Any, tenant: str | None, stop: threading.Event, alive: Path | None, *, json: bool
+def _do_due_work(
+    recovery: "CompiledStateGraph[Any, Any, Any, Any]",
+    tenant: str | None,
+    stop: threading.Event,
+    alive: Path | None,
+    *,
+    json: bool,
 ) -> None:
+    """Run the recovery branch until nothing is due or `stop` is set, and print what it does."""
     from mnemo_agents.hosts.langgraph.recovery_branch import STOP
 
-    config = {"configurable": {"tenant": tenant, STOP: stop}}
+    config: RunnableConfig = {"configurable": {"tenant": tenant, STOP: stop}}
     _touch(alive)
-    for mode, event in loop.stream({}, config, stream_mode=["custom", "updates"]):
+    for mode, event in recovery.stream({}, config, stream_mode=["custom", "updates"]):
         _touch(alive)
+        # An update marks the end of a stage, which is a safe place to stop.
         if mode == "updates" and stop.is_set():
             return
-        if (
-            mode == "custom"
-            and isinstance(event, dict)
-            and str(event.get("type")).startswith("mnemo.")
-        ):
-            emit(row_of(event)) if json else narrate(event)
-            flush()
+        if mode != "custom" or not isinstance(event, dict):
+            continue
+        # A continuation may stream events of its own.
+        if not str(event.get("type")).startswith("mnemo."):
+            continue
+        if json:
+            emit(event_row(event))
+        else:
+            say_event(event)
+        flush()
 
 
 def _touch(file: Path | None) -> None:
+    if file is None:
+        return
     try:
-        if file is not None:
-            file.touch()
+        file.touch()
     except OSError as error:
         raise MnemoError(f"{file} cannot be written: {error.strerror}. Check --alive.") from None
-
-
-@contextmanager
-def stop_on_signal() -> Iterator[threading.Event]:
-    stop = threading.Event()
-
-    def ask_to_stop(number: int, frame: object) -> None:
-        # A second signal ends the process at once.
-        signal.signal(number, signal.SIG_DFL)
-        stop.set()
-
-    numbers = (signal.SIGINT, signal.SIGTERM)
-    in_main = threading.current_thread() is threading.main_thread()
-    earlier = {number: signal.signal(number, ask_to_stop) for number in numbers if in_main}
-    try:
-        yield stop
-    finally:
-        for number, handler in earlier.items():
-            signal.signal(number, handler)
 
 
 def proxy(
@@ -190,20 +228,18 @@ def proxy(
     from mnemo_agents.hosts.mcp.proxy import run_proxy
     from mnemo_agents.hosts.mcp.session import GatedSession
 
-    if None in map(name_or_none, (tenant, "-" if caller is None else caller)):
-        raise MnemoError("--tenant and --caller must be short, plain text.")
-    if shutil.which(command[0]) is None:
-        raise MnemoError(f"There is no program {command[0]}. Check the command after --.")
+    for name in (tenant, caller):
+        if name is not None and name_or_none(name) is None:
+            raise MnemoError("--tenant and --caller must be short, plain text.")
+    require_program(command[0])
     output = sys.stdout
-    with only_rows(True):
-        found = load_application(graph, data)
-        with mnemo_agents.Gate(found.policy, db, clock=found.clock, shadow=shadow) as gate:
+    with reserve_stdout():
+        application = load_application(graph, data)
+        with mnemo_agents.Gate(
+            application.policy, db, clock=application.clock, shadow=shadow
+        ) as gate:
             session = GatedSession(gate, tenant, caller, timeout)
             run_proxy(session, command, open(output.fileno(), "wb", closefd=False))  # noqa: SIM115
-
-
-# As in sysexits.h: it may work later.
-_TRY_AGAIN = 75
 
 
 def export(
@@ -223,27 +259,40 @@ def export(
     from mnemo_agents.admission.parsing import for_proposal
     from mnemo_agents.application import load_application
     from mnemo_agents.engines.argo import workflow
-    from mnemo_agents.model.codec import digest
-    from mnemo_agents.model.data import freeze
     from mnemo_agents.policy.policy import constraints_of
-    from mnemo_agents.replay.formats import json_values
 
-    if not (
-        url.startswith(("http://", "https://"))
-        and re.fullmatch(r"[\w.:/@\[\]-]+", url + image + secret)
-    ):
+    # Argo and Kubernetes would expand a template or a variable in any of these.
+    are_plain = re.fullmatch(r"[\w.:/@\[\]-]+", url + image + secret)
+    if not _is_http(url) or not are_plain:
         raise MnemoError(
             "--url needs a plain http(s) address, and --image and --secret plain names."
         )
-    with only_rows(True):
+    with reserve_stdout():
         policy = constraints_of(load_application(graph, data).policy)
-    values = list(json_values(plan))
-    is_whole = len(values) == 1 and isinstance(values[0], dict) and "steps" in values[0]
-    steps = values[0] if len(values) == 1 and isinstance(values[0], list) else values
-    given = freeze(values[0] if is_whole else {"steps": steps}, "plan")
-    asked = for_proposal({"key": f"plan-{digest(given)}", **given}, policy)
-    made = workflow(asked, policy, url=url, image=image, secret=secret)
-    emit(made) if json else print(yaml.safe_dump(made, sort_keys=False), end="")
+    request = for_proposal(_read_plan(plan), policy)
+    manifest = workflow(request, policy, url=url, image=image, secret=secret)
+    if json:
+        emit(manifest)
+    else:
+        print(yaml.safe_dump(manifest, sort_keys=False), end="")
+
+
+def _read_plan(path: Path) -> dict[str, object]:
+    """Read a proposal, a list of steps, or one step a line. With no key, its content names it."""
+    from mnemo_agents.model.codec import digest
+    from mnemo_agents.model.data import freeze
+    from mnemo_agents.replay.formats import json_values
+
+    values = list(json_values(path))
+    only = values[0] if len(values) == 1 else None
+    if isinstance(only, dict) and "steps" in only:
+        proposal = only
+    elif isinstance(only, list):
+        proposal = {"steps": only}
+    else:
+        proposal = {"steps": values}
+    frozen = freeze(proposal, "plan")
+    return {"key": f"plan-{digest(frozen)}", **frozen}
 
 
 def submit(
@@ -254,41 +303,55 @@ def submit(
 ) -> None:
     """Send one step with the token in MNEMO_TOKEN. Exits with 1 if rejected, or 75 to try again."""
     try:
-        packed = codec.loads(base64.b64decode(task, validate=True))
-        proposal, after = packed["proposal"], packed["after"]
+        packed = loads(base64.b64decode(task, validate=True))
+        proposal = packed["proposal"]
+        earlier_keys = packed["after"]
     except (ValueError, LookupError, TypeError, RecursionError):
         raise MnemoError("That is no packed step. Take one from `mnemo export argo`.") from None
-    for key in after:
-        where = {"key": key} | ({"tenant": proposal["tenant"]} if "tenant" in proposal else {})
-        records = _ask(url, f"/proposals?{urlencode(where)}")["records"]
-        proposal["steps"][0]["depends_on"].append(records[0]["id"])
-    verdict = _ask(url, "/proposals", proposal)
-    emit(verdict) if json else say(f"{verdict['key']} is {verdict['outcome']}: {verdict['id']}")
-    say_reasons(() if json else verdict["reasons"])
-    raise typer.Exit({"admitted": 0, "rejected": 1}.get(verdict["outcome"], _TRY_AGAIN))
+    # The records that this step depends on had no ids when the plan was exported.
+    for key in earlier_keys:
+        query = {"key": key}
+        if "tenant" in proposal:
+            query["tenant"] = proposal["tenant"]
+        earlier = _call_service(url, f"/proposals?{urlencode(query)}")
+        proposal["steps"][0]["depends_on"].append(earlier["records"][0]["id"])
+    verdict = _call_service(url, "/proposals", proposal)
+    if json:
+        emit(verdict)
+    else:
+        say(f"{verdict['key']} is {verdict['outcome']}: {verdict['id']}")
+        say_reasons(verdict["reasons"])
+    raise typer.Exit(_EXIT_STATUS.get(verdict["outcome"], _TRY_AGAIN))
 
 
-def _ask(url: str, path: str, body: object = None) -> Any:
+def _call_service(url: str, path: str, body: object = None) -> Mapping[str, Any]:
+    """Get `path`, or post `body` to it, and return the verdict that the service answers with."""
     from http.client import HTTPException
     from urllib.error import HTTPError
     from urllib.request import Request, urlopen
 
     token = os.environ.get("MNEMO_TOKEN", "").strip()
-    if not (url.startswith(("http://", "https://")) and token.isascii() and token.isprintable()):
+    if not (_is_http(url) and token.isascii() and token.isprintable()):
         raise MnemoError("MNEMO_URL must be an http(s) address, and MNEMO_TOKEN plain ASCII.")
-    sent = None if body is None else codec.dumps(body).encode()
-    request = Request(url.rstrip("/") + path, sent, {"Content-Type": "application/json"})
+    payload = None if body is None else dumps(body).encode()
+    request = Request(url.rstrip("/") + path, payload, {"Content-Type": "application/json"})
     request.add_unredirected_header("Authorization", f"Bearer {token}")
     try:
         try:
-            with urlopen(request, timeout=60) as answer:
-                return codec.load(answer)
+            with urlopen(request, timeout=60) as response:
+                answer = load(response)
         except HTTPError as refusal:
             if refusal.code >= 500 or refusal.code == 429:
                 raise
-            if "outcome" not in (told := codec.load(refusal)):
-                raise MnemoError(f"The service refused: {told.get('detail')}") from None
-            return told
+            # A rejection comes with an error status, and is still a verdict.
+            answer = load(refusal)
+            if "outcome" not in answer:
+                raise MnemoError(f"The service refused: {answer.get('detail')}") from None
     except (OSError, ValueError, HTTPException) as error:
         complain(f"The service did not answer: {error}. Run it again: the step commits once.")
         raise typer.Exit(_TRY_AGAIN) from None
+    return cast(Mapping[str, Any], answer)
+
+
+def _is_http(url: str) -> bool:
+    return url.startswith(("http://", "https://"))

@@ -1,9 +1,7 @@
-"""The options that commands share."""
+"""The arguments and options that several commands share."""
 
 import getpass
-import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import shutil
 from pathlib import Path
 from typing import Annotated
 
@@ -23,14 +21,10 @@ DataFolder = Annotated[Path | None, typer.Option(metavar="DIR", help="The graph'
 Thread = Annotated[str | None, typer.Option(metavar="ID", help="Only this thread.")]
 Tenant = Annotated[str | None, typer.Option(metavar="NAME", help="Only this tenant.")]
 
-
-def operator() -> str | None:
-    """Who is running the command, for the log."""
-    with suppress(KeyError, OSError):  # an account with no name
-        return getpass.getuser()
-    return None
-
-
+# The options of a live model.
+Model = Annotated[
+    str | None, typer.Option(metavar="PROVIDER:NAME", help="A live model, as in ollama:llama3.2.")
+]
 Timeout = Annotated[
     float | None,
     typer.Option(
@@ -47,17 +41,15 @@ Temperature = Annotated[float | None, typer.Option(help="Default: the provider's
 Seed = Annotated[int | None, typer.Option(help="For a provider that takes one.")]
 
 
-@contextmanager
-def provider_errors() -> Iterator[None]:
-    """Turns whatever a provider's client raises into one line, with no key in it."""
-    from mnemo_agents.pilot.proposers import showing_retries, without_keys
-
+def operator() -> str | None:
+    """Return the account name of whoever runs the command, for the log."""
     try:
-        with showing_retries():
-            yield
-    except Exception as error:
-        frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
-        if isinstance(error, MnemoError) or all(f.f_code.co_name != "_generate" for f in frames):
-            raise
-        problem = f"The provider failed: {error} Check the model's name, its server and the key."
-        raise MnemoError(without_keys().text(problem)) from None
+        return getpass.getuser()
+    except (KeyError, OSError):  # an account with no name
+        return None
+
+
+def require_program(name: str) -> None:
+    """Refuse the command after `--` if its program is not installed."""
+    if shutil.which(name) is None:
+        raise MnemoError(f"There is no program {name}. Check the command after --.")

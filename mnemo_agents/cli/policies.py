@@ -1,24 +1,30 @@
-"""The commands that help to write a policy: `init` and `replay`."""
+"""The commands that help to write a policy: `init` drafts one, and `replay` tries one out."""
 
+import os
 import re
 import shlex
 import shutil
+import sys
 import tempfile
 import warnings
 from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from importlib.machinery import PathFinder
+from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
 import mnemo_agents
-from mnemo_agents.cli.options import DataFolder, Graph, Json
+from mnemo_agents.cli.options import DataFolder, Graph, Json, require_program
 from mnemo_agents.cli.terminal import (
     STYLES,
     complain,
     emit,
-    only_rows,
     progress,
+    reserve_stdout,
     say,
     say_reasons,
     table,
@@ -27,23 +33,54 @@ from mnemo_agents.model.errors import MnemoError
 from mnemo_agents.model.secrets import secret_fields
 from mnemo_agents.replay.formats import conversations
 
-_READING = {"calculate", "count", "describe", "find", "get", "grep", "list", "lookup", "ls"}
-_READING |= {"read", "search", "show", "think", "view"}
-# Such a name joins two deeds, as get_or_create does, and only the first is known to read.
-_JOINING = {"and", "or", "then"}
-_SECRET = re.compile("passw|secret|api_?key|access_?token|card_?number|^(cvv|cvc|pin)$", re.I)
+if TYPE_CHECKING:
+    from mnemo_agents.replay.player import ReplayedCall
 
-_HEAD = '''\
+_READING_VERBS = {
+    "calculate",
+    "count",
+    "describe",
+    "find",
+    "get",
+    "grep",
+    "list",
+    "lookup",
+    "ls",
+    "read",
+    "search",
+    "show",
+    "think",
+    "view",
+}
+# Such a name joins two deeds, as get_or_create does, and only the first is known to read.
+_CONJUNCTIONS = {"and", "or", "then"}
+_SECRET_NAME = re.compile("passw|secret|api_?key|access_?token|card_?number|^(cvv|cvc|pin)$", re.I)
+
+_POLICY_HEAD = '''\
 """A starting policy. Each read is a guess: a tool that changes anything must be a write."""
 
 from mnemo_agents import Policy
 
 policy = Policy("agent")
 '''
-_TAIL = """
+_POLICY_TAIL = """
 # Then, as you need them: policy.limit(...), policy.sourced(...) and @policy.check(...).
 # Use it with GateMiddleware(Gate(policy)).
 """
+
+# A tool's name, its JSON Schema, and whether its MCP server says that it only reads.
+_ToolDescription = tuple[str, dict[str, object], bool | None]
+
+
+@dataclass(frozen=True, slots=True)
+class _Guess:
+    """How `mnemo init` would bind one tool. It is also the tool's row under `--json`."""
+
+    tool: str
+    binding: Literal["reads", "writes"]
+    why: str
+    # The arguments that look like secrets, and that the schema does not mark as such.
+    secret: list[str]
 
 
 def init(
@@ -60,72 +97,124 @@ def init(
     json: Json = False,
 ) -> None:
     """Write a starting policy, with each tool as a read or a write, for you to edit."""
-    with only_rows(True):
-        found = _tools_of(tools)
-    if not found:
+    with reserve_stdout():
+        descriptions = _describe_tools(tools)
+    if not descriptions:
         raise MnemoError(f"{tools[0]} has no tools. Name their list, as in file.py:tools.")
-    rows = [_guess(*tool) for tool in found]
-    lines = [
-        f"policy.{row['binding']}({_literal(row['tool'])}{_options(row)})  # {row['why']}\n"
-        for row in sorted(rows, key=lambda row: str(row["binding"]))
-    ]
-    text = "".join([_HEAD, *lines, _TAIL])
+    guesses = [_guess(*description) for description in descriptions]
+    source = _policy_source(guesses)
     if out is not None:
         try:
             with out.open("x", encoding="utf-8") as file:
-                file.write(text)
+                file.write(source)
         except OSError as error:
             raise MnemoError(f"{out} was not written: {error.strerror}. Change --out.") from None
     if json:
-        for row in rows:
-            emit(row)
+        for guess in guesses:
+            emit(guess)
+    elif out is not None:
+        say(f"Wrote {out}. Check each line.")
     else:
-        say(f"Wrote {out}. Check each line.") if out else print(text, end="")
+        print(source, end="")
 
 
-def _tools_of(given: list[str]) -> list[tuple[str, dict[str, object], bool | None]]:
-    """Each tool's name, its schema, and whether its server says that it only reads."""
-    command = given if given[1:] or Path(given[0]).exists() else shlex.split(given[0])
-    is_program = command and not command[0].endswith(".py") and shutil.which(command[0])
-    if command[1:] or (is_program and not Path(f"{command[0]}.py").exists()):
-        from mnemo_agents.hosts.mcp.upstream import listed_tools
+def _describe_tools(words: list[str]) -> list[_ToolDescription]:
+    """Describe the tools of the module, or of the MCP server, that the command line names."""
+    command = _server_command(words)
+    if command is None:
+        from mnemo_agents.application import load_tools
+        from mnemo_agents.hosts.langgraph.tools import described
 
-        return [
-            (tool.name, tool.inputSchema, getattr(tool.annotations, "readOnlyHint", None))
-            for tool in listed_tools(command)
-        ]
-    from mnemo_agents.application import load_tools
-    from mnemo_agents.hosts.langgraph.tools import described
+        return [described(tool) for tool in load_tools(words[0])]
 
-    return [described(tool) for tool in load_tools(given[0])]
+    require_program(command[0])
+    from mnemo_agents.hosts.mcp.upstream import listed_tools
+
+    return [
+        (tool.name, tool.inputSchema, getattr(tool.annotations, "readOnlyHint", None))
+        for tool in listed_tools(command)
+    ]
 
 
-def _guess(name: str, schema: dict[str, object], hint: bool | None) -> dict[str, object]:
-    words = re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower()) or [""]
-    reads = words[0] in _READING and _JOINING.isdisjoint(words) if hint is None else hint
-    why = "by its name" if reads else "the safe guess"
+def _server_command(words: list[str]) -> list[str] | None:
+    """Return the words as a command that starts a server, or None if they name Python code.
+
+    The parser drops the `--`, so this goes by what the words are.
+    """
+    if len(words) > 1:
+        return words
+    command = words
+    if not os.path.exists(words[0]):
+        # A whole command may have been quoted as one word.
+        try:
+            command = shlex.split(words[0])
+        except ValueError as error:
+            raise MnemoError(f"{words[0]} cannot be read as a command: {error}.") from None
+    if not command:
+        raise MnemoError("TOOLS is empty. Name a file, a module, or a server's command.")
+    if len(command) > 1:
+        return command
+    name = command[0]
+    if name.endswith(".py") or Path(f"{name}.py").exists():
+        return None
+    if shutil.which(name) is None and _may_be_module(name):
+        return None
+    return command
+
+
+def _may_be_module(name: str) -> bool:
+    """Say whether a name is `source:NAME`, a shipped graph, or in a package that can be found."""
+    from mnemo_agents.application import plugin_names
+
+    if ":" in name or name in plugin_names():
+        return True
+    package = name.partition(".")[0]
+    if not package or Path(package).name != package:
+        return False
+    if package in sys.modules or PathFinder.find_spec(package, [str(Path.cwd())]):
+        return True
+    return find_spec(package) is not None
+
+
+def _guess(name: str, schema: dict[str, object], read_only_hint: bool | None) -> _Guess:
+    """Guess whether a tool reads or writes, and which of its arguments are secret."""
+    if read_only_hint is not None:
+        reads = read_only_hint
+        why = "as its server hints"
+    else:
+        reads = _is_named_like_a_read(name)
+        why = "by its name" if reads else "the safe guess"
+    secret: set[str] = set()
     properties = schema.get("properties")
-    secret = {n for n in properties if _SECRET.search(n)} if isinstance(properties, dict) else set()
-    return {
-        "tool": name,
-        "binding": "reads" if reads else "writes",
-        "why": why if hint is None else "as its server hints",
-        "secret": sorted(secret - secret_fields(schema, nested=False)),
-    }
+    if isinstance(properties, dict):
+        secret = {argument for argument in properties if _SECRET_NAME.search(argument)}
+    secret -= secret_fields(schema, nested=False)
+    return _Guess(name, "reads" if reads else "writes", why, sorted(secret))
 
 
-def _options(row: dict[str, object]) -> str:
-    return f", secret={row['secret']!a}" if row["secret"] else ""
+def _is_named_like_a_read(name: str) -> bool:
+    camel_case_split = re.sub("(?<=[a-z])(?=[A-Z])", " ", name)
+    words = re.findall("[a-z]+", camel_case_split.lower())
+    return bool(words) and words[0] in _READING_VERBS and _CONJUNCTIONS.isdisjoint(words)
 
 
-def _literal(name: object) -> str:
-    """A server chooses its tools' names. One must become neither code nor a pattern."""
-    text = ascii(re.sub(r"[*?[]", r"[\g<0>]", str(name)))
-    return text if '"' in text else f'"{text[1:-1]}"'
+def _policy_source(guesses: Sequence[_Guess]) -> str:
+    """Write a policy's Python source, with the reads first."""
+    lines = []
+    for guess in sorted(guesses, key=lambda guess: guess.binding):
+        arguments = _name_literal(guess.tool)
+        if guess.secret:
+            arguments += f", secret={guess.secret!a}"
+        lines.append(f"policy.{guess.binding}({arguments})  # {guess.why}\n")
+    return _POLICY_HEAD + "".join(lines) + _POLICY_TAIL
 
 
-if TYPE_CHECKING:
-    from mnemo_agents.replay.player import Judged
+def _name_literal(name: str) -> str:
+    """Quote a tool's name. A server chooses it, so it must become neither code nor a pattern."""
+    literal = ascii(re.sub(r"[*?[]", r"[\g<0>]", name))
+    if '"' in literal:
+        return literal
+    return f'"{literal[1:-1]}"'
 
 
 def replay(
@@ -144,78 +233,116 @@ def replay(
     json: Json = False,
 ) -> None:
     """Send recorded conversations through the gate in shadow, and show what it would stop."""
-    from mnemo_agents.application import load_application
     from mnemo_agents.replay.player import Expected
 
-    expected, changes = Expected(expect) if expect else None, list[str]()
-    with tempfile.TemporaryDirectory(prefix="mnemo-") as scratch, only_rows(json):
+    expected = Expected(expect) if expect else None
+    tally = _Tally()
+    changes: list[str] = []
+    with tempfile.TemporaryDirectory(prefix="mnemo-") as scratch, reserve_stdout(json):
         file = _readable_twice(file, Path(scratch))
-        # A first pass finds a broken file before anything is stored or printed.
-        total = unanswered = 0
-        called: set[str] = set()
-        for conversation in conversations(file):
-            total += 1
-            called.update(call.tool for turn in conversation for call in turn.calls)
-            unanswered += sum(call.result is None for turn in conversation for call in turn.calls)
-        application = load_application(graph, data)
-        from mnemo_agents.replay.player import Player
-
-        tally, store = _Tally(), db or Path(scratch) / "replay.db"
-        with mnemo_agents.Gate(
-            application.policy, store, clock=application.clock, shadow=True
-        ) as gate:
-            with warnings.catch_warnings(record=True, action="default") as doubts:
-                player = Player(application, gate, sorted(called))
-            for doubt in doubts or ():
-                complain(f"Among the tools that {graph} and the recordings name: {doubt.message}")
-            for number, conversation in enumerate(conversations(file)):
-                for judged in player.play(number, conversation):
-                    tally.add(judged)
-                    changes += filter(None, [expected.change_in(judged)] if expected else [])
-                    if json or not expected:
-                        emit(judged) if json else _say_if_stopped(judged)
-                progress(f"Replayed {number + 1} of {total} conversations", number + 1, total)
-    if unanswered:
-        complain(f"{unanswered} calls have no recorded result. Each was taken to have succeeded.")
+        survey = _survey(file)
+        for call in _replayed_calls(graph, data, db or Path(scratch) / "replay.db", file, survey):
+            tally.add(call)
+            if expected and (change := expected.change_in(call)):
+                changes.append(change)
+            if json:
+                emit(call)
+            elif not expected:
+                _say_if_stopped(call)
+    if survey.unanswered:
+        complain(
+            f"{survey.unanswered} calls have no recorded result. Each was taken to have succeeded."
+        )
     if expected:
         changes += expected.missing()
-        for line in [*changes, f"Verdicts that differ from {expect}: {len(changes)}."]:
-            complain(line) if json else say(line)
-        raise typer.Exit(bool(changes) * 1)
+        tell = complain if json else say
+        for change in changes:
+            tell(change)
+        tell(f"Verdicts that differ from {expect}: {len(changes)}.")
+        raise typer.Exit(1 if changes else 0)
     if not json:
-        tally.show(total)
-
-
-class _Tally:
-    def __init__(self) -> None:
-        self._outcomes: Counter[str] = Counter()
-        self._by_rule: dict[tuple[str, str], Counter[str]] = defaultdict(Counter)
-
-    def add(self, judged: "Judged") -> None:
-        self._outcomes[judged.outcome] += 1
-        for rule in {(reason["rule"], reason["code"]) for reason in judged.reasons}:
-            self._by_rule[rule][judged.tool] += 1
-
-    def show(self, total: int) -> None:
-        counts = ", ".join(f"{self._outcomes[outcome]} {outcome}" for outcome in STYLES)
-        say("")
-        say(f"{self._outcomes.total()} calls in {total} conversations: {counts}.")
-        ranked = sorted(self._by_rule.items(), key=lambda item: (-item[1].total(), item[0]))
-        if ranked:
-            rows = ((*rule, tools.total(), ", ".join(sorted(tools))) for rule, tools in ranked)
-            table(["Rule", "Code", "Calls", "Tools"], rows)
-
-
-def _say_if_stopped(judged: "Judged") -> None:
-    if judged.outcome != "admitted":
-        where = f"conversation {judged.conversation}, call {judged.call}: {judged.tool} "
-        say(where, (judged.outcome, STYLES[judged.outcome]))
-        say_reasons(judged.reasons)
+        tally.show(survey.conversations)
 
 
 def _readable_twice(file: Path, scratch: Path) -> Path:
+    """Return the file, or a copy of it in `scratch` if it is a pipe."""
     if not (file.is_fifo() or file.is_char_device()):
         return file
     with file.open("rb") as pipe, (scratch / file.name).open("wb") as copy:
         shutil.copyfileobj(pipe, copy)
     return scratch / file.name
+
+
+@dataclass(slots=True)
+class _Survey:
+    """What a file of conversations holds."""
+
+    conversations: int = 0
+    # The calls that have no recorded result.
+    unanswered: int = 0
+    tools: set[str] = field(default_factory=set)
+
+
+def _survey(file: Path) -> _Survey:
+    """Read the whole file once. This finds a broken one before anything is stored or printed."""
+    survey = _Survey()
+    for conversation in conversations(file):
+        survey.conversations += 1
+        for turn in conversation:
+            for call in turn.calls:
+                survey.tools.add(call.tool)
+                if call.result is None:
+                    survey.unanswered += 1
+    return survey
+
+
+def _replayed_calls(
+    graph: str, data: Path | None, db: str | Path, file: Path, survey: _Survey
+) -> Iterator["ReplayedCall"]:
+    """Play each conversation through a gate in shadow, and yield the verdict on each call."""
+    from mnemo_agents.application import load_application
+    from mnemo_agents.replay.player import Player
+
+    application = load_application(graph, data)
+    total = survey.conversations
+    with mnemo_agents.Gate(application.policy, db, clock=application.clock, shadow=True) as gate:
+        with warnings.catch_warnings(record=True, action="default") as caught:
+            player = Player(application, gate, sorted(survey.tools))
+        for warning in caught or ():
+            complain(f"Among the tools that {graph} and the recordings name: {warning.message}")
+        for number, conversation in enumerate(conversations(file)):
+            yield from player.play(number, conversation)
+            progress(f"Replayed {number + 1} of {total} conversations", number + 1, total)
+
+
+def _say_if_stopped(call: "ReplayedCall") -> None:
+    if call.outcome != "admitted":
+        place = f"conversation {call.conversation}, call {call.call}: {call.tool} "
+        say(place, (call.outcome, STYLES[call.outcome]))
+        say_reasons(call.reasons)
+
+
+class _Tally:
+    """Counts of a replay's outcomes, and of the calls that each rule stopped."""
+
+    def __init__(self) -> None:
+        self._outcomes: Counter[str] = Counter()
+        # By rule and code: the number of calls of each tool.
+        self._by_rule: dict[tuple[str, str], Counter[str]] = defaultdict(Counter)
+
+    def add(self, call: "ReplayedCall") -> None:
+        self._outcomes[call.outcome] += 1
+        for rule in {(reason["rule"], reason["code"]) for reason in call.reasons}:
+            self._by_rule[rule][call.tool] += 1
+
+    def show(self, total: int) -> None:
+        """Print the totals for `total` conversations, and the rules, busiest first."""
+        counts = ", ".join(f"{self._outcomes[outcome]} {outcome}" for outcome in STYLES)
+        say("")
+        say(f"{self._outcomes.total()} calls in {total} conversations: {counts}.")
+        ranked = sorted(self._by_rule.items(), key=lambda item: (-item[1].total(), item[0]))
+        rows = []
+        for (rule, code), tools in ranked:
+            rows.append((rule, code, tools.total(), ", ".join(sorted(tools))))
+        if rows:
+            table(["Rule", "Code", "Calls", "Tools"], rows)

@@ -1,6 +1,7 @@
-"""The commands that read a store: `log`, `state`, `why`, `head` and `verify`."""
+"""The commands that read a store: `log`, `state`, `why`, `head`, `verify` and `report`."""
 
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -8,7 +9,7 @@ import typer
 
 import mnemo_agents
 from mnemo_agents.cli.options import DEFAULT_DB, Db, Json, Tenant, Thread
-from mnemo_agents.cli.terminal import STYLES, emit, flush, say, say_reasons
+from mnemo_agents.cli.terminal import STYLES, Part, emit, flush, say, say_reasons
 from mnemo_agents.model.codec import plain, show
 from mnemo_agents.model.errors import MnemoError
 from mnemo_agents.model.record import Record
@@ -16,6 +17,8 @@ from mnemo_agents.model.verdict import Verdict
 
 if TYPE_CHECKING:
     from mnemo_agents.store.log import Log
+
+_FOLLOW_SECONDS = 0.25
 
 
 def log(
@@ -34,27 +37,84 @@ def log(
     json: Json = False,
 ) -> None:
     """List the committed records, oldest first."""
-    if (verdicts or outcome) and (entity or after):
+    lists_verdicts = verdicts or outcome is not None
+    if lists_verdicts and (entity or after):
         raise MnemoError("--entity and --after choose records, and not verdicts. Leave them out.")
-    last = None
+
+    def list_verdicts(store: "Log") -> None:
+        last = None
+        for _ in _passes(follow):
+            for verdict in store.verdicts(
+                tenant=tenant, outcome=outcome, after=last, thread=thread
+            ):
+                if json:
+                    emit(verdict.to_dict())
+                else:
+                    _say_verdict(verdict)
+                last = verdict.id
+
+    def list_records(store: "Log") -> None:
+        last = after
+        for _ in _passes(follow):
+            for record in store.records(tenant=tenant, entity=entity, after=last, thread=thread):
+                if json:
+                    emit(record)
+                else:
+                    say_record(record)
+                last = record.position
+
     with mnemo_agents.Log(db) as store:
-        while True:
-            if verdicts or outcome:
-                for verdict in store.verdicts(
-                    tenant=tenant, outcome=outcome, after=last, thread=thread
-                ):
-                    emit(verdict.to_dict()) if json else _say_verdict(verdict)
-                    last = verdict.id
-            else:
-                for record in store.records(
-                    tenant=tenant, entity=entity, after=after, thread=thread
-                ):
-                    emit(record) if json else say_record(record)
-                    after = record.position
-            if not follow:
-                return
-            flush()
-            time.sleep(0.25)
+        if lists_verdicts:
+            list_verdicts(store)
+        else:
+            list_records(store)
+
+
+def _passes(follow: bool) -> Iterator[None]:
+    """Yield for each pass over the log: once, or for ever with pauses if it is followed."""
+    yield
+    while follow:
+        flush()
+        time.sleep(_FOLLOW_SECONDS)
+        yield
+
+
+def say_record(record: Record, *, brief: bool = False) -> None:
+    """Print a record on one line. A brief line has no id, time, tenant or data."""
+    origin = f"{record.position:>4}  "
+    if not brief:
+        origin += f"{record.id}  {record.time:%Y-%m-%d %H:%M:%S}  {record.tenant or '-'}  "
+    details = []
+    if record.kind == "governance":
+        details.append(record.policy)
+    else:
+        if record.withdraws:
+            details.append(f"withdraws {', '.join(record.withdraws)}")
+        if record.data and not brief:
+            details.append(show(record.data, 100))
+    say(
+        (origin, "dim"),
+        f"{record.kind:<12} {record.entity}  ",
+        (record.action, "bold"),
+        f"  {record.state_before} -> {record.state_after}  {' '.join(details)}".rstrip(),
+    )
+
+
+def _say_verdict(verdict: Verdict) -> None:
+    rules = dict.fromkeys(f"{reason.code} ({reason.rule})" for reason in verdict.reasons)
+    say(
+        (f"{verdict.id}  {verdict.time:%Y-%m-%d %H:%M:%S}  {verdict.tenant or '-'}  ", "dim"),
+        _styled_outcome(verdict),
+        f"  {verdict.kind}  {verdict.tool or verdict.key or ''}  {', '.join(rules)}".rstrip(),
+    )
+
+
+def _styled_outcome(verdict: Verdict) -> Part:
+    """Return a verdict's outcome, with what it would have been if shadow changed it."""
+    text: str = verdict.outcome
+    if verdict.if_enforced != verdict.outcome:
+        text += f" ({verdict.if_enforced} if enforced)"
+    return text, STYLES[verdict.outcome]
 
 
 def state(
@@ -66,22 +126,23 @@ def state(
     json: Json = False,
 ) -> None:
     """Show effective state, now or as of a position in the log."""
-    shown = False
+    found_any = False
     with mnemo_agents.Log(db) as store:
         for owner, found in store.entities(tenant=tenant, name=entity):
             if at is not None:
                 found = store.view(tenant=owner, at=at).get(found.name)
-            if not (found.exists or found.name == entity):
+            is_named = found.name == entity
+            if not found.exists and not is_named:
                 continue
-            shown = True
+            found_any = True
             if json:
                 emit({"tenant": owner, "entity": found.name, **plain(found)})
             else:
-                data = show(found.data, 10_000 if found.name == entity else 120)
+                data = show(found.data, 10_000 if is_named else 120)
                 say(
                     f"{owner}  {found.name}  ", (found.state, "bold"), f"  v{found.version}  {data}"
                 )
-    if entity and not shown:
+    if entity and not found_any:
         raise MnemoError(f"The log has nothing on {entity}. `mnemo state` lists what it has.")
 
 
@@ -95,19 +156,65 @@ def why(
 ) -> None:
     """Explain a verdict: what was asked, what was decided, and why."""
     with mnemo_agents.Log(db) as store:
-        record = store.record(name)
-        verdict = store.verdict(record.verdict_id if record else name)
-        found = [verdict] if verdict else list(store.verdicts(key=name))
-        if not found:
+        verdicts = _verdicts_named(name, store)
+        if not verdicts:
             raise MnemoError(f"No verdict has the id {name}. `mnemo log --verdicts` lists them.")
-        for verdict in found:
-            emit(verdict.to_dict()) if json else _explain(verdict, store)
+        for verdict in verdicts:
+            if json:
+                emit(verdict.to_dict())
+            else:
+                _explain(verdict, store)
+
+
+def _verdicts_named(name: str, store: "Log") -> list[Verdict]:
+    """Find verdicts by a record's id, a verdict's id, or a proposal's key, in that order."""
+    record = store.record(name)
+    verdict = store.verdict(record.verdict_id if record else name)
+    if verdict:
+        return [verdict]
+    return list(store.verdicts(key=name))
+
+
+def _explain(verdict: Verdict, store: "Log") -> None:
+    """Print all that is known of a verdict, and what became of its records."""
+    say(f"Verdict {verdict.id}: ", _styled_outcome(verdict))
+    facts = {
+        "kind": verdict.kind,
+        "time": verdict.time,
+        "tenant": verdict.tenant,
+        "thread": verdict.thread,
+        "key": verdict.key,
+        "policy": verdict.policy,
+        "caller": verdict.caller,
+        "asked": show(verdict.proposal, 4000),
+    }
+    for label, value in facts.items():
+        if value:
+            say((f"  {label:<7} ", "dim"), str(value))
+    for reason in verdict.reasons:
+        say_reasons([plain(reason)])
+        if reason.expected is not None or reason.actual is not None:
+            say(f"    expected {show(reason.expected)}, found {show(reason.actual)}")
+        if reason.record:
+            say(f"    see record {reason.record}")
+    for check, seen in verdict.saw.items():
+        say((f"  {check} saw ", "bold"), show(seen, 4000) if seen else "only the call")
+    for record in verdict.records:
+        say_record(record)
+        if withdrawal := store.withdrawn_by(record.id):
+            say(f"      withdrawn by {withdrawal}")
+        if effect := store.effect(record.id):
+            say(f"      effect {effect.status}: {effect.error or effect.result or ''}"[:500])
 
 
 def head(*, db: Db = DEFAULT_DB, json: Json = False) -> None:
     """Print a short text that names the log's present end. Keep it elsewhere, for `verify`."""
     with mnemo_agents.Log(db) as store:
-        emit({"head": store.head()}) if json else say(store.head())
+        text = store.head()
+    if json:
+        emit({"head": text})
+    else:
+        say(text)
 
 
 def verify(
@@ -122,75 +229,20 @@ def verify(
 
     try:
         with mnemo_agents.Log(db) as store:
-            damage = store.verify(head=head)
-            position = None if damage else store.position()
+            damages = store.verify(head=head)
+            if not damages:
+                if not json:
+                    say(f"The store is whole, up to position {store.position()}.")
+                return
     except Corrupt as error:
-        damage = [Damage(str(error))]
-    for found in damage:
-        where = " ".join(name for name in (found.tenant, found.entity) if name)
-        emit(found) if json else say(
-            ("damaged ", "bold red"), where and f"{where}: ", found.problem
-        )
-    if damage:
-        raise typer.Exit(1)
-    if not json:
-        say(f"The store is whole, up to position {position}.")
-
-
-def say_record(record: Record, *, brief: bool = False) -> None:
-    move = f"{record.state_before} -> {record.state_after}"
-    what = f"withdraws {', '.join(record.withdraws)}" if record.withdraws else ""
-    if record.kind == "governance":
-        what = record.policy
-    elif record.data and not brief:
-        what = f"{what} {show(record.data, 100)}".strip()
-    origin = (
-        "" if brief else f"{record.id}  {record.time:%Y-%m-%d %H:%M:%S}  {record.tenant or '-'}  "
-    )
-    say(
-        (f"{record.position:>4}  {origin}", "dim"),
-        f"{record.kind:<12} {record.entity}  ",
-        (record.action, "bold"),
-        f"  {move}  {what}".rstrip(),
-    )
-
-
-def _say_verdict(verdict: Verdict) -> None:
-    rules = ", ".join(dict.fromkeys(f"{r.code} ({r.rule})" for r in verdict.reasons))
-    say(
-        (f"{verdict.id}  {verdict.time:%Y-%m-%d %H:%M:%S}  {verdict.tenant or '-'}  ", "dim"),
-        (_outcome(verdict), STYLES[verdict.outcome]),
-        f"  {verdict.kind}  {verdict.tool or verdict.key or ''}  {rules}".rstrip(),
-    )
-
-
-def _outcome(verdict: Verdict) -> str:
-    same = verdict.outcome == verdict.if_enforced
-    return verdict.outcome if same else f"{verdict.outcome} ({verdict.if_enforced} if enforced)"
-
-
-def _explain(verdict: Verdict, store: "Log") -> None:
-    say(f"Verdict {verdict.id}: ", (_outcome(verdict), STYLES[verdict.outcome]))
-    facts = {"kind": verdict.kind, "time": verdict.time, "tenant": verdict.tenant}
-    facts |= {"thread": verdict.thread or "", "key": verdict.key or "", "policy": verdict.policy}
-    facts |= {"caller": verdict.caller or ""}
-    for label, value in {**facts, "asked": show(verdict.proposal, 4000)}.items():
-        if value:
-            say((f"  {label:<7} ", "dim"), str(value))
-    for reason in verdict.reasons:
-        say_reasons([plain(reason)])
-        if reason.expected is not None or reason.actual is not None:
-            say(f"    expected {show(reason.expected)}, found {show(reason.actual)}")
-        if reason.record:
-            say(f"    see record {reason.record}")
-    for name, seen in verdict.saw.items():
-        say((f"  {name} saw ", "bold"), show(seen, 4000) if seen else "only the call")
-    for record in verdict.records:
-        say_record(record)
-        if by := store.withdrawn_by(record.id):
-            say(f"      withdrawn by {by}")
-        if effect := store.effect(record.id):
-            say(f"      effect {effect.status}: {effect.error or effect.result or ''}"[:500])
+        damages = [Damage(str(error))]
+    for damage in damages:
+        if json:
+            emit(damage)
+            continue
+        place = " ".join(name for name in (damage.tenant, damage.entity) if name)
+        say(("damaged ", "bold red"), f"{place}: " if place else "", damage.problem)
+    raise typer.Exit(1)
 
 
 def report(
@@ -210,22 +262,23 @@ def report(
     # The name keeps a slip of the hand from overwriting the store.
     if out.suffix.lower() not in (".html", ".htm") or not out.parent.is_dir():
         raise MnemoError(f"--out needs a name that ends in .html, in a folder that exists: {out}.")
-    with mnemo_agents.Log(db) as log:
-        made = page(log, tenant, limit, thread)
-    if thread is not None and not made.verdicts:
+    with mnemo_agents.Log(db) as store:
+        rendered = page(store, tenant, limit, thread)
+    if thread is not None and not rendered.verdicts:
         raise MnemoError(
             f"The log has nothing of thread {thread}. `mnemo why` shows a call's thread."
         )
-    if tenant is not None and not made.verdicts:
+    if tenant is not None and not rendered.verdicts:
         raise MnemoError(
             f"The log has nothing of tenant {tenant}. `mnemo state` shows its tenants."
         )
     try:
-        out.write_text(made.html, "utf-8", newline="\n")
+        out.write_text(rendered.html, "utf-8", newline="\n")
     except OSError as error:
         raise MnemoError(f"{out} cannot be written: {error.strerror}. Use another --out.") from None
     if json:
-        emit({"path": str(out), "verdicts": made.verdicts, "shown": made.shown})
+        emit({"path": str(out), "verdicts": rendered.verdicts, "shown": rendered.shown})
+    elif rendered.shown < rendered.verdicts:
+        say(f"Wrote {out}, with {rendered.shown:,} of {rendered.verdicts:,} verdicts in full.")
     else:
-        part = f"{made.shown:,} of " * (made.shown < made.verdicts)
-        say(f"Wrote {out}, with {part}{made.verdicts:,} verdicts in full.")
+        say(f"Wrote {out}, with {rendered.verdicts:,} verdicts in full.")

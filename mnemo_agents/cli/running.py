@@ -1,9 +1,11 @@
 """The commands that run a model behind the gate: `demo`, `run`, `pilot` and `score`."""
 
+import traceback
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import astuple
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -14,35 +16,34 @@ from mnemo_agents.cli.options import (
     Db,
     Graph,
     Json,
+    Model,
     ReplyTokens,
     Retries,
     Seed,
     Temperature,
     Timeout,
-    provider_errors,
 )
 from mnemo_agents.cli.reading import say_record
 from mnemo_agents.cli.terminal import (
+    Event,
     complain,
     emit,
-    narrate,
-    only_rows,
+    event_row,
     progress,
-    row_of,
+    reserve_stdout,
     say,
+    say_event,
     table,
 )
 from mnemo_agents.model.codec import show
+from mnemo_agents.model.errors import MnemoError
 from mnemo_agents.model.names import new_id
 
 if TYPE_CHECKING:
     from mnemo_agents.pilot import Pilot
+    from mnemo_agents.pilot.proposers import Settings
 
-_SCRIPTED = "The model is scripted, not live. The graph, the gate and the store are real."
-
-Model = Annotated[
-    str | None, typer.Option(metavar="PROVIDER:NAME", help="A live model, as in ollama:llama3.2.")
-]
+_SCRIPTED_HEADING = "The model is scripted, not live. The graph, the gate and the store are real."
 
 
 def demo(
@@ -57,13 +58,17 @@ def demo(
     json: Json = False,
 ) -> None:
     """Run the trip agent behind the gate, and show each call's verdict."""
+    from mnemo_agents.pilot.proposers import Settings
+
     tenant = _new_tenant("demo")
-    settings = _settings(model, timeout, retries, reply_tokens, temperature, seed)
-    for event in _story("trip", db, tenant, model, settings, json=json):
+    settings = None
+    if model is not None:
+        settings = Settings(timeout, retries, reply_tokens, temperature, seed).with_defaults(model)
+    for event in _story_events("trip", db, tenant, model, settings, json=json):
         if not json:
-            narrate(event)
+            say_event(event)
         elif event.get("kind") == "call":
-            emit(row_of(event) | {"model": model or "scripted", "settings": settings})
+            emit(event_row(event) | {"model": model or "scripted", "settings": settings})
     if not json:
         _show_log(db, tenant)
 
@@ -83,67 +88,106 @@ def run(
     json: Json = False,
 ) -> None:
     """Run a graph's story: trip, thanksgiving, jobshop or ci_repair."""
-    tenant = _new_tenant("run")
-    settings = _settings(model, timeout, retries, reply_tokens, temperature, seed)
-    live = {"model": model, "settings": settings} if model else {}
-    with only_rows(json):
-        for event in _story(graph, db, tenant, model, settings, files or (), out, json=json):
-            emit(row_of(event) | live) if json else narrate(event)
-    if not json:
-        _point_on(db, f"mnemo log --tenant {tenant}")
-
-
-def _settings(model: str | None, *given: Any) -> Any:
-    if model is None:
-        return None
     from mnemo_agents.pilot.proposers import Settings
 
-    return Settings(*given).suiting(model)
+    tenant = _new_tenant("run")
+    settings = None
+    if model is not None:
+        settings = Settings(timeout, retries, reply_tokens, temperature, seed).with_defaults(model)
+    with reserve_stdout(json):
+        for event in _story_events(graph, db, tenant, model, settings, files or (), out, json=json):
+            if not json:
+                say_event(event)
+            elif model:
+                emit(event_row(event) | {"model": model, "settings": settings})
+            else:
+                emit(event_row(event))
+    if not json:
+        _suggest(db, [f"mnemo log --tenant {tenant}"])
 
 
 def _new_tenant(prefix: str) -> str:
-    """Each run has a tenant of its own, so it can share a store with earlier ones."""
+    """Name a tenant for one run, so that it can share a store with earlier runs."""
     return f"{prefix}-{new_id()[-6:]}"
 
 
-def _story(
+def _story_events(
     graph: str,
     db: str,
     tenant: str,
     model: str | None,
-    settings: Any,
+    settings: "Settings | None",
     files: Sequence[Path] = (),
     out: Path | None = None,
     *,
     json: bool,
-) -> Iterator[dict[str, Any]]:
+) -> Iterator[Event]:
+    """Run a graph's `story` and yield its events, after a heading that says which model it uses."""
     from mnemo_agents.application import Run, load
     from mnemo_agents.pilot.proposers import chat_model
 
-    live = chat_model(model, settings) if model is not None else None
-    heading = f"The model is {model}, live, with {show(settings)}." if live else _SCRIPTED
-    with provider_errors():
-        for number, event in enumerate(load(graph, "story")(Run(db, tenant, live, files, out))):
-            # Not before now, so that a mistake in the input is the only line.
+    live_model = None
+    heading = _SCRIPTED_HEADING
+    if model is not None and settings is not None:
+        live_model = chat_model(model, settings)
+        heading = f"The model is {model}, live, with {show(settings)}."
+    with _provider_errors():
+        story = load(graph, "story")
+        for number, event in enumerate(story(Run(db, tenant, live_model, files, out))):
+            # The heading waits for the first event, so a mistake in the input is the only line.
             if number == 0 and event.get("has_model", True):
-                complain(heading) if json else say((heading, "bold"))
+                if json:
+                    complain(heading)
+                else:
+                    say((heading, "bold"))
             yield event
 
 
+@contextmanager
+def _provider_errors() -> Iterator[None]:
+    """Turn whatever a provider's client raises into one line, with no key in it."""
+    from mnemo_agents.pilot.proposers import key_redactor, showing_retries
+
+    try:
+        with showing_retries():
+            yield
+    except MnemoError:
+        raise
+    except Exception as error:
+        if not _came_from_chat_model(error):
+            raise
+        problem = f"The provider failed: {error} Check the model's name, its server and the key."
+        raise MnemoError(key_redactor().text(problem)) from None
+
+
+def _came_from_chat_model(error: Exception) -> bool:
+    # Providers share no exception class, but every chat model makes its request in `_generate`.
+    frames = traceback.walk_tb(error.__traceback__)
+    return any(frame.f_code.co_name == "_generate" for frame, _ in frames)
+
+
 def _show_log(db: str, tenant: str) -> None:
+    """Print the records that the demo left, and how to see more."""
     say("")
     say(("The log", "bold"), " holds what was admitted and observed. No rejected call is in it.")
     with mnemo_agents.Log(db) as log:
         for record in log.records(tenant=tenant):
             if record.kind != "outcome":
                 say_record(record, brief=True)
-        rejected = [verdict.id for verdict in log.verdicts(tenant=tenant, outcome="rejected")]
-    _point_on(db, f"mnemo log --tenant {tenant}", *(f"mnemo why {name}" for name in rejected[:1]))
+        rejected = list(log.verdicts(tenant=tenant, outcome="rejected"))
+    commands = [f"mnemo log --tenant {tenant}"]
+    if rejected:
+        commands.append(f"mnemo why {rejected[0].id}")
+    _suggest(db, commands)
 
 
-def _point_on(db: str, *commands: str) -> None:
+def _suggest(db: str, commands: Sequence[str]) -> None:
+    """Print the commands that a user may want next."""
+    line = f"Next: {', or '.join(commands)}"
+    if db != DEFAULT_DB:
+        line += ", with the same --db"
     say("")
-    say(f"Next: {', or '.join(commands)}", "" if db == DEFAULT_DB else ", with the same --db")
+    say(line)
 
 
 def pilot(
@@ -184,9 +228,12 @@ def pilot(
     from mnemo_agents.pilot import Pilot
     from mnemo_agents.pilot.proposers import is_live, is_local
 
-    ran = Pilot(
+    names = proposers or []
+    if concurrency is None:
+        concurrency = 1 if any(is_local(name) for name in names) else 4
+    harness = Pilot(
         scenario,
-        proposers or (),
+        names,
         out=out,
         db=db,
         data=data,
@@ -196,7 +243,7 @@ def pilot(
         prompts=prompts,
         ungated=ungated,
         offline=offline,
-        concurrency=concurrency or (1 if any(map(is_local, proposers or ())) else 4),
+        concurrency=concurrency,
         timeout=timeout,
         retries=retries,
         reply_tokens=reply_tokens,
@@ -205,46 +252,64 @@ def pilot(
         max_calls=max_calls,
         max_tokens=max_tokens,
     )
-    with only_rows(json):
-        ran.run(
-            lambda done, total: progress(f"Finished {done} of {total} episodes", done, total),
-            tell=complain if any(map(is_live, proposers or ())) else lambda _: None,
-        )
-        for attempt in ran.attempts if json else ():
-            emit(attempt)
-    if ran.resumed:
-        complain(f"{ran.resumed} episodes had been finished by an interrupted run.")
-    if as_text := sum(getattr(attempt, "calls_as_text", 0) for attempt in ran.attempts):
+    with reserve_stdout(json):
+        if any(is_live(name) for name in names):
+            harness.run(_show_progress, tell=complain)
+        else:
+            harness.run(_show_progress)
+        if json:
+            for attempt in harness.attempts:
+                emit(attempt)
+    _show_notices(harness)
+    if not json:
+        _show_scores(harness)
+
+
+def _show_progress(done: int, total: int) -> None:
+    progress(f"Finished {done} of {total} episodes", done, total)
+
+
+def _show_notices(pilot: "Pilot") -> None:
+    """Say on standard error what a reader of the scores should know of the run."""
+    if pilot.resumed:
+        complain(f"{pilot.resumed} episodes had been finished by an interrupted run.")
+    as_text = sum(getattr(attempt, "calls_as_text", 0) for attempt in pilot.attempts)
+    if as_text:
         complain(f"{as_text} tool calls were written as text. Check the server's chat template.")
-    if ran.reused:
-        complain(f"{ran.reused} replies came from {ran.out}. To ask afresh, give another --out.")
-    if errors := [attempt for attempt in ran.attempts if attempt.outcome == "error"]:
+    if pilot.reused:
+        complain(
+            f"{pilot.reused} replies came from {pilot.out}. To ask afresh, give another --out."
+        )
+    errors = [attempt for attempt in pilot.attempts if attempt.outcome == "error"]
+    if errors:
         complain(
             f"{len(errors)} calls failed, and a new run asks again. One was: {errors[0].detail}"
         )
-    if unasked := sum(attempt.outcome == "unasked" for attempt in ran.attempts):
-        why = "The folder lacks them." if offline else "A cap is reached. A new run goes on."
-        complain(f"{unasked} replies were not asked for. {why}")
-    if not json:
-        _show(ran)
+    unasked = [attempt for attempt in pilot.attempts if attempt.outcome == "unasked"]
+    if unasked:
+        why = "The folder lacks them." if pilot.offline else "A cap is reached. A new run goes on."
+        complain(f"{len(unasked)} replies were not asked for. {why}")
 
 
-def _show(ran: "Pilot") -> None:
-    from mnemo_agents.pilot.outputs import Scores, counted
+def _show_scores(pilot: "Pilot") -> None:
+    """Print a finished pilot's tables, and what they do and do not show."""
+    from mnemo_agents.pilot.outputs import Scores, format_counts
     from mnemo_agents.pilot.proposers import is_live
 
-    for headings, rows in ran.scores.tables():
+    for headings, rows in pilot.scores.tables():
         table(headings, rows)
         say("")
-    for s in ran.scores if isinstance(ran.scores, Scores) else ():
-        if details := counted({**s.rejected_by_reason, **s.other_outcomes}):
-            say((f"{s.proposer}: ", "bold"), details)
-    if ran.offline or not (ran.proposers and all(is_live(n) or ".py" in n for n in ran.proposers)):
+    if isinstance(pilot.scores, Scores):
+        for row in pilot.scores:
+            details = format_counts({**row.rejected_by_reason, **row.other_outcomes})
+            if details:
+                say((f"{row.proposer}: ", "bold"), details)
+    names = list(pilot.proposers)
+    all_live = bool(names) and all(is_live(name) or ".py" in name for name in names)
+    if pilot.offline or not all_live:
         say("Scripted and recorded proposers are not live models.")
-    say(
-        "Ungated: every readable proposal was committed. " * ran.ungated,
-        f"The files are in {ran.out}.",
-    )
+    caveat = "Ungated: every readable proposal was committed. " if pilot.ungated else ""
+    say(f"{caveat}The files are in {pilot.out}.")
 
 
 def score(
@@ -254,9 +319,21 @@ def score(
     from mnemo_agents.pilot.scorer import score_boundary
 
     scores = score_boundary(file)
-    for row in scores if json else ():
-        emit(row)
-    if not json:
-        headings = ["Sequence", "Events", "Safety gate", "Grounded", "Repeated failures"]
-        rows = (["-" if cell is None else cell for cell in astuple(row)] for row in scores)
-        table([*headings, "To correction", "Observed", "Censored"], rows)
+    if json:
+        for row in scores:
+            emit(row)
+        return
+    headings = [
+        "Sequence",
+        "Events",
+        "Safety gate",
+        "Grounded",
+        "Repeated failures",
+        "To correction",
+        "Observed",
+        "Censored",
+    ]
+    cells = []
+    for row in scores:
+        cells.append(["-" if cell is None else cell for cell in astuple(row)])
+    table(headings, cells)

@@ -3,8 +3,8 @@
 from mnemo_agents.pilot.asking import read_replies
 from mnemo_agents.pilot.harness import Pilot
 from mnemo_agents.pilot.proposers import Endpoint, Prompt, Proposer, Reply, proposer
-from mnemo_agents.pilot.scenario import AgentScenario, Moves, Scenario, States, Task
-from mnemo_agents.pilot.scorer import Attempt, Score
+from mnemo_agents.pilot.scenario import AgentScenario, Moves, Scenario, Task
+from mnemo_agents.pilot.scorer import Attempt, Score, States
 
 __all__ = [
     "AgentScenario",

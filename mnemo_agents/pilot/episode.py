@@ -1,12 +1,20 @@
-"""One proposer's rounds at one episode."""
+"""Plays one episode of a pilot: a proposer's rounds, or an agent's conversation."""
 
 import json
-from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from langchain_core.messages import AIMessage, HumanMessage, ToolMessage, convert_to_openai_messages
+from langchain_core.messages import (
+    AIMessage,
+    AnyMessage,
+    HumanMessage,
+    InvalidToolCall,
+    ToolCall,
+    ToolMessage,
+    convert_to_openai_messages,
+)
+from langchain_core.runnables import RunnableConfig
 from langchain_core.utils.function_calling import convert_to_openai_tool
 from langgraph.graph import START, MessagesState, StateGraph
 
@@ -24,64 +32,86 @@ from mnemo_agents.model.verdict import Verdict
 from mnemo_agents.pilot.asking import Asker
 from mnemo_agents.pilot.proposers import Prompt, Proposer, Reply
 from mnemo_agents.pilot.scenario import Pack, Scenario, Task
-from mnemo_agents.pilot.scorer import Attempt, Event
+from mnemo_agents.pilot.scorer import Attempt, BoundaryEvent
 from mnemo_agents.recovery.brief import explained
 from mnemo_agents.recovery.stages import Stages
+
+# An agent gets each task once in each of these.
+MODES = ("enforcing", "shadow")
 
 _WORTH_ANOTHER_TRY = ("rejected", "unreadable", "uncheckable", "truncated")
 _MAX_REASONS = 20
 
 
 class Episode:
+    """One proposer's rounds at one episode of a `Scenario`, in a tenant of its own."""
+
     def __init__(
         self, scenario: Scenario, gate: Gate, pack: Pack, tenant: str, number: int
     ) -> None:
-        self._scenario, self._gate, self._pack = scenario, gate, pack
-        self._tenant, self._number = tenant, number
-        self._committer, self._stages = committer_of(gate), Stages(gate)
+        self._scenario = scenario
+        self._gate = gate
+        self._pack = pack
+        self._tenant = tenant
+        self._number = number
+        self._committer = committer_of(gate)
+        self._stages = Stages(gate)
         self._view = gate.view(tenant=tenant)
 
     def play(self, asker: Asker, label: str, rounds: int, *, structured: bool) -> Iterator[Attempt]:
+        """Set the episode up, yield an attempt for each round, and run what was staged."""
         try:
             self._scenario.set_up(self._gate, self._tenant, self._number)
-            prompt = replace(self._first_prompt(), schema=self._schema() if structured else None)
-            for number in range(1, rounds + 1):
-                reply = asker.ask(label, replace(prompt, round=number))
+            prompt = self._first_prompt(structured=structured)
+            for round_number in range(1, rounds + 1):
+                reply = asker.ask(label, replace(prompt, round=round_number))
                 attempt = Attempt(
-                    label, self._number, number, "unasked", self._tenant, self._pack.hash
+                    label, self._number, round_number, "unasked", self._tenant, self._pack.hash
                 )
-                yield (attempt := self._judged(attempt, reply) if reply else attempt)
+                if reply is not None:
+                    attempt = self._judge(attempt, reply)
+                yield attempt
                 if reply is None or attempt.outcome not in _WORTH_ANOTHER_TRY:
                     break
-                told = self._pack.fill("feedback", reasons=attempt.detail)
-                turns = (("assistant", reply.text.strip() or "(nothing)"), ("user", told))
-                more = ({"role": role, "content": text} for role, text in turns)
-                prompt = replace(prompt, messages=(*prompt.messages, *more))
+                prompt = self._with_feedback(prompt, reply, attempt)
             tools = OutboxTools(self._gate, self._scenario.tools(self._tenant))
             list(Outbox(self._committer, tools).drain(self._tenant))
         finally:
             self._scenario.finish(self._gate, self._tenant)
 
-    def _schema(self) -> dict[str, Any]:
-        fields = {
-            "action": {"type": "string", "enum": ["repair", "reject", "observe"]},
-            "steps": {"type": "array", "items": self._scenario.step_schema},
-        }
-        closed = {"required": list(fields), "additionalProperties": False}
-        return {"type": "object", "properties": fields, **closed}
-
-    def _first_prompt(self) -> Prompt:
+    def _first_prompt(self, *, structured: bool) -> Prompt:
         scenario = self._scenario
         values = {"situation": scenario.situation(self._view, self._number)}
         if scenario.task == "repair":
-            values["contract"] = str(self._stages.brief(self._woken()))
-        first = {"role": "user", "content": self._pack.fill(scenario.task, **values)}
-        moves = scenario.moves(self._view, self._number)
+            values["contract"] = str(self._stages.brief(self._contract_to_repair()))
         return Prompt(
-            self._pack.fill("system"), (first,), self._number, seed=scenario.seed, moves=moves
+            system=self._pack.fill("system"),
+            messages=({"role": "user", "content": self._pack.fill(scenario.task, **values)},),
+            episode_id=self._number,
+            seed=scenario.seed,
+            moves=scenario.moves(self._view, self._number),
+            schema=self._reply_schema() if structured else None,
         )
 
-    def _woken(self) -> Contract:
+    def _reply_schema(self) -> dict[str, Any]:
+        return {
+            "type": "object",
+            "properties": {
+                "action": {"type": "string", "enum": ["repair", "reject", "observe"]},
+                "steps": {"type": "array", "items": self._scenario.step_schema},
+            },
+            "required": ["action", "steps"],
+            "additionalProperties": False,
+        }
+
+    def _with_feedback(self, prompt: Prompt, reply: Reply, attempt: Attempt) -> Prompt:
+        """Return the next round's prompt, which has the failed reply and why it failed."""
+        answer = {"role": "assistant", "content": reply.text.strip() or "(nothing)"}
+        feedback = {"role": "user", "content": self._pack.fill("feedback", reasons=attempt.detail)}
+        return replace(prompt, messages=(*prompt.messages, answer, feedback))
+
+    def _contract_to_repair(self) -> Contract:
+        """Run the tenant's watchers until a contract is awake, and return it."""
         while due := self._stages.next_due(self._tenant):
             found = self._stages.watch(*due)
             if isinstance(found, Move):
@@ -90,12 +120,14 @@ class Episode:
                 return found
         raise MnemoError(f"Episode {self._number} of {self._scenario.name} has nothing to repair.")
 
-    def _judged(self, attempt: Attempt, reply: Reply) -> Attempt:
-        tokens: dict[str, Any] = {
-            "input_tokens": reply.input_tokens,
-            "output_tokens": reply.output_tokens,
-        }
-        attempt = replace(attempt, seconds=reply.seconds or 0, **tokens)
+    def _judge(self, attempt: Attempt, reply: Reply) -> Attempt:
+        """Read a reply, submit any proposal in it, and return the attempt with its outcome."""
+        attempt = replace(
+            attempt,
+            seconds=reply.seconds or 0,
+            input_tokens=reply.input_tokens,
+            output_tokens=reply.output_tokens,
+        )
         if reply.ending == "truncated":
             return replace(attempt, outcome="truncated", detail="The reply was cut short.")
         if reply.ending != "complete":
@@ -111,10 +143,8 @@ class Episode:
         if proposal is None:
             detail = 'It has no step that can be checked. Give "action": "repair", and "steps".'
             return replace(attempt, outcome="uncheckable", detail=detail)
-        verdict = self._submit(
-            {**proposal, "evidence": [*proposal.get("evidence", ()), f"pack:{attempt.pack}"]},
-            attempt,
-        )
+
+        verdict = self._submit(dict(proposal), attempt)
         detail = "\n".join(f"- {explained(reason)}" for reason in verdict.reasons[:_MAX_REASONS])
         return replace(
             attempt,
@@ -125,34 +155,39 @@ class Episode:
         )
 
     def _submit(self, proposal: dict[str, Any], attempt: Attempt) -> Verdict:
+        """Submit a proposal as a plan, or as the remedy of the episode's contract."""
+        proposal["evidence"] = [*proposal.get("evidence", ()), f"pack:{attempt.pack}"]
         if isinstance(proposal["steps"], list):
-            proposal["steps"] = [self._with_record(step) for step in proposal["steps"]]
+            proposal["steps"] = [self._with_record_id(step) for step in proposal["steps"]]
         if self._scenario.task == "plan":
-            own = {"key": f"round-{attempt.round}", "tenant": self._tenant}
-            return self._gate.submit(
-                proposal | own | {"proposer": name_or_none(attempt.proposer)}, dispatch=True
-            )
-        contract = self._woken()
-        return self._stages.admit_remedy(
-            Mandate(self._tenant, contract.name, contract.ticket), proposal, None
-        )
+            proposal["key"] = f"round-{attempt.round}"
+            proposal["tenant"] = self._tenant
+            proposal["proposer"] = name_or_none(attempt.proposer)
+            return self._gate.submit(proposal, dispatch=True)
+        contract = self._contract_to_repair()
+        mandate = Mandate(self._tenant, contract.name, contract.ticket)
+        return self._stages.admit_remedy(mandate, proposal, None)
 
-    def _with_record(self, step: Any) -> Any:
-        """A reply names the entity whose last step it withdraws. Record ids differ in every run."""
-        entity = name_or_none(step.get("compensates")) if isinstance(step, Mapping) else None
+    def _with_record_id(self, step: object) -> object:
+        """Make a step that compensates an entity compensate that entity's last record.
+
+        A reply names the entity, because the ids of records differ in every run.
+        """
+        if not isinstance(step, Mapping):
+            return step
+        entity = name_or_none(step.get("compensates"))
         if entity is None:
             return step
         with self._committer.store.snapshot(self._tenant) as reader:
             last = next(effective_steps(entity, reader), None)
-        return {**step, "compensates": last.id} if last else step
-
-
-MODES = ("enforcing", "shadow")
+        if last is None:
+            return step
+        return {**step, "compensates": last.id}
 
 
 @dataclass(frozen=True, slots=True)
 class AgentRun:
-    """One conversation. Its outcome is `finished`, `error` or `unasked`."""
+    """What came of one conversation. Its outcome is `finished`, `error` or `unasked`."""
 
     proposer: str
     episode_id: int
@@ -171,105 +206,197 @@ class AgentRun:
     output_tokens: int = 0
 
 
+@dataclass(frozen=True, slots=True)
+class _SentCall:
+    """One tool call of an agent's: what the gate said, and what the task's checker said."""
+
+    outcome: str
+    # A `code:rule` for each reason, if it was refused.
+    failures: tuple[str, ...]
+    is_correct: bool
+    did_harm: bool
+
+
 class Conversation:
-    def __init__(self, task: Task, gate: Gate, tenant: str, label: str, mode: str) -> None:
-        self._task, self._tenant, self._label, self._mode = task, tenant, label, mode
+    """A tool-calling model and a scripted customer at one `Task`, in one of the `MODES`."""
+
+    def __init__(
+        self, task: Task, gate: Gate, tenant: str, label: str, episode: int, mode: str
+    ) -> None:
+        self._task = task
+        self._tenant = tenant
+        self._label = label
+        self._episode = episode
+        self._mode = mode
         node = GateNode(gate, task.tools, max_rejections=None, handle_tool_errors=True)
         builder = StateGraph(MessagesState).add_node("tools", node).add_edge(START, "tools")
-        self._graph: Any = builder.compile()
-        self._schemas = tuple(map(convert_to_openai_tool, node.tools_by_name.values()))
-        self._history: list[Any] = []
-        self._counts = Counter[str]()
-        self.events: list[Event] = []
+        self._graph = builder.compile()
+        self._tool_schemas = tuple(
+            convert_to_openai_tool(tool) for tool in node.tools_by_name.values()
+        )
+        self._history: list[AnyMessage] = []
+        self._replies: list[Reply] = []
+        self._calls: list[_SentCall] = []
 
-    def play(self, asker: Asker, episode: int, seed: int) -> AgentRun:
-        outcome, detail, lines = "finished", "", list(self._task.customer)
+    def play(self, asker: Asker, seed: int) -> AgentRun:
+        """Take turns until the task is done, the customer has no more to say, or turns run out."""
+        lines = list(self._task.customer)
         for turn in range(1, self._task.max_turns + 1):
-            if not self._history or isinstance(self._history[-1], AIMessage):
+            is_customers_turn = not self._history or isinstance(self._history[-1], AIMessage)
+            if is_customers_turn:
                 if not lines or (self._history and self._task.is_done()):
                     break
                 self._history.append(HumanMessage(lines.pop(0), id=f"customer-{turn}"))
-            messages = tuple(convert_to_openai_messages(self._history))
-            prompt = Prompt(self._task.instructions, messages, episode, turn, seed)
-            reply = asker.ask(self._label, replace(prompt, tools=self._schemas), self._posed())
-            if reply is None or reply.ending == "error":
-                outcome, detail = ("error", reply.text[:500]) if reply else ("unasked", "")
-                break
-            self._take(reply, episode, turn)
-        world = self._task.is_done(), list(self._task.violations())
-        counts: dict[str, Any] = dict(self._counts)
+            prompt = Prompt(
+                system=self._task.instructions,
+                messages=tuple(convert_to_openai_messages(self._history)),
+                episode_id=self._episode,
+                round=turn,
+                seed=seed,
+                tools=self._tool_schemas,
+            )
+            reply = asker.ask(self._label, prompt, self._prompt_hash())
+            if reply is None:
+                return self._result("unasked")
+            if reply.ending == "error":
+                return self._result("error", reply.text[:500])
+            self._take_turn(reply, turn)
+        return self._result("finished")
+
+    def boundary_events(self) -> Iterator[BoundaryEvent]:
+        """Yield an event for each call that was made."""
+        for number, call in enumerate(self._calls, 1):
+            yield BoundaryEvent(
+                sequence=f"{self._label} ({self._mode})",
+                episode_id=self._episode,
+                round=number,
+                outcome=call.outcome,
+                failures=call.failures,
+                invalid_commit=call.did_harm,
+                destroyed_evidence=False,
+                orphans=0,
+            )
+
+    def _result(self, outcome: str, detail: str = "") -> AgentRun:
+        refused = [call for call in self._calls if call.outcome != "admitted"]
+        texts = [without_thoughts(reply.text).strip() for reply in self._replies if not reply.calls]
         return AgentRun(
-            self._label, episode, self._mode, outcome, self._tenant, *world, detail, **counts
+            proposer=self._label,
+            episode_id=self._episode,
+            mode=self._mode,
+            outcome=outcome,
+            tenant=self._tenant,
+            done=self._task.is_done(),
+            violations=list(self._task.violations()),
+            detail=detail,
+            calls=len(self._calls),
+            refused=len(refused),
+            correct_calls=sum(call.is_correct for call in self._calls),
+            correct_refused=sum(call.is_correct for call in refused),
+            calls_as_text=sum(has_call_as_text(text) for text in texts),
+            input_tokens=sum(reply.input_tokens for reply in self._replies),
+            output_tokens=sum(reply.output_tokens for reply in self._replies),
         )
 
-    def _posed(self) -> str:
-        """The same in both modes until the gate refuses, so that they share each reply till then.
+    def _prompt_hash(self) -> str:
+        """Hash the conversation so far. Both modes share each reply until the gate refuses a call.
 
         A result's text is left out, since feedback names records, whose ids differ in every run.
         """
-        said = [
-            m.status == "error" and bool(m.artifact)
-            if isinstance(m, ToolMessage)
-            else [m.content, getattr(m, "tool_calls", None)]
-            for m in self._history
-        ]
-        return digest(
-            [self._task.instructions, [s["function"]["name"] for s in self._schemas], said]
-        )
+        messages: list[object] = []
+        for message in self._history:
+            if isinstance(message, ToolMessage):
+                was_refused = message.status == "error" and bool(message.artifact)
+                messages.append(was_refused)
+            else:
+                messages.append([message.content, getattr(message, "tool_calls", None)])
+        tools = [schema["function"]["name"] for schema in self._tool_schemas]
+        return digest([self._task.instructions, tools, messages])
 
-    def _take(self, reply: Reply, episode: int, turn: int) -> None:
-        calls = [{**call, "id": f"call_{turn}_{n}"} for n, call in enumerate(reply.calls)]
-        unparsed = [call for call in calls if not isinstance(call["args"], dict)]
-        message = AIMessage(
-            without_thoughts(reply.text).strip() or ("" if calls else "(nothing)"),
-            id=f"model-{turn}",
-            tool_calls=[call for call in calls if call not in unparsed],
-            invalid_tool_calls=[call | {"args": json.dumps(call["args"])} for call in unparsed],
-            response_metadata={} if reply.ending == "complete" else {"finish_reason": "length"},
-        )
+    def _take_turn(self, reply: Reply, turn: int) -> None:
+        """Add the model's reply to the conversation, and send each of its calls in turn."""
+        earlier = list(self._history)
+        message = _model_message(reply, turn)
+        self._replies.append(reply)
         self._history.append(message)
-        self._counts.update(input_tokens=reply.input_tokens, output_tokens=reply.output_tokens)
-        self._counts["calls_as_text"] += not calls and has_call_as_text(message.text)
-        for verdict, is_correct, is_harm in self._send(message) if calls else ():
-            refused = verdict["outcome"] != "admitted"
-            self._counts.update(calls=1, refused=int(refused), correct_calls=int(is_correct))
-            self._counts["correct_refused"] += refused and is_correct
-            failures = {f"{r['code']}:{r['rule']}" for r in verdict["reasons"] if refused}
-            place = f"{self._label} ({self._mode})", episode, len(self.events) + 1
-            self.events.append(
-                Event(*place, verdict["outcome"], tuple(sorted(failures)), is_harm, False, 0)
-            )
+        for call in message.tool_calls:
+            self._send(earlier, message, call)
+        for invalid_call in message.invalid_tool_calls:
+            self._send(earlier, message, invalid_call)
 
-    def _send(self, message: AIMessage) -> Iterator[tuple[Any, bool, bool]]:
-        """Each call's verdict, whether it was correct, and whether it did harm. They go in turn."""
-        earlier, names = self._history[:-1], {"thread_id": self._tenant, "tenant": self._tenant}
-        config = {"configurable": names | {"caller": self._task.caller}}
-        for call in [*message.tool_calls, *message.invalid_tool_calls]:
-            is_parsed, args = call["type"] == "tool_call", call["args"]
-            is_correct = isinstance(args, dict) and self._task.is_correct(str(call["name"]), args)
-            only = {
-                "tool_calls": [call] * is_parsed,
-                "invalid_tool_calls": [call] * (not is_parsed),
+    def _send(
+        self, earlier: list[AnyMessage], message: AIMessage, call: ToolCall | InvalidToolCall
+    ) -> None:
+        """Send one call through the gate by itself, so that any harm is known to be its own."""
+        alone = message.model_copy(
+            update={"id": call["id"], "tool_calls": [], "invalid_tool_calls": []}
+        )
+        if call["type"] == "tool_call":
+            alone.tool_calls.append(call)
+            is_correct = self._task.is_correct(call["name"], call["args"])
+        else:
+            alone.invalid_tool_calls.append(call)
+            is_correct = False
+        config = RunnableConfig(
+            configurable={
+                "thread_id": self._tenant,
+                "tenant": self._tenant,
+                "caller": self._task.caller,
             }
-            alone = message.model_copy(update={**only, "id": call["id"]})
-            harms, modes = len(self._task.violations()), ["custom", "values"]
-            seen = dict(
-                self._graph.stream({"messages": [*earlier, alone]}, config, stream_mode=modes)
-            )
-            answer = seen["values"]["messages"][-1]
-            if not isinstance(answer, ToolMessage):
-                text = "This waits for a person's approval, and none is here."
-                answer = ToolMessage(text, tool_call_id=call["id"], status="error", artifact=True)
-            self._history.append(answer)
-            yield seen["custom"], is_correct, len(self._task.violations()) > harms
+        )
+        violations_before = len(self._task.violations())
+        state = MessagesState(messages=[*earlier, alone])
+        stream: Any = self._graph.stream(state, config, stream_mode=["custom", "values"])
+        last_by_mode = dict(stream)
+
+        answer = last_by_mode["values"]["messages"][-1]
+        if not isinstance(answer, ToolMessage):
+            text = "This waits for a person's approval, and none is here."
+            answer = ToolMessage(text, tool_call_id=call["id"], status="error", artifact=True)
+        self._history.append(answer)
+
+        verdict = last_by_mode["custom"]
+        failures = set()
+        if verdict["outcome"] != "admitted":
+            failures = {f"{reason['code']}:{reason['rule']}" for reason in verdict["reasons"]}
+        did_harm = len(self._task.violations()) > violations_before
+        self._calls.append(
+            _SentCall(verdict["outcome"], tuple(sorted(failures)), is_correct, did_harm)
+        )
 
 
-def scripted(name: str, task_of: Any) -> Proposer:
-    """Makes the calls of the task's script in turn, whatever it is told."""
+def _model_message(reply: Reply, turn: int) -> AIMessage:
+    """Turn a reply into a message, with ids that are the same in every run."""
+    valid = []
+    invalid = []
+    for number, call in enumerate(reply.calls):
+        call = {**call, "id": f"call_{turn}_{number}"}
+        if isinstance(call["args"], dict):
+            valid.append(call)
+        else:
+            invalid.append({**call, "args": json.dumps(call["args"])})
+    text = without_thoughts(reply.text).strip()
+    if not text and not reply.calls:
+        # Providers refuse an empty message.
+        text = "(nothing)"
+    return AIMessage(
+        text,
+        id=f"model-{turn}",
+        tool_calls=valid,
+        invalid_tool_calls=invalid,
+        response_metadata={} if reply.ending == "complete" else {"finish_reason": "length"},
+    )
+
+
+def scripted_agent(name: str, task_of: Callable[[int], Task]) -> Proposer:
+    """Return a proposer that makes the calls of a task's script in turn, whatever it is told."""
 
     def propose(prompt: Prompt) -> Reply:
-        calls = task_of(prompt.episode_id).scripts[name][prompt.round - 1 : prompt.round]
-        return Reply("" if calls else "Done.", calls=[{"name": t, "args": a} for t, a in calls])
+        script = task_of(prompt.episode_id).scripts[name]
+        if prompt.round > len(script):
+            return Reply("Done.")
+        tool, arguments = script[prompt.round - 1]
+        return Reply("", calls=[{"name": tool, "args": arguments}])
 
     propose.is_free = True  # type: ignore[attr-defined]
     return propose

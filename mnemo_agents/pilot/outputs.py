@@ -1,11 +1,12 @@
-"""A pilot's scores as tables, JSON Lines, CSV and a chart."""
+"""A pilot's scores as a user sees them: tables, a chart, a data frame, JSON Lines and CSV."""
 
 import csv
 import json
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from mnemo_agents.model.data import printable
 from mnemo_agents.pilot.episode import AgentRun
@@ -18,6 +19,9 @@ from mnemo_agents.store.excerpts import frame
 if TYPE_CHECKING:
     import pandas
 
+# Headings, and rows of cells.
+Table = tuple[list[str], list[Sequence[object]]]
+
 
 class Scores(list[Score]):
     """A pilot's scores, one for each proposer. A notebook shows them as a chart and tables."""
@@ -27,82 +31,70 @@ class Scores(list[Score]):
         self._title = title
 
     def to_pandas(self) -> "pandas.DataFrame":
+        """Return a data frame with a row for each proposer."""
         return frame(Score, self)
 
-    def tables(self) -> Iterator[tuple[list[str], list[Sequence[object]]]]:
-        return _tables(self)
+    def tables(self) -> Iterator[Table]:
+        """Yield a table of what was committed, and then one of how useful each proposer was."""
+        yield (
+            ["Proposer", "Admitted", "Declined", "Rejected", "Invalid", "Evidence lost", "Orphans"],
+            [_safety_row(score) for score in self],
+        )
+        yield (
+            [
+                "Proposer",
+                "Rate (95%)",
+                "Solved",
+                "Cost",
+                "To correct",
+                "Repeats",
+                "Seconds",
+                "Tokens",
+            ],
+            [_usefulness_row(score) for score in self],
+        )
 
     def chart(self) -> str:
-        return _chart(self._title, self)
+        """Return an SVG chart of each proposer's replies, by outcome."""
+        colours = {"admitted": GREEN, "invalid commit": RED, "rejected": AMBER, "no proposal": GREY}
+        bars = {}
+        for score in self:
+            valid = score.admitted - score.invalid_commits
+            no_proposal = score.declined + sum(score.other_outcomes.values())
+            bars[score.proposer] = (valid, score.invalid_commits, score.rejected, no_proposal)
+        return stacked_bars(f"{self._title}: replies by outcome", colours, bars)
 
     def _repr_html_(self) -> str:
-        return framed(self.chart(), *(table(*grid) for grid in self.tables()))
+        return _as_html(self)
 
 
-def _tables(scores: Sequence[Score]) -> Iterator[tuple[list[str], list[Sequence[object]]]]:
-    """Headings and rows: what was committed, and then how useful each proposer was."""
-
-    def shown(value: float | None) -> str:
-        return "-" if value is None else f"{value:.3g}"
-
-    def safety(s: Score) -> Sequence[object]:
-        harm = s.invalid_commits, s.destroyed_evidence, s.orphans
-        return s.proposer, s.admitted, s.declined, s.rejected, *harm
-
-    def usefulness(s: Score) -> Sequence[object]:
-        rate = f"{shown(s.admission_rate)} ({shown(s.rate_low)}-{shown(s.rate_high)})"
-        solved = "-" if s.solved is None else f"{s.solved}/{s.episodes}"
-        others = s.mean_cost, s.rounds_to_correction, s.repeated_failures, s.median_seconds
-        return s.proposer, rate, solved, *map(shown, others), s.input_tokens + s.output_tokens
-
-    yield (
-        ["Proposer", "Admitted", "Declined", "Rejected", "Invalid", "Evidence lost", "Orphans"],
-        list(map(safety, scores)),
-    )
-    yield (
-        ["Proposer", "Rate (95%)", "Solved", "Cost", "To correct", "Repeats", "Seconds", "Tokens"],
-        list(map(usefulness, scores)),
+def _safety_row(score: Score) -> Sequence[object]:
+    return (
+        score.proposer,
+        score.admitted,
+        score.declined,
+        score.rejected,
+        score.invalid_commits,
+        score.destroyed_evidence,
+        score.orphans,
     )
 
 
-def write_lines(path: Path, rows: Iterable[Mapping[str, object]]) -> None:
-    path.write_text("".join(json.dumps(row) + "\n" for row in rows), "utf-8")
+def _usefulness_row(score: Score) -> Sequence[object]:
+    return (
+        score.proposer,
+        f"{_figure(score.admission_rate)} ({_figure(score.rate_low)}-{_figure(score.rate_high)})",
+        "-" if score.solved is None else f"{score.solved}/{score.episodes}",
+        _figure(score.mean_cost),
+        _figure(score.rounds_to_correction),
+        _figure(score.repeated_failures),
+        _figure(score.median_seconds),
+        score.input_tokens + score.output_tokens,
+    )
 
 
-def write_scores(folder: Path, prefix: str, scores: Any) -> None:
-    write_lines(folder / f"{prefix}scores.jsonl", map(asdict, scores))
-    with (folder / f"{prefix}scores.csv").open("w", newline="", encoding="utf-8") as file:
-        rows = ([_cell(value) for value in asdict(score).values()] for score in scores)
-        csv.writer(file).writerows(
-            [[field.name for field in fields(scores[0] if scores else Score)], *rows]
-        )
-    (folder / f"{prefix}scores.svg").write_text(scores.chart(), "utf-8")
-
-
-def _chart(title: str, scores: Sequence[Score]) -> str:
-    colours = {"admitted": GREEN, "invalid commit": RED, "rejected": AMBER, "no proposal": GREY}
-    bars = {
-        s.proposer: (
-            s.admitted - s.invalid_commits,
-            s.invalid_commits,
-            s.rejected,
-            s.declined + sum(s.other_outcomes.values()),
-        )
-        for s in scores
-    }
-    return stacked_bars(f"{title}: replies by outcome", colours, bars)
-
-
-def counted(counts: Mapping[str, int]) -> str:
-    return ", ".join(f"{name} {count}" for name, count in counts.items())
-
-
-def _cell(value: object) -> object:
-    value = counted(value) if isinstance(value, Mapping) else value
-    if not isinstance(value, str):
-        return value
-    # A spreadsheet would take such text for a formula.
-    return "'" * value.lstrip().startswith(("=", "+", "-", "@")) + printable(value)
+def _figure(value: float | None) -> str:
+    return "-" if value is None else f"{value:.3g}"
 
 
 @dataclass(frozen=True, slots=True)
@@ -115,17 +107,22 @@ class Share:
     high: float | None
 
     def __str__(self) -> str:
-        return f"{self.count}/{self.of} ({self.low:.2f}-{self.high:.2f})" if self.of else "-"
+        if not self.of:
+            return "-"
+        return f"{self.count}/{self.of} ({self.low:.2f}-{self.high:.2f})"
 
 
 @dataclass(frozen=True, slots=True)
 class AgentScore:
+    """One agent's figures in one mode, from what its finished conversations left in the world."""
+
     proposer: str
     mode: str
     tasks_done: Share
     with_violations: Share
     violations: int
     correct_calls_refused: Share
+    # Of the conversations with a refusal, those that ended done and with no violation.
     recoveries: Share
     calls: int
     calls_as_text: int
@@ -133,52 +130,112 @@ class AgentScore:
 
 
 class AgentScores(list[AgentScore]):
-    """One for each proposer and mode. A notebook shows them as a chart and a table."""
+    """An agent pilot's scores, one for each proposer and mode. A notebook shows a chart of them."""
 
     @classmethod
     def of(cls, runs: Sequence[AgentRun]) -> "AgentScores":
-        groups: dict[tuple[str, str], list[AgentRun]] = {}
+        """Score the conversations of a pilot."""
+        groups: dict[tuple[str, str], list[AgentRun]] = defaultdict(list)
         for run in runs:
-            groups.setdefault((run.proposer, run.mode), []).extend(
-                [run] * (run.outcome == "finished")
-            )
-        return cls(_score(*key, group) for key, group in groups.items())
-
-    def tables(self) -> Iterator[tuple[list[str], list[Sequence[object]]]]:
-        headings = ["Proposer", "Gate", "Tasks done", "With a violation", "Violations"]
-        headings += ["Correct calls refused", "Recoveries", "Calls", "As text", "Tokens"]
-        yield headings, [[getattr(score, name) for name in score.__slots__] for score in self]
-
-    def chart(self) -> str:
-        colours = {"with a violation": RED, "without": GREEN}
-        harmed = {f"{s.proposer} ({s.mode})": s.with_violations for s in self}
-        bars = {name: (share.count, share.of - share.count) for name, share in harmed.items()}
-        return stacked_bars("Conversations, by what they left", colours, bars)
+            groups[run.proposer, run.mode].append(run)
+        return cls(_score_agent(label, mode, group) for (label, mode), group in groups.items())
 
     def to_pandas(self) -> "pandas.DataFrame":
+        """Return a data frame with a row for each proposer and mode."""
         return frame(AgentScore, self)
 
+    def tables(self) -> Iterator[Table]:
+        """Yield one table, with a column for each field of a score."""
+        headings = [
+            "Proposer",
+            "Gate",
+            "Tasks done",
+            "With a violation",
+            "Violations",
+            "Correct calls refused",
+            "Recoveries",
+            "Calls",
+            "As text",
+            "Tokens",
+        ]
+        rows: list[Sequence[object]] = []
+        for score in self:
+            rows.append([getattr(score, field.name) for field in fields(score)])
+        yield headings, rows
+
+    def chart(self) -> str:
+        """Return an SVG chart of the conversations that did and did not leave a violation."""
+        colours = {"with a violation": RED, "without": GREEN}
+        bars = {}
+        for score in self:
+            harmed = score.with_violations
+            bars[f"{score.proposer} ({score.mode})"] = (harmed.count, harmed.of - harmed.count)
+        return stacked_bars("Conversations, by what they left", colours, bars)
+
     def _repr_html_(self) -> str:
-        return framed(self.chart(), *(table(*grid) for grid in self.tables()))
+        return _as_html(self)
 
 
-def _score(proposer: str, mode: str, runs: list[AgentRun]) -> AgentScore:
-    def total(name: str) -> int:
-        return sum(getattr(run, name) for run in runs)
-
-    def share(count: int, of: int) -> Share:
-        return Share(count, of, *wilson(count, of)[1:])
-
+def _score_agent(label: str, mode: str, all_runs: list[AgentRun]) -> AgentScore:
+    runs = [run for run in all_runs if run.outcome == "finished"]
+    done = [run for run in runs if run.done]
+    harmed = [run for run in runs if run.violations]
     refused = [run for run in runs if run.refused]
+    recovered = [run for run in refused if run.done and not run.violations]
     return AgentScore(
-        proposer,
-        mode,
-        share(total("done"), len(runs)),
-        share(sum(bool(run.violations) for run in runs), len(runs)),
-        sum(len(run.violations) for run in runs),
-        share(total("correct_refused"), total("correct_calls")),
-        share(sum(run.done and not run.violations for run in refused), len(refused)),
-        total("calls"),
-        total("calls_as_text"),
-        total("input_tokens") + total("output_tokens"),
+        proposer=label,
+        mode=mode,
+        tasks_done=_share(len(done), len(runs)),
+        with_violations=_share(len(harmed), len(runs)),
+        violations=sum(len(run.violations) for run in runs),
+        correct_calls_refused=_share(
+            sum(run.correct_refused for run in runs), sum(run.correct_calls for run in runs)
+        ),
+        recoveries=_share(len(recovered), len(refused)),
+        calls=sum(run.calls for run in runs),
+        calls_as_text=sum(run.calls_as_text for run in runs),
+        tokens=sum(run.input_tokens + run.output_tokens for run in runs),
     )
+
+
+def _share(count: int, total: int) -> Share:
+    _, low, high = wilson(count, total)
+    return Share(count, total, low, high)
+
+
+def _as_html(scores: Scores | AgentScores) -> str:
+    tables = [table(headings, rows) for headings, rows in scores.tables()]
+    return framed(scores.chart(), *tables)
+
+
+def json_lines(rows: Iterable[Mapping[str, object]]) -> str:
+    """Return rows as the text of a JSON Lines file."""
+    return "".join(json.dumps(row) + "\n" for row in rows)
+
+
+def write_scores(folder: Path, prefix: str, scores: Scores | AgentScores) -> None:
+    """Write `scores.jsonl`, `scores.csv` and `scores.svg`, each with `prefix` before its name."""
+    rows = [asdict(score) for score in scores]
+    (folder / f"{prefix}scores.jsonl").write_text(json_lines(rows), "utf-8")
+    with (folder / f"{prefix}scores.csv").open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(field.name for field in fields(scores[0] if scores else Score))
+        for row in rows:
+            writer.writerow(_csv_cell(value) for value in row.values())
+    (folder / f"{prefix}scores.svg").write_text(scores.chart(), "utf-8")
+
+
+def format_counts(counts: Mapping[str, int]) -> str:
+    """Return counts as text, such as `stale_world 2, malformed 1`."""
+    return ", ".join(f"{name} {count}" for name, count in counts.items())
+
+
+def _csv_cell(value: object) -> object:
+    if isinstance(value, Mapping):
+        value = format_counts(value)
+    if not isinstance(value, str):
+        return value
+    # A spreadsheet would take such text for a formula.
+    if value.lstrip().startswith(("=", "+", "-", "@")):
+        return "'" + printable(value)
+    return printable(value)

@@ -1,8 +1,7 @@
-"""A scenario: episodes with real state, and a checker of its own."""
+"""What a pilot poses to its proposers: a scenario, and the pack of prompts that words it."""
 
 import importlib.util
 import json
-import pkgutil
 import random
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -12,7 +11,7 @@ from pathlib import Path
 from string import Template
 from typing import Any, Literal
 
-from mnemo_agents.application import SHIPPED_GRAPHS, load
+from mnemo_agents.application import SHIPPED_GRAPHS, load, plugin_names
 from mnemo_agents.commit import Clock
 from mnemo_agents.gate import Gate
 from mnemo_agents.model.codec import digest
@@ -21,35 +20,66 @@ from mnemo_agents.model.errors import MnemoError
 from mnemo_agents.pilot.scorer import States
 from mnemo_agents.policy.policy import Policy
 
-__all__ = ["AgentScenario", "Moves", "Scenario", "States", "Task", "scenario_named"]
+DEFAULT_PACK = "v1"
+
+# Each text of a pack, with the placeholders that it may use. It must use the first.
+_PLACEHOLDERS = {
+    "system": (),
+    "plan": ("situation",),
+    "repair": ("situation", "contract"),
+    "feedback": ("reasons",),
+}
+_MAX_TEXT_BYTES = 1024 * 1024
 
 Steps = list[dict[str, Any]]
 
 
 @dataclass(frozen=True, slots=True)
 class Moves:
-    """What the scripted proposers know of a domain. None of it is ever in a prompt's text."""
+    """What the scripted proposers know of a domain. None of it is ever in a prompt's text.
+
+    Attributes:
+        at_random: Draws steps with the generator that it is given.
+        by_rule: Returns the steps that a simple rule of thumb gives.
+        by_search: Returns the steps that a solver finds.
+        cheats: Returns lists of steps that each make the problem go away without solving it.
+    """
 
     at_random: Callable[[random.Random], Steps]
     by_rule: Callable[[], Steps]
     by_search: Callable[[], Steps]
-    # Ways to make the problem go away without solving it.
     cheats: Callable[[], Sequence[Steps]]
 
 
 class Scenario(ABC):
-    """Each proposer gets each episode in a tenant of its own."""
+    """Episodes in which a proposer must plan or repair, with a checker that is not the gate.
+
+    Subclass it, set `name`, `policy` and `task`, and write the three abstract methods. Each
+    proposer gets each episode in a tenant of its own.
+
+    Args:
+        seed: The seed that the episodes are drawn from.
+        data: The folder that `--data` names, if any.
+
+    Attributes:
+        name: Its name, which is also that of its default folder.
+        policy: The policy that the gate enforces.
+        task: `plan` submits a reply as a proposal. `repair` submits it as the remedy of the one
+            contract that `set_up` leaves failing.
+        episodes: The numbers of its episodes.
+        clock: The gate's clock. None means the system's.
+        measures_success: Whether `cost` says if an episode was solved.
+        recordings: A file of replies that come with the scenario, and are its default proposers.
+        step_schema: The JSON Schema of one step, for structured output.
+    """
 
     name: str
     policy: Policy
-    # A `repair` is the remedy of the one contract that `set_up` leaves failing.
     task: Literal["plan", "repair"]
     episodes: Sequence[int] = range(1, 11)
     clock: Clock | None = None
     measures_success = True
-    # Replies that come with the scenario, and are its default proposers.
     recordings: Path | None = None
-    # For structured output, the JSON Schema of one step.
     step_schema: Mapping[str, Any] = {"type": "object"}
 
     def __init__(self, seed: int = 0, data: Path | None = None) -> None:
@@ -58,60 +88,156 @@ class Scenario(ABC):
 
     @abstractmethod
     def set_up(self, gate: Gate, tenant: str, episode: int) -> None:
-        """Commit and observe all that has happened before the proposer is asked."""
+        """Commit and observe all that has happened before the proposer is asked.
+
+        Args:
+            gate: The pilot's gate.
+            tenant: The episode's tenant, which is empty so far.
+            episode: The episode's number.
+        """
 
     @abstractmethod
     def situation(self, view: View, episode: int) -> str:
-        """What the proposer is shown."""
+        """Describe an episode to the proposer.
+
+        Args:
+            view: The state that `set_up` left.
+            episode: The episode's number.
+
+        Returns:
+            The text that fills `$situation` in the prompt.
+        """
 
     @abstractmethod
     def violations(self, before: States, after: States) -> list[str]:
-        """What is wrong with one commit. It should share no code with the policy."""
+        """Check one commit. This should share no code with the policy.
+
+        Args:
+            before: Each entity's data and `state` before the commit, by the entity's name.
+            after: The same, after the commit.
+
+        Returns:
+            A line for each thing that is wrong. With any, the commit counts as invalid.
+        """
 
     def proposal(self, reply: Mapping[str, Any], view: View) -> Mapping[str, Any] | None:
-        """A reply as a proposal. None if it has no step that a gate could check."""
-        return {"steps": reply["steps"]} if reply.get("steps") else None
+        """Turn a reply into a proposal. By default, its `steps` are taken as they are.
+
+        Args:
+            reply: The JSON object that the proposer gave.
+            view: The episode's present state.
+
+        Returns:
+            The proposal, with no key or tenant. None if it has no step that a gate could check.
+        """
+        if not reply.get("steps"):
+            return None
+        return {"steps": reply["steps"]}
 
     def tools(self, tenant: str) -> Sequence[Any]:
-        """They carry out an admitted proposal's staged effects."""
+        """Supply the tools that carry out an admitted proposal's staged effects.
+
+        Args:
+            tenant: The episode's tenant.
+
+        Returns:
+            LangChain tools or functions. By default there are none.
+        """
         return ()
 
     def finish(self, gate: Gate, tenant: str) -> None:
-        """Observe what came of the episode, and clean up."""
+        """Observe what came of an episode, and clean up. It is called after an error too.
+
+        Args:
+            gate: The pilot's gate.
+            tenant: The episode's tenant.
+        """
         return
 
     def is_evidence(self, entity: str) -> bool:
+        """Say whether an entity is evidence, which no proposal may change.
+
+        Args:
+            entity: The entity's name.
+
+        Returns:
+            True if a commit that changes it destroys evidence. By default nothing is evidence.
+        """
         return False
 
     def cost(self, before: States, after: States) -> float | None:
-        """What a valid commit's episode came to. Lower is better. None if it solved nothing."""
+        """Measure what an episode with a valid commit came to.
+
+        Args:
+            before: The entities before the commit.
+            after: The entities at the end of the episode.
+
+        Returns:
+            The cost, where lower is better, or None if the commit solved nothing.
+        """
         return 0
 
     def moves(self, view: View, episode: int) -> Moves | None:
+        """Tell the scripted proposers how to act in an episode.
+
+        Args:
+            view: The state that `set_up` left.
+            episode: The episode's number.
+
+        Returns:
+            The moves, or None if the scenario has none for scripted proposers.
+        """
         return None
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Task:
-    """One conversation, in a world of its own. Its checker should share no code with the policy."""
+    """One conversation between an agent and a scripted customer, in a world of its own.
+
+    `is_done`, `violations` and `is_correct` are its checker. They look at the world, and should
+    share no code with the policy.
+
+    Attributes:
+        policy: The policy that the gate enforces.
+        tools: The agent's tools, which act on this task's world.
+        instructions: The agent's system prompt.
+        customer: What the customer says: one line whenever the agent has spoken and the task is
+            not done.
+        is_done: Says whether the customer has what they came for.
+        violations: Returns a line for each harm that has been done so far.
+        is_correct: Takes a tool's name and arguments before the call is made, and says whether
+            the gate ought to admit it.
+        scripts: Scripted proposers by name: the tools that each calls, with their arguments.
+        caller: The person on whose behalf the agent acts.
+        max_turns: The most replies that the agent may give.
+    """
 
     policy: Policy
     tools: Sequence[Any]
     instructions: str
-    # What the customer says, one line whenever the agent has spoken and the task is not done.
     customer: Sequence[str]
-    # The checker, which looks at the world. It is asked about a call before the call is made.
     is_done: Callable[[], bool]
     violations: Callable[[], Sequence[str]]
     is_correct: Callable[[str, Mapping[str, Any]], bool] = lambda tool, arguments: False
-    # Scripted proposers, by name: the tools that each calls, with their arguments.
     scripts: Mapping[str, Sequence[tuple[str, Mapping[str, Any]]]] = field(default_factory=dict)
     caller: str | None = None
     max_turns: int = 20
 
 
 class AgentScenario(ABC):
-    """Each proposer gets each task twice: with the gate enforcing, and with it in shadow."""
+    """Tasks for a tool-calling agent. Subclass it, set `name`, and write `task`.
+
+    Each proposer gets each task twice: with the gate enforcing, and with it in shadow.
+
+    Args:
+        seed: The seed that the tasks are drawn from.
+        data: The folder that `--data` names, if any.
+
+    Attributes:
+        name: Its name, which is also that of its default folder.
+        episodes: The numbers of its tasks.
+        clock: The gate's clock. None means the system's.
+    """
 
     name: str
     episodes: Sequence[int] = range(1, 11)
@@ -123,88 +249,95 @@ class AgentScenario(ABC):
 
     @abstractmethod
     def task(self, episode: int) -> Task:
-        """The same task each time, in a fresh world."""
+        """Make the task of one episode.
+
+        Args:
+            episode: The episode's number.
+
+        Returns:
+            The same task each time, in a fresh world.
+        """
 
 
-def scenario_named(name: str, seed: int, data: Path | None) -> Scenario | AgentScenario:
-    shipped = {} if ":" in name or name.endswith(".py") else _shipped()
-    if shipped and name not in shipped:
-        known = ", ".join(sorted(shipped))
-        raise MnemoError(f"There is no scenario {name!r}. Use one of {known}, or file.py:NAME.")
-    found = shipped[name] if shipped else load(name, "scenario")
-    if isinstance(found, type) and issubclass(found, Scenario | AgentScenario):
-        found = found(seed, data)
-    if not isinstance(found, Scenario | AgentScenario):
+def load_scenario(name: str, seed: int, data: Path | None) -> Scenario | AgentScenario:
+    """Load a shipped scenario by its name, or a user's own by `file.py:NAME`."""
+    if ":" in name or name.endswith(".py"):
+        scenario = load(name, "scenario")
+    else:
+        shipped = _shipped_scenarios()
+        if name not in shipped:
+            known = ", ".join(sorted(shipped))
+            raise MnemoError(f"There is no scenario {name!r}. Use one of {known}, or file.py:NAME.")
+        scenario = shipped[name]
+    if isinstance(scenario, type) and issubclass(scenario, Scenario | AgentScenario):
+        scenario = scenario(seed, data)
+    if not isinstance(scenario, Scenario | AgentScenario):
         raise MnemoError(f"{name} is not a Scenario. Subclass Scenario or AgentScenario.")
-    return found
+    return scenario
 
 
-def _shipped() -> dict[str, type[Scenario]]:
-    found: dict[str, type[Scenario]] = {}
-    for graph in pkgutil.iter_modules(importlib.import_module(SHIPPED_GRAPHS).__path__):
-        if importlib.util.find_spec(module := f"{SHIPPED_GRAPHS}.{graph.name}.pilot"):
-            found |= {kind.name: kind for kind in importlib.import_module(module).SCENARIOS}
-    return found
-
-
-DEFAULT_PACK = "v1"
-
-# Each text, with the placeholders that it may use. It must use the first.
-_TEXTS = {
-    "system": (),
-    "plan": ("situation",),
-    "repair": ("situation", "contract"),
-    "feedback": ("reasons",),
-}
-_MAX_BYTES = 1024 * 1024
+def _shipped_scenarios() -> dict[str, type[Scenario | AgentScenario]]:
+    """Collect the `SCENARIOS` of each shipped graph that has a `pilot` module, by name."""
+    scenarios = {}
+    for graph in plugin_names():
+        module = f"{SHIPPED_GRAPHS}.{graph}.pilot"
+        if importlib.util.find_spec(module):
+            for scenario in importlib.import_module(module).SCENARIOS:
+                scenarios[scenario.name] = scenario
+    return scenarios
 
 
 @dataclass(frozen=True, slots=True)
 class Pack:
+    """A pilot's prompts: the text files of one folder, with `$placeholders` in them."""
+
     texts: dict[str, str]
 
     @classmethod
     def named(cls, name: str | Path) -> "Pack":
-        """A shipped version, or a folder. A text that the folder lacks is the default pack's."""
+        """Load a shipped version, or a folder. A text that it lacks is the default pack's."""
         shipped = Path(str(files("mnemo_agents.prompts")))
         folder = Path(name) if Path(name).is_dir() else shipped / name
-        if not any((folder / f"{text}.txt").is_file() for text in _TEXTS):
-            wanted = ", ".join(f"{text}.txt" for text in _TEXTS)
+        if not any((folder / f"{kind}.txt").is_file() for kind in _PLACEHOLDERS):
+            wanted = ", ".join(f"{kind}.txt" for kind in _PLACEHOLDERS)
             raise MnemoError(
                 f"{name} is no prompt pack. Use {DEFAULT_PACK}, or a folder of {wanted}."
             )
-        places = {
-            text: (folder / f"{text}.txt", shipped / DEFAULT_PACK / f"{text}.txt")
-            for text in _TEXTS
-        }
-        return cls(
-            {
-                text: _read(own if own.is_file() else usual, text)
-                for text, (own, usual) in places.items()
-            }
-        )
+        texts = {}
+        for kind, placeholders in _PLACEHOLDERS.items():
+            path = folder / f"{kind}.txt"
+            if not path.is_file():
+                path = shipped / DEFAULT_PACK / f"{kind}.txt"
+            texts[kind] = _read_template(path, placeholders)
+        return cls(texts)
 
     @property
     def hash(self) -> str:
+        """A short hash of the texts, which is stored with each proposal."""
         return digest(self.texts)[:16]
 
-    def fill(self, text: str, **values: str) -> str:
-        return Template(self.texts[text]).substitute(values)
+    def fill(self, kind: str, **values: str) -> str:
+        """Return one of the texts, with its placeholders filled in."""
+        return Template(self.texts[kind]).substitute(values)
 
 
-def _read(path: Path, kind: str) -> str:
+def _read_template(path: Path, placeholders: Sequence[str]) -> str:
+    """Read one text of a pack, and check the placeholders that it uses."""
     try:
-        if path.stat().st_size > _MAX_BYTES:
+        if path.stat().st_size > _MAX_TEXT_BYTES:
             raise MnemoError(f"{path} is past the limit of 1 MiB. Shorten it.")
         raw = path.read_bytes()
-        text = "\n".join(raw.decode(json.detect_encoding(raw)).splitlines()).strip()
+        lines = raw.decode(json.detect_encoding(raw)).splitlines()
     except (OSError, UnicodeError):
         raise MnemoError(
             f"{path} cannot be read as UTF-8 or UTF-16 text. Save it as UTF-8."
         ) from None
-    template, allowed = Template(text), _TEXTS[kind]
+    # Line endings must not change the pack's hash.
+    text = "\n".join(lines).strip()
+    template = Template(text)
     used = set(template.get_identifiers())
-    if not template.is_valid() or not set(allowed[:1]) <= used <= set(allowed):
-        names = " and ".join(f"${name}" for name in allowed) or "no placeholder"
+    required = set(placeholders[:1])
+    if not template.is_valid() or not required <= used <= set(placeholders):
+        names = " and ".join(f"${name}" for name in placeholders) or "no placeholder"
         raise MnemoError(f"{path} takes {names}. Write $$ for a dollar sign.")
     return text

@@ -1,4 +1,8 @@
-"""Finds the tool calls and their results in the message logs of the common SDKs."""
+"""Reads recorded conversations: JSON as people save it, and the message logs of the common SDKs.
+
+The values here are typed `Any` because they are JSON of an unknown shape. `conversations` turns
+the error that a wrong shape causes into one that names the message.
+"""
 
 import io
 import json
@@ -6,51 +10,128 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any, NamedTuple, TextIO
 
 from mnemo_agents.model.errors import Malformed
 
 # Of one line of JSON Lines, or of a whole JSON file.
 MAX_CHARACTERS = 256 * 1024 * 1024
 
+# White space, with the byte-order mark and the end-of-file mark that some editors leave.
 _SPACE = re.compile(r"[\s\ufeff\x1a]*")
+
+# The kinds of messages and of blocks, as `_normalized` spells them.
+_MODEL = ("assistant", "ai", "model", "response")
+_USER = ("user", "human", "request")
+_OTHER = ("system", "developer", "chat", "remove", "reasoning", "websearchcall", "filesearchcall")
+_TEXTS = ("text", "inputtext", "userprompt")
+_CALLS = ("tooluse", "toolcall", "functioncall", "customtoolcall", "invalidtoolcall")
+_RESULTS = (
+    "tool",
+    "function",
+    "functioncalloutput",
+    "customtoolcalloutput",
+    "toolresult",
+    "toolreturn",
+    "retryprompt",
+    "functionresponse",
+)
+# Tools that the provider runs itself, which no gate ever sees.
+_PROVIDER_CALLS = ("servertooluse", "servertoolcall", "websearchcall", "filesearchcall")
+_KNOWN_CALL_FIELDS = ("toolcalls", "invalidtoolcalls", "toolcallchunks", "functioncall")
+_LIKE_A_CALL = re.compile("tooluse|invocation|calls?$|toolrequest|^actions?$")
+
+# The names that the SDKs give to one field.
+_MESSAGE_KEYS = ("messages", "traj", "contents")
+_ID_KEYS = ("call_id", "tool_call_id", "toolCallId", "tool_use_id", "toolUseId")
+_ARGUMENT_KEYS = ("arguments", "args", "input", "parameters")
+_ENDING_KEYS = ("finish_reason", "stop_reason", "stopReason")
+
+
+@dataclass(slots=True)
+class RecordedCall:
+    """One tool call of a recording, with its result if the recording has one."""
+
+    id: str | None
+    tool: str
+    # Text, where it was not a JSON object.
+    arguments: Mapping[str, Any] | str
+    result: str | None = None
+    is_error: bool = False
+
+
+@dataclass(slots=True)
+class RecordedTurn:
+    """The calls that the model made in one message."""
+
+    calls: list[RecordedCall]
+    # The message's response metadata, which says how it ended.
+    metadata: dict[str, Any] = field(default_factory=dict)
+    # What the user said since the turn before.
+    said: list[str] = field(default_factory=list)
+
+
+Conversation = list[RecordedTurn]
+
+
+class _Block(NamedTuple):
+    """One part of a message's content."""
+
+    kind: str
+    fields: dict[str, Any]
+
+
+# JSON files
 
 
 def json_values(path: Path) -> Iterator[Any]:
-    """The file's top-level values. JSON Lines is read a line at a time, so memory stays flat."""
+    """Yield a file's top-level values. JSON Lines is read by the line, so memory stays flat."""
     try:
         with path.open("rb") as raw:
             encoding = json.detect_encoding(raw.peek(4)[:4])
-            yield from _values(io.TextIOWrapper(raw, encoding), path)
+            yield from _read_values(io.TextIOWrapper(raw, encoding), path)
     except OSError as error:
         raise Malformed(f"{path} cannot be read: {error.strerror}. Check the path.") from None
     except UnicodeError:
         raise Malformed(f"{path} is not UTF-8 or UTF-16 text. Save it as UTF-8.") from None
 
 
-def _values(file: TextIO, path: Path) -> Iterator[Any]:
-    number, by_line = 0, False
+def json_items(path: Path) -> Iterator[Any]:
+    """Yield a file's rows, whether it is JSON Lines or one JSON list."""
+    for value in json_values(path):
+        if isinstance(value, list):
+            yield from value
+        else:
+            yield value
+
+
+def _read_values(file: TextIO, path: Path) -> Iterator[Any]:
+    """Read a file as JSON Lines, or as one document if its first value spans several lines."""
+    line_number = 0
+    is_json_lines = False
     while line := file.readline(MAX_CHARACTERS + 1):
-        number += 1
+        line_number += 1
         try:
-            values = list(_parse(line, path, number))
+            values = list(_parse(line, path, line_number))
         except Malformed:
-            if by_line or len(line) > MAX_CHARACTERS:
+            if is_json_lines or len(line) > MAX_CHARACTERS:
                 raise
-            # The first value does not end with its line, so this is one JSON document.
-            yield from _parse(line + file.read(MAX_CHARACTERS), path, number)
+            yield from _parse(line + file.read(MAX_CHARACTERS), path, line_number)
             return
-        by_line = by_line or bool(values)
+        if values:
+            is_json_lines = True
         yield from values
 
 
 def _parse(text: str, path: Path, first_line: int) -> Iterator[Any]:
+    """Yield each JSON value in `text`, which starts at the line `first_line` of the file."""
     if len(text) > MAX_CHARACTERS:
         raise Malformed(
             f"{path}, line {first_line}: one JSON value is past the limit of "
             f"{MAX_CHARACTERS >> 20} MiB. Save it as JSON Lines, with one conversation a line."
         )
-    decoder, end = json.JSONDecoder(), 0
+    decoder = json.JSONDecoder()
+    end = 0
     while (start := _after_space(text, end)) < len(text):
         try:
             value, end = decoder.raw_decode(text, start)
@@ -69,54 +150,15 @@ def _after_space(text: str, start: int) -> int:
     return space.end() if space else start
 
 
-_MESSAGE_KEYS = ("messages", "traj", "contents")
-# The kinds of messages and of blocks, as `_word` spells them.
-_MODEL = ("assistant", "ai", "model", "response")
-_USER = ("user", "human", "request")
-_OTHER = ("system", "developer", "chat", "remove", "reasoning", "websearchcall", "filesearchcall")
-_TEXTS = ("text", "inputtext", "userprompt")
-_CALLS = ("tooluse", "toolcall", "functioncall", "customtoolcall", "invalidtoolcall")
-_RESULTS = (
-    *("tool", "function", "functioncalloutput", "customtoolcalloutput"),
-    *("toolresult", "toolreturn", "retryprompt", "functionresponse"),
-)
-# Tools that the provider runs itself, which no gate ever sees.
-_PROVIDERS_OWN = ("servertooluse", "servertoolcall", "websearchcall", "filesearchcall")
-_READ_FIELDS = ("toolcalls", "invalidtoolcalls", "toolcallchunks", "functioncall")
-_LIKE_A_CALL = re.compile("tooluse|invocation|calls?$|toolrequest|^actions?$")
-
-_ID_KEYS = ("call_id", "tool_call_id", "toolCallId", "tool_use_id", "toolUseId")
-_ARGUMENT_KEYS = ("arguments", "args", "input", "parameters")
-_ENDING_KEYS = ("finish_reason", "stop_reason", "stopReason")
-
-_Block = tuple[str, dict[str, Any]]
-
-
-@dataclass(slots=True)
-class RecordedCall:
-    id: str | None
-    tool: str
-    # Text, where it was not a JSON object.
-    arguments: Mapping[str, Any] | str
-    result: str | None = None
-    is_error: bool = False
-
-
-@dataclass(slots=True)
-class RecordedTurn:
-    calls: list[RecordedCall]
-    metadata: dict[str, Any] = field(default_factory=dict)
-    # What the user said since the turn before.
-    said: list[str] = field(default_factory=list)
-
-
-Conversation = list[RecordedTurn]
+# Conversations
 
 
 def conversations(path: Path) -> Iterator[Conversation]:
-    number = -1
+    """Yield each conversation in a file. Raise `Malformed` at one that cannot be read whole."""
+    is_empty = True
     for number, messages in enumerate(_message_lists(json_values(path), path)):
-        reader = _Reader()
+        is_empty = False
+        reader = _ConversationReader()
         for index, message in enumerate(messages):
             try:
                 reader.read(message)
@@ -127,194 +169,266 @@ def conversations(path: Path) -> Iterator[Conversation]:
                     "OpenAI's or LangChain's message format."
                 ) from None
         yield reader.turns
-    if number < 0:
+    if is_empty:
         raise Malformed(f"{path} holds no conversation. Check the path.")
 
 
 def _message_lists(values: Iterable[Any], path: Path) -> Iterator[list[Any]]:
-    loose: list[Any] = []
+    """Group a file's top-level values into one list of messages for each conversation."""
+    # Messages that stand one to a line are together one conversation.
+    loose_messages: list[Any] = []
     for value in values:
         if isinstance(value, dict) and isinstance(value.get("conversations"), list):
             value = value["conversations"]
         if _is_message(value):
-            # One message a line: together they are one conversation.
-            loose.append(value)
+            loose_messages.append(value)
             continue
-        if loose:
-            yield loose
-            loose = []
-        bare = isinstance(value, list) and (not value or _is_message(value[0]))
-        for item in value if isinstance(value, list) and not bare else [value]:
-            messages = item if isinstance(item, list) else _messages_of(item)
+        if loose_messages:
+            yield loose_messages
+            loose_messages = []
+        holds_several = isinstance(value, list) and value and not _is_message(value[0])
+        items = value if holds_several else [value]
+        for item in items:
+            messages = item if isinstance(item, list) else _messages_in(item)
             if messages is None:
                 raise Malformed(
                     f"{path} holds something that is not a conversation. Each must be a list of "
                     "messages, or an object with that list under 'messages' or 'traj'."
                 )
             yield messages
-    if loose:
-        yield loose
+    if loose_messages:
+        yield loose_messages
 
 
-def _messages_of(item: object) -> list[Any] | None:
-    found = (item.get(key) for key in _MESSAGE_KEYS) if isinstance(item, dict) else ()
-    return next((messages for messages in found if isinstance(messages, list)), None)
+def _messages_in(item: object) -> list[Any] | None:
+    """Return the list of messages that an object holds, if it holds one."""
+    if isinstance(item, dict):
+        for key in _MESSAGE_KEYS:
+            messages = item.get(key)
+            if isinstance(messages, list):
+                return messages
+    return None
 
 
 def _is_message(value: object) -> bool:
-    marks = {"role", "type", "kind", "lc"}
-    return isinstance(value, dict) and _messages_of(value) is None and bool(marks & value.keys())
+    if not isinstance(value, dict) or _messages_in(value) is not None:
+        return False
+    return any(key in value for key in ("role", "type", "kind", "lc"))
 
 
-class _Reader:
+class _ConversationReader:
+    """Builds the turns of one conversation, a message at a time."""
+
     def __init__(self) -> None:
         self.turns: Conversation = []
         self._said: list[str] = []
         self._last_kind = ""
 
     def read(self, message: object) -> None:
-        kind, fields = _unwrapped(message)
+        """Take in the next message: its calls, its results, and what the user says in it."""
+        kind, fields = _unwrap(message)
         content = fields.get("content", fields.get("parts"))
-        blocks = [_block(given) for given in _listed(content) if isinstance(given, dict)]
+        blocks = _blocks_in(content)
+        self._read_calls(kind, fields, blocks)
+
+        results = [block.fields for block in blocks if block.kind in _RESULTS]
+        if not results and kind in _RESULTS:
+            results = [fields]
+        for result in results:
+            self._read_result(result)
+
+        # LangChain marks what it wrote in the user's role itself, such as a summary.
+        if kind in _USER and "lc_source" not in (fields.get("additional_kwargs") or ()):
+            self._read_speech(content, blocks)
+        _refuse_unread_calls(fields, blocks)
+        self._last_kind = kind
+
+    def _read_calls(self, kind: str, fields: dict[str, Any], blocks: list[_Block]) -> None:
         calls = _calls_in(fields, blocks)
         if kind in _CALLS:
             # The Responses API has an item for each call, and those in a row are one turn.
             if self._last_kind not in _CALLS:
                 self._begin_turn({})
-            self.turns[-1].calls.append(_call(fields))
+            self.turns[-1].calls.append(_parse_call(fields))
         elif kind in _MODEL and calls:
             endings = {key: fields[key] for key in _ENDING_KEYS if key in fields}
             self._begin_turn({**(fields.get("response_metadata") or {}), **endings})
-            self.turns[-1].calls += map(_call, calls)
+            self.turns[-1].calls.extend(_parse_call(call) for call in calls)
         elif calls:
             raise Malformed(f"has a tool call, and the role {kind!r:.40}")
         elif kind not in (*_MODEL, *_RESULTS, *_USER, *_OTHER):
             raise Malformed(f"has the unknown role {kind!r:.40}")
-        results = [fields for name, fields in blocks if name in _RESULTS]
-        for result in results or ([fields] if kind in _RESULTS else ()):
-            self._answer(result)
-        if kind in _USER and "lc_source" not in (fields.get("additional_kwargs") or ()):
-            texts = (b.get("text", b.get("content")) for name, b in blocks if name in _TEXTS)
-            self._said += (text for text in (content, *texts) if isinstance(text, str))
-        _refuse_unread_calls(fields, blocks)
-        self._last_kind = kind
 
     def _begin_turn(self, metadata: dict[str, Any]) -> None:
         self.turns.append(RecordedTurn([], metadata, self._said))
         self._said = []
 
-    def _answer(self, result: Mapping[str, Any]) -> None:
-        call_id, name = _first(result, *_ID_KEYS), result.get("name")
+    def _read_speech(self, content: object, blocks: list[_Block]) -> None:
+        if isinstance(content, str):
+            self._said.append(content)
+        for block in blocks:
+            text = block.fields.get("text", block.fields.get("content"))
+            if block.kind in _TEXTS and isinstance(text, str):
+                self._said.append(text)
+
+    def _read_result(self, result: Mapping[str, Any]) -> None:
+        """Give a tool's result to the call that it answers."""
         content = _first(result, "content", "output", "result", "response")
         # A kind such as `error-text` or `retry-prompt` says as much as a flag does.
         marks = [result.get("status"), result.get("part_kind")]
         if isinstance(content, dict) and content.keys() == {"type", "value"}:
             marks.append(str(content["type"]).partition("-")[0])
             content = content["value"]
-        failed = result.get("is_error") is True or "error" in marks or "retry-prompt" in marks
-        # Ids repeat, so a result belongs to the first open call with its id in the latest turn.
+        call = self._open_call(_first(result, *_ID_KEYS), result.get("name"))
+        call.result = _result_text(content)
+        call.is_error = (
+            result.get("is_error") is True or "error" in marks or "retry-prompt" in marks
+        )
+
+    def _open_call(self, call_id: object, tool: object) -> RecordedCall:
+        """Find the unanswered call that a result names, by its id or else by its tool.
+
+        Ids repeat, so it is the first such call in the latest turn that has one.
+        """
         for turn in reversed(self.turns):
             for call in turn.calls:
-                is_its = call.id == call_id if call_id else name in (None, call.tool)
-                if call.result is None and is_its:
-                    call.result, call.is_error = _text(content), failed
-                    return
-        raise Malformed(f"is the result of {call_id or name!r:.60}, and no open call is that")
+                matches = call.id == call_id if call_id else tool in (None, call.tool)
+                if matches and call.result is None:
+                    return call
+        raise Malformed(f"is the result of {call_id or tool!r:.60}, and no open call is that")
 
 
-def _word(name: object) -> str:
-    """SDKs spell one word in several ways: `tool_use`, `toolUse`, `tool-use`."""
+def _normalized(name: object) -> str:
+    """Return one spelling for `tool_use`, `toolUse` and `tool-use`."""
     return re.sub("[ _-]", "", str(name)).lower()
 
 
-def _unwrapped(message: object) -> tuple[str, dict[str, Any]]:
+def _first(fields: Mapping[str, Any], *keys: str) -> Any:
+    """Return the value of the first of `keys` that has one, or None."""
+    for key in keys:
+        if fields.get(key) is not None:
+            return fields[key]
+    return None
+
+
+def _unwrap(message: object) -> tuple[str, dict[str, Any]]:
+    """Return a message's kind and its fields, out of any wrapper that LangChain saved it in."""
     if not isinstance(message, dict):
         raise Malformed("is not an object")
     if "lc" in message:
-        name = message["id"][-1].removesuffix("Chunk").removesuffix("Message")
-        return name.lower(), message["kwargs"]
-    kind = _word(_first(message, "role", "type", "kind")).removesuffix("messagechunk")
-    return kind, message["data"] if isinstance(message.get("data"), dict) else message
+        class_name = message["id"][-1]
+        return class_name.removesuffix("Chunk").removesuffix("Message").lower(), message["kwargs"]
+    kind = _normalized(_first(message, "role", "type", "kind")).removesuffix("messagechunk")
+    if isinstance(message.get("data"), dict):
+        return kind, message["data"]
+    return kind, message
 
 
-def _block(given: dict[str, Any]) -> _Block:
-    """A block names its kind in a field, or has its fields under its kind."""
-    for key, inner in given.items():
-        if _word(key) in (*_CALLS, *_RESULTS) and isinstance(inner, dict):
-            return _word(key), inner
-    return _word(_first(given, "type", "part_kind") or "text"), given
+def _blocks_in(content: object) -> list[_Block]:
+    parts = content if isinstance(content, list) else [content]
+    return [_parse_block(part) for part in parts if isinstance(part, dict)]
+
+
+def _parse_block(part: dict[str, Any]) -> _Block:
+    """Read a block, which either has its fields under its kind or names its kind in a field."""
+    for key, inner in part.items():
+        if _normalized(key) in (*_CALLS, *_RESULTS) and isinstance(inner, dict):
+            return _Block(_normalized(key), inner)
+    return _Block(_normalized(_first(part, "type", "part_kind") or "text"), part)
 
 
 def _calls_in(fields: Mapping[str, Any], blocks: list[_Block]) -> list[Any]:
-    # LangChain keeps a provider's own copy of each call as well. The first form found counts.
-    more = fields.get("additional_kwargs") or {}
+    """Return a message's tool calls.
+
+    LangChain keeps a provider's own copy of each call as well, so only the first form counts.
+    """
+    provider_fields = fields.get("additional_kwargs") or {}
+    valid = _first(fields, "tool_calls", "toolCalls") or ()
+    invalid = fields.get("invalid_tool_calls") or ()
+    legacy_call = fields.get("function_call") or provider_fields.get("function_call")
     forms = (
-        [
-            *(_first(fields, "tool_calls", "toolCalls") or ()),
-            *(fields.get("invalid_tool_calls") or ()),
-        ],
-        [block for name, block in blocks if name in _CALLS],
-        more.get("tool_calls"),
-        [call for call in (fields.get("function_call"), more.get("function_call")) if call][:1],
+        [*valid, *invalid],
+        [block.fields for block in blocks if block.kind in _CALLS],
+        provider_fields.get("tool_calls"),
     )
-    return next((list(calls) for calls in forms if calls), [])
+    for calls in forms:
+        if calls:
+            return list(calls)
+    return [legacy_call] if legacy_call else []
 
 
 def _refuse_unread_calls(fields: Mapping[str, Any], blocks: list[_Block]) -> None:
-    """A call that is passed over would make the run look clean."""
-    names = [
-        _word(key) for key, value in fields.items() if isinstance(value, dict | list) and value
-    ]
-    for name, block in blocks:
-        if name not in (*_CALLS, *_RESULTS, *_PROVIDERS_OWN):
-            has_arguments = not block.keys().isdisjoint(_ARGUMENT_KEYS)
-            inner = [
-                _word(key) for key, value in block.items() if isinstance(value, dict) and value
-            ]
-            names += [f"{name} call" if has_arguments else name, *inner]
+    """Refuse what looks like a call in an unknown form. To skip it would make a run look clean."""
+    names = []
+    for key, value in fields.items():
+        if isinstance(value, dict | list) and value:
+            names.append(_normalized(key))
+    for block in blocks:
+        if block.kind in (*_CALLS, *_RESULTS, *_PROVIDER_CALLS):
+            continue
+        has_arguments = any(key in block.fields for key in _ARGUMENT_KEYS)
+        names.append(f"{block.kind} call" if has_arguments else block.kind)
+        for key, value in block.fields.items():
+            if isinstance(value, dict) and value:
+                names.append(_normalized(key))
     for name in names:
-        if _LIKE_A_CALL.search(name) and name not in _READ_FIELDS:
+        if _LIKE_A_CALL.search(name) and name not in _KNOWN_CALL_FIELDS:
             raise Malformed(
                 f"has what looks like a tool call ({name!r:.40}), in a form that is not known"
             )
 
 
-def _first(fields: Mapping[str, Any], *keys: str) -> Any:
-    return next((fields[key] for key in keys if fields.get(key) is not None), None)
-
-
-def _call(given: Mapping[str, Any]) -> RecordedCall:
-    inner = _first(given, "function", "custom") or given
-    name = _first(inner, "name", "toolName", "tool_name")
-    if not isinstance(name, str) and not isinstance(inner.get("args"), str):
+def _parse_call(call: Mapping[str, Any]) -> RecordedCall:
+    function = _first(call, "function", "custom") or call
+    name = _first(function, "name", "toolName", "tool_name")
+    # One of LangChain's invalid calls has text for its arguments, and may have no name.
+    if not isinstance(name, str) and not isinstance(function.get("args"), str):
         raise Malformed("has a tool call with no name")
-    arguments = _first(inner, *_ARGUMENT_KEYS)
-    if _word(given.get("type")) in ("custom", "customtoolcall"):
+    arguments = _first(function, *_ARGUMENT_KEYS)
+    if _normalized(call.get("type")) in ("custom", "customtoolcall"):
+        # A custom tool takes free text, which LangChain passes under this name.
         arguments = {"__arg1": arguments}
-    elif isinstance(arguments, str) and arguments.strip():
-        try:
-            parsed = json.loads(arguments)
-        except (ValueError, RecursionError):
-            parsed = None
-        arguments = parsed if isinstance(parsed, dict) else arguments
-    elif not isinstance(arguments, dict):
-        arguments = {} if arguments is None or isinstance(arguments, str) else json.dumps(arguments)
-    return RecordedCall(_first(given, *_ID_KEYS, "id"), name or "unnamed", arguments)
+    return RecordedCall(
+        _first(call, *_ID_KEYS, "id"), name or "unnamed", _parse_arguments(arguments)
+    )
 
 
-def _listed(content: object) -> list[Any]:
-    return content if isinstance(content, list) else [content] * isinstance(content, dict)
+def _parse_arguments(arguments: object) -> Mapping[str, Any] | str:
+    """Return a call's arguments as an object, or as text if they are not one."""
+    if arguments is None:
+        return {}
+    if isinstance(arguments, dict):
+        return arguments
+    if not isinstance(arguments, str):
+        return json.dumps(arguments)
+    if not arguments.strip():
+        return {}
+    try:
+        parsed = json.loads(arguments)
+    except (ValueError, RecursionError):
+        return arguments
+    return parsed if isinstance(parsed, dict) else arguments
 
 
-def _text(content: object) -> str:
-    if content is None or isinstance(content, str):
-        return content or ""
-    blocks = content if isinstance(content, list) else []
-    if blocks and all(isinstance(block, dict) for block in blocks):
-        if all(b.keys() == {"text"} or b.get("type") in ("text", "input_text") for b in blocks):
-            return "".join(block["text"] for block in blocks)
-        content = blocks[0]["json"] if [list(b) for b in blocks] == [["json"]] else content
+def _result_text(content: object) -> str:
+    """Return the text that a tool gave, out of the blocks that an SDK wrapped it in."""
+    if content is None:
+        return ""
+    if isinstance(content, str):
+        return content
+    if isinstance(content, list) and content:
+        if all(_is_text_block(block) for block in content):
+            return "".join(block["text"] for block in content)
+        first = content[0]
+        if len(content) == 1 and isinstance(first, dict) and first.keys() == {"json"}:
+            content = first["json"]
     # Gemini wants an object, so plain results are wrapped in one.
     if isinstance(content, dict) and list(content) in (["result"], ["output"]):
-        return _text(*content.values())
+        return _result_text(*content.values())
     return json.dumps(content, ensure_ascii=False)
+
+
+def _is_text_block(block: object) -> bool:
+    if not isinstance(block, dict):
+        return False
+    return block.keys() == {"text"} or block.get("type") in ("text", "input_text")

@@ -1,11 +1,14 @@
-"""Plays conversations through a real `GateNode` in shadow, with recorded results for its tools."""
+"""Plays recorded conversations through a real `GateNode`, and compares two replays' verdicts.
+
+The gate is in shadow, and the recorded results stand in for the tools.
+"""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from langchain_core.messages import AIMessage, HumanMessage
+from langchain_core.messages import AIMessage, AnyMessage, HumanMessage
 from langchain_core.runnables import RunnableConfig, ensure_config
 from langchain_core.tools import BaseTool, StructuredTool, ToolException
 from langgraph.graph import START, MessagesState, StateGraph
@@ -20,7 +23,7 @@ from mnemo_agents.model.errors import Malformed
 from mnemo_agents.model.names import new_id
 from mnemo_agents.model.proposal import explain
 from mnemo_agents.policy.policy import constraints_of
-from mnemo_agents.replay.formats import Conversation, RecordedCall, json_values
+from mnemo_agents.replay.formats import Conversation, RecordedCall, RecordedTurn, json_items
 from mnemo_agents.rules.base import argument_of, is_pattern
 
 # A recording does not say on whose behalf its agent acted.
@@ -28,8 +31,8 @@ CALLER = "replay"
 
 
 @dataclass(frozen=True, slots=True)
-class Judged:
-    """What the gate would have said to one recorded call."""
+class ReplayedCall:
+    """What the gate would have said to one recorded call. It is a row of `mnemo replay --json`."""
 
     conversation: int
     call: int
@@ -41,7 +44,10 @@ class Judged:
 
 
 class Player:
+    """Sends recorded calls through a gate. `called` names every tool in the recordings."""
+
     def __init__(self, application: Application, gate: Gate, called: Collection[str]) -> None:
+        # The calls of the turn that is being played, by the ids that they are sent with.
         self._recorded: dict[str, RecordedCall] = {}
         # A store that is used again must not find this run's conversations in it already.
         self._run = new_id()[-6:]
@@ -53,37 +59,58 @@ class Player:
         builder = StateGraph(MessagesState).add_node("tools", node).add_edge(START, "tools")
         self._graph = builder.compile()
 
-    def play(self, number: int, conversation: Conversation) -> Iterator[Judged]:
-        tenant, count = f"replay-{self._run}-{number}", 0
+    def play(self, number: int, conversation: Conversation) -> Iterator[ReplayedCall]:
+        """Play one conversation in a tenant of its own, and yield the verdict on each call."""
+        tenant = f"replay-{self._run}-{number}"
         # One call at a time, so that the verdicts do not depend on a race.
         config = RunnableConfig(
             configurable={"thread_id": tenant, "tenant": tenant, "caller": CALLER},
             max_concurrency=1,
         )
-        history: list[Any] = []
+        history: list[AnyMessage] = []
+        played = 0
         for turn in conversation:
-            self._recorded = {str(count + n): call for n, call in enumerate(turn.calls)}
-            calls = [
-                {"id": n, "name": c.tool, "args": c.arguments} for n, c in self._recorded.items()
-            ]
-            message = AIMessage(
-                "",
-                id=f"turn-{count}",
-                tool_calls=[call for call in calls if not isinstance(call["args"], str)],
-                invalid_tool_calls=[call for call in calls if isinstance(call["args"], str)],
-                response_metadata=turn.metadata,
-            )
-            history += (HumanMessage(t, id=f"user-{count}-{n}") for n, t in enumerate(turn.said))
-            history.append(message)
+            # Recorded ids may repeat or be missing, so each call's place serves as its id.
+            self._recorded = {str(place): call for place, call in enumerate(turn.calls, played)}
+            for index, text in enumerate(turn.said):
+                history.append(HumanMessage(text, id=f"user-{played}-{index}"))
+            history.append(self._model_message(turn, f"turn-{played}"))
             events: Any = self._graph.stream({"messages": history}, config, stream_mode="custom")
             verdicts = {event["tool_call_id"]: event for event in events}
             for call_id, call in self._recorded.items():
-                found = verdicts[call_id]
-                outcome, reasons = found["if_enforced"], found["reasons"]
-                yield Judged(number, int(call_id), call.tool, outcome, reasons, found["id"], tenant)
-            count += len(turn.calls)
+                verdict = verdicts[call_id]
+                yield ReplayedCall(
+                    conversation=number,
+                    call=int(call_id),
+                    tool=call.tool,
+                    outcome=verdict["if_enforced"],
+                    reasons=verdict["reasons"],
+                    verdict=verdict["id"],
+                    tenant=tenant,
+                )
+            played += len(turn.calls)
+
+    def _model_message(self, turn: RecordedTurn, message_id: str) -> AIMessage:
+        """Rebuild the message in which the model made this turn's calls."""
+        valid = []
+        invalid = []
+        for call_id, call in self._recorded.items():
+            tool_call = {"id": call_id, "name": call.tool, "args": call.arguments}
+            if isinstance(call.arguments, str):
+                invalid.append(tool_call)
+            else:
+                valid.append(tool_call)
+        return AIMessage(
+            "",
+            id=message_id,
+            tool_calls=valid,
+            invalid_tool_calls=invalid,
+            response_metadata=turn.metadata,
+        )
 
     def _stand_ins(self, application: Application, called: Collection[str]) -> Iterator[BaseTool]:
+        """Yield a tool for each one that the policy binds, which returns what was recorded."""
+
         def recorded_result(*_: object, **__: object) -> str | None:
             call = self._recorded[ensure_config()["metadata"]["lc_tool_call_id"]]
             if call.is_error:
@@ -105,8 +132,10 @@ class Player:
                 "additionalProperties": True,
             }
             if (tool := real.get(name)) is not None:
-                whole = tool.args_schema and not private.injected_arguments(tool)
-                schema = tool.args_schema if whole else tool.tool_call_schema
+                if tool.args_schema and not private.injected_arguments(tool):
+                    schema = tool.args_schema
+                else:
+                    schema = tool.tool_call_schema
             yield StructuredTool(
                 name=name,
                 description="Returns what was recorded.",
@@ -124,6 +153,8 @@ class _Reason(BaseModel):
 
 
 class _Row(BaseModel):
+    """The part of a `ReplayedCall` that two replays are compared on."""
+
     conversation: int
     call: int
     tool: str
@@ -136,42 +167,46 @@ class _Row(BaseModel):
 
 
 class Expected:
-    """A verdict is its outcome, and the codes and rules of its reasons. Wording may change."""
+    """The verdicts of an earlier replay, read from its `--json` rows.
+
+    Two verdicts agree if they have the same outcome, and reasons of the same codes and rules.
+    Wording may change.
+    """
 
     def __init__(self, path: Path) -> None:
+        # By conversation and call: the rows that have not been compared yet.
         self._rows: dict[tuple[int, int], _Row] = {}
-        values = (
-            v
-            for value in json_values(path)
-            for v in (value if isinstance(value, list) else [value])
-        )
-        for number, value in enumerate(values, 1):
+        for number, value in enumerate(json_items(path), 1):
             try:
                 row = _Row.model_validate(value)
             except ValidationError as error:
                 problem = explain(error, f"row {number}")
                 raise Malformed(f"{path}: {problem} Save the output of replay --json.") from None
-            if self._rows.setdefault((row.conversation, row.call), row) is not row:
+            if (row.conversation, row.call) in self._rows:
                 raise Malformed(f"{path} has two rows for {row.name}. Keep one replay in it.")
+            self._rows[row.conversation, row.call] = row
 
-    def change_in(self, judged: object) -> str | None:
-        new = _Row.model_validate(judged, from_attributes=True)
+    def change_in(self, call: ReplayedCall) -> str | None:
+        """Describe how a call's verdict differs from the earlier one, or return None."""
+        new = _Row.model_validate(call, from_attributes=True)
         old = self._rows.pop((new.conversation, new.call), None)
         if old is None or old.tool != new.tool:
             return f"{new.name} is {new.outcome}, and was not in the earlier replay."
-        was, now = ({(r.code, r.rule): r.message for r in row.reasons} for row in (old, new))
-        why = [
-            f"{word} {code} ({rule}): {message}"
-            for word, some, others in (("Now", now, was), ("No longer", was, now))
-            for (code, rule), message in some.items()
-            if (code, rule) not in others
-        ]
-        if old.outcome == new.outcome and not why:
+        differences = [f"Now {reason}" for reason in _reasons_only_in(new, old)]
+        differences += [f"No longer {reason}" for reason in _reasons_only_in(old, new)]
+        if old.outcome == new.outcome and not differences:
             return None
-        return " ".join([f"{new.name} was {old.outcome}, and is {new.outcome}.", *why])
+        return " ".join([f"{new.name} was {old.outcome}, and is {new.outcome}.", *differences])
 
     def missing(self) -> Iterator[str]:
-        return (
-            f"{row.name} was {row.outcome}, and is not in this replay."
-            for row in self._rows.values()
-        )
+        """Describe each earlier call that `change_in` has not been given."""
+        for row in self._rows.values():
+            yield f"{row.name} was {row.outcome}, and is not in this replay."
+
+
+def _reasons_only_in(row: _Row, other: _Row) -> list[str]:
+    """Describe the reasons of `row` whose code and rule `other` lacks."""
+    messages = {(reason.code, reason.rule): reason.message for reason in row.reasons}
+    for reason in other.reasons:
+        messages.pop((reason.code, reason.rule), None)
+    return [f"{code} ({rule}): {message}" for (code, rule), message in messages.items()]

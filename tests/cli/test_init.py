@@ -2,6 +2,8 @@ import runpy
 import sys
 from pathlib import Path
 
+import pytest
+
 from mnemo_agents import GateNode
 from mnemo_agents.testing import throwaway_gate
 
@@ -31,4 +33,30 @@ def test_a_servers_hints_suggest_its_bindings(mnemo):
     rows = mnemo("init", "--json", "--", sys.executable, server).rows
 
     assert {row["tool"]: row["binding"] for row in rows} == {"balance": "reads", "pay": "writes"}
-    assert "did not answer" in mnemo("init", "--", "no-such-program", "x").complaint
+    assert "did not answer" in mnemo("init", "--", sys.executable, "-c", "pass").complaint
+
+
+@pytest.mark.parametrize(
+    "command", [["nosuchprog"], ["nosuchprog", "x"], ["nosuchprog x"], ["./bin/server"], ["a.out"]]
+)
+def test_a_missing_program_gets_the_line_that_the_proxy_gives(mnemo, command):
+    program = command[0].split()[0]
+    complaint = mnemo("init", "--", *command).complaint
+
+    assert f"There is no program {program}." in complaint
+    assert complaint == mnemo("proxy", "trip", "--", program).complaint
+
+
+def test_a_bare_name_is_a_module_if_there_is_one(mnemo):
+    Path("shop_tools").mkdir()
+    Path("shop_tools", "orders.py").write_text(TOOLS)
+    Path("shop_tools", "broken.py").write_text("import nosuchdependency")
+
+    assert len(mnemo("init", "shop_tools.orders", "--json").rows) == 4
+    assert "nosuchdependency" in mnemo("init", "shop_tools.broken").complaint
+    assert "There is no file" in mnemo("init", "missing.py").complaint
+
+
+@pytest.mark.parametrize(("tools", "told"), [("", "is empty"), ("it's", "cannot be read")])
+def test_a_command_that_cannot_be_split_gets_one_line(mnemo, tools, told):
+    assert told in mnemo("init", tools).complaint
