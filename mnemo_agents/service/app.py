@@ -1,4 +1,7 @@
-"""The service's routes."""
+"""The service's routes: for proposers, for readers, and for the people who decide.
+
+A route's docstring is its description in OpenAPI.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime
@@ -31,71 +34,218 @@ from mnemo_agents.model.text import logger
 from mnemo_agents.model.verdict import Outcome, Verdict
 from mnemo_agents.report import pages
 from mnemo_agents.service.access import (
+    DECISION_STATUSES,
+    VERDICT_STATUSES,
     Access,
     Right,
     Token,
     add_schemas,
-    as_json,
-    body_of,
-    parsed,
-    takes,
-    takes_decision,
+    documented,
+    json_response,
+    parse_body,
+    read_body,
     tenant_for,
 )
 
 _HEALTH_SECONDS = 2
+_PRIVATE_HEADERS = {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-store"}
 
 Limit = Annotated[int, Query(ge=1, le=1000)]
 Position = Annotated[int | None, Query(ge=0, le=2**62, description="As of this log position.")]
 
 
+class Decision(Value):
+    """An approval or a refusal. Where there are tokens, the token's name replaces `by`."""
+
+    by: Name | None = None
+    message: str | None = None
+
+
+class Settlement(Value):
+    """How an effect in doubt ended. Where there are tokens, the token's name replaces `by`."""
+
+    ending: Literal["done", "failed", "retry"]
+    by: Name | None = None
+    result: str | None = None
+
+
+_Body = TypeVar("_Body", Decision, Settlement)
+_Owned = TypeVar("_Owned", Verdict, Effect)
+
+
 def create_app(gate: Gate, tokens: Sequence[Token] = (), *, dispatch: bool = False) -> FastAPI:
-    """With `dispatch`, admitted steps that are bound to tools are staged for a worker."""
+    """Make the HTTP service for a gate. `mnemo serve` runs this app.
+
+    Args:
+        gate: The gate that judges what is sent.
+        tokens: The bearer tokens that it accepts. With none, it serves only localhost, where
+            any program has every right.
+        dispatch: Whether admitted steps that are bound to tools are staged for a worker.
+
+    Returns:
+        An ASGI app, to run with a server such as uvicorn.
+
+    Raises:
+        MnemoError: If two of `tokens` have the same secret.
+
+    Example:
+        ```python
+        import secrets
+
+        from mnemo_agents import Gate, Policy
+        from mnemo_agents.service import Token, create_app
+
+        token = Token(token=secrets.token_urlsafe(), tenant="acme", rights={"propose", "read"})
+        app = create_app(Gate(Policy("shop"), "shop.db"), [token])
+        ```
+    """
     # FastAPI's own documentation pages load scripts from other hosts.
     app = FastAPI(
         title="mnemo-agents", version=version("mnemo-agents"), docs_url=None, redoc_url=None
     )
-    access, metrics, committer = Access(tokens), _Metrics(), committer_of(gate)
+    access = Access(tokens)
+    metrics = _Metrics(gate)
+    _add_health_route(app, gate)
+    _add_proposing_routes(app, gate, access, metrics, dispatch=dispatch)
+    _add_reading_routes(app, gate, access, metrics)
+    _add_deciding_routes(app, gate, access)
+    for error_type in (Malformed, StoreError, RequestValidationError, ClientDisconnect):
+        app.add_exception_handler(error_type, _error_response)
+    add_schemas(app, Proposal, Observation, Decision, Settlement)
+    return app
+
+
+class _Metrics:
+    """The service's figures for Prometheus."""
+
+    def __init__(self, gate: Gate) -> None:
+        self.registry = CollectorRegistry()
+        self._verdicts = Counter(
+            "mnemo_verdicts", "Verdicts given.", ["kind", "outcome"], registry=self.registry
+        )
+        self._reasons = Counter(
+            "mnemo_reasons", "Verdicts with this reason.", ["code"], registry=self.registry
+        )
+        self.admission_seconds = Histogram(
+            "mnemo_admission_seconds", "Time to judge and commit.", registry=self.registry
+        )
+        self.registry.register(_WaitingCollector(gate))
+
+    def count(self, verdict: Verdict) -> None:
+        self._verdicts.labels(verdict.kind, verdict.outcome).inc()
+        for code in verdict.codes:
+            self._reasons.labels(code).inc()
+
+
+class _WaitingCollector:
+    """Gauges of what waits for a person. They come from the store, so all replicas agree."""
+
+    def __init__(self, gate: Gate) -> None:
+        self._gate = gate
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        now = committer_of(self._gate).now()
+        waiting_since = {
+            "approval": [approval.time for approval in self._gate.approvals()],
+            "doubt": [since for _, since in _effects_in_doubt(self._gate, None)],
+        }
+        count = GaugeMetricFamily("mnemo_waiting", "What waits for a person.", labels=["kind"])
+        age = GaugeMetricFamily("mnemo_waiting_seconds", "The age of the oldest.", labels=["kind"])
+        for kind, times in waiting_since.items():
+            count.add_metric([kind], len(times))
+            age.add_metric([kind], (now - min(times, default=now)).total_seconds())
+        yield count
+        yield age
+
+
+def _requires(access: Access, right: Right) -> Any:
+    """Return a FastAPI dependency that gives a route its token, once that has `right`."""
+    # This only declares the scheme in OpenAPI. `Access` reads the header itself.
     bearer = Depends(HTTPBearer(auto_error=False))
 
-    def having(right: Right) -> Any:
-        async def check(request: Request, _: Any = bearer) -> Token | None:
-            return access.check(request, right)
+    async def check(request: Request, _: object = bearer) -> Token | None:
+        return access.check(request, right)
 
-        return Depends(check)
+    return Depends(check)
 
-    proposer, observer, reader = having("propose"), having("observe"), having("read")
+
+def _add_health_route(app: FastAPI, gate: Gate) -> None:
+    store = committer_of(gate).store
 
     @app.get("/health")
     def health() -> Response:
         """200 if the store answers. It needs no token."""
-        committer.store.ping(_HEALTH_SECONDS)
-        return as_json({"status": "ok"})
+        store.ping(_HEALTH_SECONDS)
+        return json_response({"status": "ok"})
 
-    @app.post("/proposals", **takes(Proposal))
+
+def _add_proposing_routes(
+    app: FastAPI, gate: Gate, access: Access, metrics: _Metrics, *, dispatch: bool
+) -> None:
+    """Add the routes that take proposals and observations."""
+    committer = committer_of(gate)
+    proposer = _requires(access, "propose")
+    observer = _requires(access, "observe")
+
+    def respond(
+        body: bytes, token: Token | None, judge: Callable[[dict[str, Any]], Verdict]
+    ) -> Response:
+        fields = parse_body(body)
+        fields["tenant"] = tenant_for(token, fields.get("tenant"))
+        with metrics.admission_seconds.time():
+            verdict = judge(fields)
+        metrics.count(verdict)
+        return json_response(_for_proposer(verdict), _status_of(verdict))
+
+    @app.post("/proposals", **documented(Proposal, VERDICT_STATUSES))
     async def propose(request: Request, token: Token | None = proposer) -> Response:
-        def submit(given: dict[str, Any]) -> Verdict:
-            signed = {"proposer": token.name} if token else {}
-            return gate.submit(given | signed, dispatch=dispatch)
+        """Judge a proposal, and commit it if it is admitted."""
 
-        return await run_in_threadpool(metrics.judged, await body_of(request), token, submit)
+        def submit(fields: dict[str, Any]) -> Verdict:
+            if token is not None:
+                fields["proposer"] = token.name
+            return gate.submit(fields, dispatch=dispatch)
+
+        return await run_in_threadpool(respond, await read_body(request), token, submit)
 
     @app.get("/proposals")
     def admission(key: str, tenant: str | None = None, token: Token | None = proposer) -> Response:
         """The verdict that admitted the proposal with this key."""
-        with committer.store.snapshot(name_or_none(tenant_for(token, tenant)) or "") as source:
-            found = source.admission("proposal", name_or_none(key) or "")
+        # Text that is no name finds nothing, and never reaches the database.
+        tenant = name_or_none(tenant_for(token, tenant)) or ""
+        with committer.store.snapshot(tenant) as reader:
+            found = reader.admission("proposal", name_or_none(key) or "")
         if found is None or (token and found[0].proposal.get("proposer") != token.name):
             raise HTTPException(404, "No proposal of yours was admitted with that key.")
-        return as_json(found[0].to_dict() | {"saw": {}})
+        return json_response(_for_proposer(found[0]))
 
-    @app.post("/observations", **takes(Observation))
+    @app.post("/observations", **documented(Observation, VERDICT_STATUSES))
     async def observe(request: Request, token: Token | None = observer) -> Response:
-        def admit(given: dict[str, Any]) -> Verdict:
-            asked = for_observation(given, committer.constraints())
-            return committer.write(lambda transaction: transaction.observe(asked))
+        """Admit a fact about the world."""
 
-        return await run_in_threadpool(metrics.judged, await body_of(request), token, admit)
+        def admit(fields: dict[str, Any]) -> Verdict:
+            observation = for_observation(fields, committer.constraints())
+            return committer.write(lambda transaction: transaction.observe(observation))
+
+        return await run_in_threadpool(respond, await read_body(request), token, admit)
+
+
+def _for_proposer(verdict: Verdict) -> dict[str, Any]:
+    """Return a verdict without what its checks saw, which is for a token that may read."""
+    return verdict.to_dict() | {"saw": {}}
+
+
+def _status_of(verdict: Verdict) -> int:
+    if verdict.outcome == "admitted":
+        return 200
+    if verdict.outcome == "escalated":
+        return 202
+    return 422 if "malformed" in verdict.codes else 409
+
+
+def _add_reading_routes(app: FastAPI, gate: Gate, access: Access, metrics: _Metrics) -> None:
+    """Add the routes that read state, verdicts and metrics."""
+    reader = _requires(access, "read")
 
     @app.get("/state")
     def find(
@@ -108,19 +258,22 @@ def create_app(gate: Gate, tokens: Sequence[Token] = (), *, dispatch: bool = Fal
         token: Token | None = reader,
     ) -> Response:
         """A machine's entities, by name."""
-        machines = committer.constraints().machines
+        machines = committer_of(gate).constraints().machines
         if machine not in machines or state not in (None, *machines[machine].states):
             raise Malformed(
                 f"The policy has no such machine or state. Its machines: {list(machines)}"
             )
-        found = gate.view(tenant=tenant_for(token, tenant), at=at).find(machine, state)
-        return as_json(plain(list(islice((e for e in found if e.name > after), limit))))
+        view = gate.view(tenant=tenant_for(token, tenant), at=at)
+        unseen = (entity for entity in view.find(machine, state) if entity.name > after)
+        return json_response(plain(list(islice(unseen, limit))))
 
     @app.get("/state/{entity:path}")
     def get(
         entity: str, at: Position = None, tenant: str | None = None, token: Token | None = reader
     ) -> Response:
-        return as_json(plain(gate.view(tenant=tenant_for(token, tenant), at=at).get(entity)))
+        """One entity's effective state."""
+        view = gate.view(tenant=tenant_for(token, tenant), at=at)
+        return json_response(plain(view.get(entity)))
 
     @app.get("/verdicts")
     def verdicts(
@@ -130,183 +283,143 @@ def create_app(gate: Gate, tokens: Sequence[Token] = (), *, dispatch: bool = Fal
         tenant: str | None = None,
         token: Token | None = reader,
     ) -> Response:
-        """Oldest first."""
+        """A tenant's verdicts, oldest first."""
         found = gate.log.verdicts(tenant=tenant_for(token, tenant), outcome=outcome, after=after)
-        return as_json([verdict.to_dict() for verdict in islice(found, limit)])
+        return json_response([verdict.to_dict() for verdict in islice(found, limit)])
 
     @app.get("/verdicts/{verdict_id}")
     def verdict(verdict_id: str, token: Token | None = reader) -> Response:
+        """One verdict, with what its checks saw."""
         found = gate.log.verdict(verdict_id)
         if found is None or (token and found.tenant != token.tenant):
             raise HTTPException(404, "There is no such verdict.")
-        return as_json(found.to_dict())
+        return json_response(found.to_dict())
 
     @app.get("/metrics", dependencies=[reader], response_class=Response)
     def prometheus() -> Response:
         """This process's counts, over all tenants, in Prometheus's format."""
         return Response(generate_latest(metrics.registry), media_type=CONTENT_TYPE_LATEST)
 
-    add_routes(app, gate, having("approve"))
-    metrics.registry.register(Waiting(gate))
-    for kind in (Malformed, StoreError, RequestValidationError, ClientDisconnect):
-        app.add_exception_handler(kind, _refusal)
-    add_schemas(app, Proposal, Observation, Decision, Settlement)
-    return app
 
-
-class _Metrics:
-    def __init__(self) -> None:
-        self.registry = registry = CollectorRegistry()
-        self._verdicts = Counter(
-            "mnemo_verdicts", "Verdicts given.", ["kind", "outcome"], registry=registry
-        )
-        self._reasons = Counter(
-            "mnemo_reasons", "Verdicts with this reason.", ["code"], registry=registry
-        )
-        self._seconds = Histogram(
-            "mnemo_admission_seconds", "Time to judge and commit.", registry=registry
-        )
-
-    def judged(
-        self, body: bytes, token: Token | None, judge: Callable[[dict[str, Any]], Verdict]
-    ) -> Response:
-        given = parsed(body)
-        given["tenant"] = tenant_for(token, given.get("tenant"))
-        with self._seconds.time():
-            verdict = judge(given)
-        self._verdicts.labels(verdict.kind, verdict.outcome).inc()
-        for code in verdict.codes:
-            self._reasons.labels(code).inc()
-        refused = 422 if "malformed" in verdict.codes else 409
-        status = {"admitted": 200, "escalated": 202, "rejected": refused}[verdict.outcome]
-        # What a check saw is for a token that may read.
-        return as_json(verdict.to_dict() | {"saw": {}}, status)
-
-
-def _refusal(request: Request, error: Exception) -> Response:
-    if isinstance(error, StoreError):
-        # Its text names the database, which is none of a caller's business.
-        logger.error("%s", error)
-        return as_json(
-            {"detail": "The store cannot be used now. Send it again, with the same key."}, 503
-        )
-    if isinstance(error, RequestValidationError):
-        problems = (f"{problem['loc'][-1]}: {problem['msg']}" for problem in error.errors())
-        return as_json({"detail": "; ".join(problems)}, 422)
-    return as_json(
-        {"detail": str(error) or "The request was cut off."},
-        409 if isinstance(error, Undecidable) else 422,
-    )
-
-
-_PRIVATE = {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-store"}
-
-
-class Decision(Value):
-    """`by` counts only where there are no tokens. A token's own name is what the log gets."""
-
-    by: Name | None = None
-    message: str | None = None
-
-
-class Settlement(Value):
-    ending: Literal["done", "failed", "retry"]
-    by: Name | None = None
-    result: str | None = None
-
-
-_Body = TypeVar("_Body", Decision, Settlement)
-
-
-def doubts(gate: Gate, tenant: str | None) -> list[tuple[Effect, datetime]]:
-    """Oldest first, each with the time of its admission."""
-    found = gate.log.effects("in_doubt", "dead", tenant=tenant)
-    return [(effect, record.time) for effect in found if (record := gate.log.record(effect.id))]
-
-
-class Waiting:
-    """For Prometheus. It reads the store, so every replica gives the same figures."""
-
-    def __init__(self, gate: Gate) -> None:
-        self._gate = gate
-
-    def collect(self) -> Iterator[GaugeMetricFamily]:
-        now = committer_of(self._gate).now()
-        count = GaugeMetricFamily("mnemo_waiting", "What waits for a person.", labels=["kind"])
-        age = GaugeMetricFamily("mnemo_waiting_seconds", "The age of the oldest.", labels=["kind"])
-        for kind, times in (
-            ("approval", [approval.time for approval in self._gate.approvals()]),
-            ("doubt", [since for _, since in doubts(self._gate, None)]),
-        ):
-            count.add_metric([kind], len(times))
-            age.add_metric([kind], (now - min(times, default=now)).total_seconds())
-        yield from (count, age)
-
-
-def add_routes(app: FastAPI, gate: Gate, approver: Any) -> None:
-    def scope(token: Token | None, asked: str | None) -> str | None:
-        return tenant_for(token, asked) if token else asked
-
-    def own(found: Any, token: Token | None) -> Any:
-        if found is None or (token and found.tenant != token.tenant):
-            raise HTTPException(404, "There is nothing with that id.")
-        return found
-
-    async def read(kind: type[_Body], request: Request, token: Token | None) -> _Body:
-        body = parse(kind, parsed(await body_of(request) or b"{}"), "body")
-        return body.model_copy(update={"by": token.name}) if token else body
+def _add_deciding_routes(app: FastAPI, gate: Gate, access: Access) -> None:
+    """Add the routes for a person: what waits, their decisions, and the page that shows both."""
+    approver = _requires(access, "approve")
 
     @app.get("/", include_in_schema=False)
     def page() -> Response:
-        html, allowed = pages.shell()
-        headers = _PRIVATE | {"Content-Security-Policy": allowed, "X-Frame-Options": "DENY"}
+        """The operator's page. It holds no data, so it needs no token."""
+        html, content_policy = pages.shell()
+        headers = {
+            **_PRIVATE_HEADERS,
+            "Content-Security-Policy": content_policy,
+            "X-Frame-Options": "DENY",
+        }
         return Response(html, headers=headers, media_type="text/html")
 
     @app.get("/waiting", include_in_schema=False)
     def cards(token: Token | None = approver) -> Response:
-        tenant, policy = scope(token, None), committer_of(gate).constraints()
-        html = pages.waiting(gate.log, policy, gate.approvals(tenant=tenant), doubts(gate, tenant))
-        return Response(html, headers=_PRIVATE, media_type="text/plain")
+        """The HTML that the page shows for what waits."""
+        tenant = _tenant_filter(token, None)
+        policy = committer_of(gate).constraints()
+        html = pages.waiting(
+            gate.log, policy, gate.approvals(tenant=tenant), _effects_in_doubt(gate, tenant)
+        )
+        return Response(html, headers=_PRIVATE_HEADERS, media_type="text/plain")
 
     @app.get("/approvals")
     def approvals(tenant: str | None = None, token: Token | None = approver) -> Response:
         """What waits for approval, oldest first."""
-        return as_json(plain(gate.approvals(tenant=scope(token, tenant))))
+        return json_response(plain(gate.approvals(tenant=_tenant_filter(token, tenant))))
 
-    @app.post("/approvals/{verdict_id}/{word}", **takes_decision(Decision))
+    @app.post("/approvals/{verdict_id}/{word}", **documented(Decision, DECISION_STATUSES))
     async def decide(
         verdict_id: str,
         word: Literal["approve", "reject"],
         request: Request,
         token: Token | None = approver,
     ) -> Response:
-        said = await read(Decision, request, token)
+        """Approve or reject what waits. The first decision stands."""
+        decision = await _read_signed(Decision, request, token)
 
         def record() -> Response:
-            asked = own(gate.log.verdict(verdict_id), token).proposal
+            proposal = _require_visible(gate.log.verdict(verdict_id), token).proposal
             if word == "reject":
-                return as_json(gate.reject(verdict_id, by=said.by, message=said.message).to_dict())
-            if token and isinstance(asked, dict) and asked.get("proposer") == token.name:
+                verdict = gate.reject(verdict_id, by=decision.by, message=decision.message)
+            elif token and isinstance(proposal, dict) and proposal.get("proposer") == token.name:
                 raise HTTPException(403, "This token proposed it. Someone else must approve it.")
-            return as_json(gate.approve(verdict_id, by=said.by).to_dict())
+            else:
+                verdict = gate.approve(verdict_id, by=decision.by)
+            return json_response(verdict.to_dict())
 
         return await run_in_threadpool(record)
 
     @app.get("/effects")
     def effects(tenant: str | None = None, token: Token | None = approver) -> Response:
         """The effects that are in doubt or dead, oldest first."""
-        return as_json([plain(effect) for effect, _ in doubts(gate, scope(token, tenant))])
+        in_doubt = _effects_in_doubt(gate, _tenant_filter(token, tenant))
+        return json_response([plain(effect) for effect, _ in in_doubt])
 
-    @app.post("/effects/{effect_id}/settle", **takes_decision(Settlement))
+    @app.post("/effects/{effect_id}/settle", **documented(Settlement, DECISION_STATUSES))
     async def settle(effect_id: str, request: Request, token: Token | None = approver) -> Response:
-        said = await read(Settlement, request, token)
+        """Say how an effect in doubt ended."""
+        settlement = await _read_signed(Settlement, request, token)
 
         def record() -> Response:
-            if own(gate.log.effect(effect_id), token).status in ("staged", "running", "paused"):
+            effect = _require_visible(gate.log.effect(effect_id), token)
+            if effect.status in ("staged", "running", "paused"):
                 raise HTTPException(409, "That effect is not in doubt. Wait for it to end.")
-            verdict = gate.settle(effect_id, said.ending, result=said.result, by=said.by)
+            verdict = gate.settle(
+                effect_id, settlement.ending, result=settlement.result, by=settlement.by
+            )
             if verdict.reasons:
                 raise HTTPException(409, verdict.reasons[0].message)
-            return as_json(verdict.to_dict())
+            return json_response(verdict.to_dict())
 
         return await run_in_threadpool(record)
+
+
+def _tenant_filter(token: Token | None, requested: str | None) -> str | None:
+    """Return the tenant whose items a person sees. With no token, None means every tenant."""
+    if token is None:
+        return requested
+    return tenant_for(token, requested)
+
+
+def _require_visible(found: _Owned | None, token: Token | None) -> _Owned:
+    """Return what was looked up. Another tenant's is answered as if it did not exist."""
+    if found is None or (token and found.tenant != token.tenant):
+        raise HTTPException(404, "There is nothing with that id.")
+    return found
+
+
+async def _read_signed(body_type: type[_Body], request: Request, token: Token | None) -> _Body:
+    """Read a person's decision. With a token, it is made in the token's name."""
+    fields = parse_body(await read_body(request) or b"{}")
+    body = parse(body_type, fields, "body")
+    if token is None:
+        return body
+    return body.model_copy(update={"by": token.name})
+
+
+def _effects_in_doubt(gate: Gate, tenant: str | None) -> list[tuple[Effect, datetime]]:
+    """List the effects in doubt or dead, oldest first, each with the time of its admission."""
+    found = []
+    for effect in gate.log.effects("in_doubt", "dead", tenant=tenant):
+        record = gate.log.record(effect.id)
+        if record is not None:
+            found.append((effect, record.time))
+    return found
+
+
+def _error_response(request: Request, error: Exception) -> Response:
+    """Turn an error into a status and one line of JSON."""
+    if isinstance(error, StoreError):
+        # Its text names the database, which is none of a caller's business.
+        logger.error("%s", error)
+        detail = "The store cannot be used now. Send it again, with the same key."
+        return json_response({"detail": detail}, 503)
+    if isinstance(error, RequestValidationError):
+        problems = (f"{problem['loc'][-1]}: {problem['msg']}" for problem in error.errors())
+        return json_response({"detail": "; ".join(problems)}, 422)
+    status = 409 if isinstance(error, Undecidable) else 422
+    return json_response({"detail": str(error) or "The request was cut off."}, status)
