@@ -2,9 +2,8 @@
 
 import base64
 import json
-from collections.abc import Iterator
-from contextlib import suppress
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 from mnemo_agents.admission.parsing import Request
 from mnemo_agents.admission.steps import needs_of
@@ -16,14 +15,23 @@ from mnemo_agents.model.secrets import has_secret
 from mnemo_agents.policy.constraints import Constraints
 
 MAX_TASKS = 1000
-# Linux takes no longer argument, and Kubernetes no larger object.
-_MAX_ARGUMENT, _MAX_WORKFLOW = 100_000, 1_000_000
+# Linux takes no longer argument.
+_MAX_ARGUMENT_BYTES = 100_000
+# Kubernetes takes no larger object.
+_MAX_WORKFLOW_BYTES = 1_000_000
 
 
-def workflow(asked: Request, policy: Constraints, *, url: str, image: str, secret: str) -> Any:
-    if (plan := asked.proposal) is None:
-        raise Malformed(f"The plan cannot be read. {asked.problems[0].message}")
-    if len(plan.steps) > MAX_TASKS or plan.replaces or has_secret(asked.payload):
+def workflow(
+    request: Request, policy: Constraints, *, url: str, image: str, secret: str
+) -> dict[str, object]:
+    """Return the manifest of a workflow that submits a plan to the service at `url`.
+
+    Each task runs `mnemo submit` in `image`, with the token in the Kubernetes Secret `secret`.
+    """
+    plan = request.proposal
+    if plan is None:
+        raise Malformed(f"The plan cannot be read. {request.problems[0].message}")
+    if len(plan.steps) > MAX_TASKS or plan.replaces or has_secret(request.payload):
         raise Malformed(
             f"A workflow takes up to {MAX_TASKS:,} steps, with no secret, and replaces no plan."
         )
@@ -32,16 +40,32 @@ def workflow(asked: Request, policy: Constraints, *, url: str, image: str, secre
             "name": f"step-{number}",
             "template": "submit",
             "dependencies": [f"step-{other}" for other in earlier],
-            "arguments": {"parameters": [{"name": "step", "value": _packed(plan, number)}]},
+            "arguments": {"parameters": [{"name": "step", "value": _pack_step(plan, number)}]},
         }
-        for number, earlier in enumerate(_order(plan, policy))
+        for number, earlier in enumerate(_dependencies(plan, policy))
     ]
-    if len(json.dumps(tasks)) > _MAX_WORKFLOW:
+    if len(json.dumps(tasks)) > _MAX_WORKFLOW_BYTES:
         raise Malformed(
             "The workflow would be over 1 MB, which Kubernetes refuses. Split the plan."
         )
+    return {
+        "apiVersion": "argoproj.io/v1alpha1",
+        "kind": "Workflow",
+        "metadata": {"generateName": f"mnemo-{digest(plan.key)[:8]}-"},
+        "spec": {
+            "entrypoint": "plan",
+            "templates": [
+                {"name": "plan", "dag": {"tasks": tasks}},
+                _submit_template(url, image, secret),
+            ],
+        },
+    }
+
+
+def _submit_template(url: str, image: str, secret: str) -> dict[str, object]:
+    """Return the template that every task runs."""
     token = {"secretKeyRef": {"name": secret, "key": "token"}}
-    submit = {
+    return {
         "name": "submit",
         "inputs": {"parameters": [{"name": "step"}]},
         "retryStrategy": {
@@ -61,63 +85,92 @@ def workflow(asked: Request, policy: Constraints, *, url: str, image: str, secre
             "securityContext": {"runAsNonRoot": True, "allowPrivilegeEscalation": False},
         },
     }
-    return {
-        "apiVersion": "argoproj.io/v1alpha1",
-        "kind": "Workflow",
-        "metadata": {"generateName": f"mnemo-{digest(plan.key)[:8]}-"},
-        "spec": {
-            "entrypoint": "plan",
-            "templates": [{"name": "plan", "dag": {"tasks": tasks}}, submit],
-        },
-    }
 
 
-def _order(plan: Proposal, policy: Constraints) -> Iterator[list[int]]:
-    """For each step, the earlier ones that it names, or that write what it touches."""
-    places = [_places(step, policy) for step in plan.steps]
-    behind: list[set[int]] = []
-    for number, (writes, reads) in enumerate(places):
-        step = plan.steps[number]
-        earlier = {n for n in step.depends_on if isinstance(n, int)} | (
-            {0} if plan.assumes and number else set()
-        )
-        earlier |= {
-            n
-            for n, (wrote, read) in enumerate(places[:number])
-            if _meet(writes, wrote + read) or _meet(reads, wrote) or not (writes and wrote)
-        }
-        implied = {n for other in earlier for n in behind[other]}
-        behind.append(earlier | implied)
+@dataclass(frozen=True, slots=True)
+class _Footprint:
+    """The entities and scopes that a step writes, and those that it reads."""
+
+    writes: Sequence[str]
+    reads: Sequence[str]
+
+
+def _dependencies(plan: Proposal, policy: Constraints) -> Iterator[list[int]]:
+    """Yield, for each step, the earlier ones that it must wait for.
+
+    Those are the steps that it names, and those that it conflicts with. One that another of them
+    already waits for is left out.
+    """
+    footprints = [_footprint(step, policy) for step in plan.steps]
+    # For each step so far: every step that it waits for, directly or not.
+    ancestors: list[set[int]] = []
+    for number, step in enumerate(plan.steps):
+        earlier = {other for other in step.depends_on if isinstance(other, int)}
+        if plan.assumes and number > 0:
+            # The first step carries the plan's assumptions.
+            earlier.add(0)
+        for other in range(number):
+            if _conflict(footprints[number], footprints[other]):
+                earlier.add(other)
+        implied: set[int] = set()
+        for other in earlier:
+            implied |= ancestors[other]
+        ancestors.append(earlier | implied)
         yield sorted(earlier - implied)
 
 
-def _places(step: Step, policy: Constraints) -> tuple[list[str], list[str]]:
-    """What it writes and what it reads. Nothing, if that is not known before it runs."""
-    if step.compensates is None:
-        machine = policy.machines.get(machine_of(step.entity))
-        if machine is None or step.action not in machine.actions:
-            raise Malformed(f"The policy has no action {step.action!r} for {step.entity}.")
-        with suppress(Malformed):
-            needs = needs_of(step, policy)
-            read = [*(name for name, _ in (*needs.depends_on, *needs.fresh)), *needs.evidence]
-            return [] if step.supersedes else [step.entity, *needs.scopes], read
-    return [], []
+def _footprint(step: Step, policy: Constraints) -> _Footprint | None:
+    """Return what a step touches, or None if that is not known before it runs."""
+    if step.compensates is not None:
+        return None
+    machine = policy.machines.get(machine_of(step.entity))
+    if machine is None or step.action not in machine.actions:
+        raise Malformed(f"The policy has no action {step.action!r} for {step.entity}.")
+    if step.supersedes:
+        return None
+    try:
+        needs = needs_of(step, policy)
+    except Malformed:
+        return None
+    required = [name for name, _ in (*needs.depends_on, *needs.fresh)]
+    return _Footprint(writes=[step.entity, *needs.scopes], reads=[*required, *needs.evidence])
 
 
-def _meet(some: list[str], others: list[str]) -> bool:
+def _conflict(one: _Footprint | None, other: _Footprint | None) -> bool:
+    """Say whether two steps must keep their order. An unknown one conflicts with every step."""
+    if one is None or other is None:
+        return True
+    return (
+        _overlap(one.writes, other.writes)
+        or _overlap(one.writes, other.reads)
+        or _overlap(one.reads, other.writes)
+    )
+
+
+def _overlap(some: Sequence[str], others: Sequence[str]) -> bool:
     return any(scopes_overlap(one, other) for one in some for other in others)
 
 
-def _packed(plan: Proposal, number: int) -> str:
-    """In base64, so that YAML, Argo's templates and Kubernetes's variables find nothing in it."""
+def _pack_step(plan: Proposal, number: int) -> str:
+    """Pack one step as a proposal of its own, with the keys of the steps that it depends on.
+
+    It is in base64, so that YAML, Argo's templates and Kubernetes's variables find nothing in it.
+    """
     step = plan.steps[number]
-    own = plain(step.model_dump(exclude_defaults=True))
+    step_fields = plain(step.model_dump(exclude_defaults=True))
     if step.depends_on:
-        own["depends_on"] = [name for name in step.depends_on if isinstance(name, str)]
-    shared = plan.model_dump(exclude_defaults=True, exclude={"steps", *["assumes"] * bool(number)})
-    proposal = {"group": plan.key, **plain(shared), "key": f"{plan.key}.{number}", "steps": [own]}
-    after = [f"{plan.key}.{n}" for n in step.depends_on if isinstance(n, int)]
-    text = base64.b64encode(json.dumps({"proposal": proposal, "after": after}).encode()).decode()
-    if len(text) > _MAX_ARGUMENT:
+        step_fields["depends_on"] = [name for name in step.depends_on if isinstance(name, str)]
+    # A later step would find the assumptions broken by the plan's own earlier steps.
+    excluded = {"steps"} if number == 0 else {"steps", "assumes"}
+    plan_fields = plain(plan.model_dump(exclude_defaults=True, exclude=excluded))
+    proposal = {
+        "group": plan.key,
+        **plan_fields,
+        "key": f"{plan.key}.{number}",
+        "steps": [step_fields],
+    }
+    after = [f"{plan.key}.{other}" for other in step.depends_on if isinstance(other, int)]
+    packed = base64.b64encode(json.dumps({"proposal": proposal, "after": after}).encode())
+    if len(packed) > _MAX_ARGUMENT_BYTES:
         raise Malformed(f"Step {number} is too large for a command line. Keep it under 70 kB.")
-    return text
+    return packed.decode()
