@@ -46,13 +46,20 @@ class _EscalateFields:
 class Escalate(_EscalateFields):
     """What a rule returns when a person must approve the step or the call.
 
-    Attributes:
+    Args:
         message: Why, in words that the reviewer will read. An approval covers these grounds alone.
         expected: What the rule would have passed.
         actual: What it found.
         entity: The entity that it is about, if not the step's own.
         expires: How long it waits before it lapses into a rejection. It is given in seconds or as a
-            timedelta, and reads back as a timedelta. By default, it waits for ever.
+            timedelta. By default, it waits for ever.
+
+    Attributes:
+        message: Why a person must approve.
+        expected: What the rule would have passed.
+        actual: What it found.
+        entity: The entity that it is about, or None for the step's own.
+        expires: How long it waits, as a timedelta, or None for ever.
 
     Raises:
         PolicyError: If `expires` is not a positive length of time.
