@@ -48,7 +48,7 @@ def contract_in(draft: Draft, name: str) -> Contract | None:
 def spec_of(contract: Contract, draft: Draft) -> ContractSpec | None:
     """A contract's declaration, or None if this policy does not have it."""
     own = contract.policy == draft.constraints.name
-    return draft.constraints.clauses.get(contract.clause) if own else None
+    return draft.constraints.contract_specs.get(contract.clause) if own else None
 
 
 def objection_text(

@@ -9,7 +9,7 @@ from mnemo_agents.commit import Committer, Transaction
 from mnemo_agents.model.call import Speakers, Turn, written_digest
 from mnemo_agents.model.codec import clip, show
 from mnemo_agents.model.effect import Effect, Report
-from mnemo_agents.model.verdict import Verdict, effect_id_of, told
+from mnemo_agents.model.verdict import Verdict, effect_id_of, reasons_for_model
 from mnemo_agents.store.threads import LoggedCall, Question
 
 __all__ = ["LoggedCall", "Question", "Recall", "news_of_lost"]
@@ -65,7 +65,11 @@ class Recall:
         if len(rejected) % cap:
             return None
         last = self._store.verdict(rejected[0].verdict_id)
-        why = clip(" ".join(reason.message for reason in told(last)), 500) if last else ""
+        why = (
+            clip(" ".join(reason.message for reason in reasons_for_model(last)), 500)
+            if last
+            else ""
+        )
         return f"I have stopped, because {cap} attempts in a row were rejected. {why}"
 
     def _rejected_turns(self, turn: Turn) -> list[LoggedCall]:

@@ -9,7 +9,7 @@ from mnemo_agents.effects.outcome import ToolOutcome
 from mnemo_agents.model.codec import clip
 from mnemo_agents.model.effect import Effect, Report
 from mnemo_agents.model.names import CALLS, machine_of
-from mnemo_agents.model.verdict import Verdict, explained, told
+from mnemo_agents.model.verdict import Verdict, explained, reasons_for_model
 from mnemo_agents.policy.constraints import Constraints
 from mnemo_agents.store.reader import Reader
 
@@ -33,7 +33,7 @@ def refusal(committer: Committer, verdict: Verdict) -> Reply:
     """Say why a call was not run, and what the model can do about it."""
     if verdict.outcome == "escalated":
         return Reply(verdict, f"{verdict.tool} was not run. It waits for a person's approval.")
-    reasons = told(verdict)[:_MAX_REASONS]
+    reasons = reasons_for_model(verdict)[:_MAX_REASONS]
     lines = [f"Rejected: {verdict.tool} was not run, and nothing changed."]
     lines += {reason.message: f"- {explained(reason)}" for reason in reasons}.values()
     with committer.store.snapshot(verdict.tenant) as reader:

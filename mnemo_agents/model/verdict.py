@@ -166,7 +166,7 @@ def bars_the_call(reason: Reason, call_rules: Container[str]) -> bool:
     return reason.code not in GATE_CODES and reason.rule in call_rules and not reason.shadow
 
 
-def told(verdict: Verdict) -> list[Reason]:
+def reasons_for_model(verdict: Verdict) -> list[Reason]:
     """The reasons for a rejection that the model may hear."""
     reasons = [reason for reason in verdict.reasons if not reason.shadow] or [*verdict.reasons]
     if any(bars_the_call(reason, verdict.saw) for reason in reasons):

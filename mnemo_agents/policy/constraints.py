@@ -38,7 +38,7 @@ class Constraints:
     invariants: tuple[Invariant, ...] = ()
     undos: Mapping[tuple[str, str], Undo] = field(default_factory=dict)
     # By versioned name.
-    clauses: Mapping[str, ContractSpec] = field(default_factory=dict)
+    contract_specs: Mapping[str, ContractSpec] = field(default_factory=dict)
     call_rules: tuple[CallRule, ...] = ()
     # The fingerprint of a policy whose code is not at hand, for which these are a blank stand-in.
     stands_for: str | None = None
@@ -176,7 +176,7 @@ class Constraints:
     @cached_property
     def opened_by(self) -> Mapping[tuple[str, str], list[ContractSpec]]:
         """The specs that each action opens. An older version serves only its open contracts."""
-        by_version = sorted(self.clauses.values(), key=lambda spec: spec.version)
+        by_version = sorted(self.contract_specs.values(), key=lambda spec: spec.version)
         latest = {spec.name: spec for spec in by_version}
         found: dict[tuple[str, str], list[ContractSpec]] = {}
         for spec in latest.values():
@@ -187,7 +187,7 @@ class Constraints:
     def watched(self) -> frozenset[str]:
         """The machines whose entities can be a contract's evidence."""
         templates: list[Template] = []
-        for spec in self.clauses.values():
+        for spec in self.contract_specs.values():
             templates += [*spec.facts, *spec.watches, *spec.protects]
         return frozenset(template.machine for template in templates)
 
@@ -201,7 +201,7 @@ class Constraints:
     def reloaded(self) -> frozenset[str]:
         """The machines whose entities may be loaded more than once."""
         fresh = [template for required in self.requirements.values() for template in required.fresh]
-        for spec in self.clauses.values():
+        for spec in self.contract_specs.values():
             if spec.fresh:
                 fresh += spec.facts
         aging = (machine.name for machine in self.machines.values() if machine.max_age)
@@ -218,7 +218,7 @@ class Constraints:
             rules=self.rules,
             invariants=self.invariants,
             undos=self.undos,
-            contracts=self.clauses,
+            contracts=self.contract_specs,
             bindings=self.bindings,
             call_rules=self.call_rules,
         )

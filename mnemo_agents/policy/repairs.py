@@ -124,11 +124,11 @@ class RecoveryDeclarations:
             rollback=names.text(rollback) if isinstance(rollback, str) else bool(rollback),
         )
         spec = contracts.checked(contracts.with_trigger(spec, trigger, names))
-        if spec.reference in self._constraints.clauses:
+        if spec.reference in self._constraints.contract_specs:
             raise PolicyError(f"{where} is declared twice. Give the new one a higher version.")
         for binding in self._constraints.bindings_of(*spec.on):
             checking.no_secret_in(spec.templates, binding.secret, where)
-        self._add("clauses", spec.reference, spec)
+        self._add("contract_specs", spec.reference, spec)
 
     def reversible(self, machine: str, action: str) -> None:
         """Declare that an action needs no undoing: its record can simply be withdrawn.

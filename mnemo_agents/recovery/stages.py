@@ -59,7 +59,7 @@ class Stages:
 
     def spec(self, contract: Contract) -> ContractSpec:
         """The declaration that the contract is an instance of."""
-        return self._committer.constraints().clauses[contract.clause]
+        return self._committer.constraints().contract_specs[contract.clause]
 
     @contextmanager
     def continuing(self, contract: Contract) -> Iterator[bool]:

@@ -9,7 +9,7 @@ import pytest
 
 import mnemo_agents
 from mnemo_agents import GateNode, Policy, PolicyError, Reason
-from mnemo_agents.model.verdict import told
+from mnemo_agents.model.verdict import reasons_for_model
 from mnemo_agents.policy.policy import constraints_of
 from mnemo_agents.rules import validation
 from mnemo_agents.rules.base import CallRule
@@ -147,7 +147,7 @@ def test_a_refusal_with_a_new_code_tells_the_model_nothing_of_the_entity(tools):
     _, refused = run_calls(throwaway_gate(policy), tools, *mails("ann", "ann"))
 
     assert refused.codes == ("illegal_transition", "repeated_value")
-    assert [reason.code for reason in told(refused)] == ["repeated_value"]
+    assert [reason.code for reason in reasons_for_model(refused)] == ["repeated_value"]
 
 
 def test_a_new_kind_can_keep_a_count_that_a_failed_call_does_not_use_up():

@@ -29,7 +29,7 @@ from mnemo_agents.model.entity import View
 from mnemo_agents.model.errors import Malformed, MnemoError, PolicyError
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.replies import json_in
-from mnemo_agents.model.verdict import Verdict, told
+from mnemo_agents.model.verdict import Verdict, reasons_for_model
 from mnemo_agents.policy.constraints import Constraints
 from mnemo_agents.recovery.brief import explained
 
@@ -221,14 +221,14 @@ def _listed(heading: str, steps: Sequence[Record]) -> str:
 
 
 def _told(verdict: Verdict) -> HumanMessage:
-    reasons = [explained(reason) for reason in told(verdict)][:_MAX_SHOWN]
+    reasons = [explained(reason) for reason in reasons_for_model(verdict)][:_MAX_SHOWN]
     opening = "The plan was rejected, and nothing changed. Send the whole plan again, mended:"
     return HumanMessage("\n- ".join([opening, *reasons]))
 
 
 def _summary(verdict: Verdict) -> str:
     if verdict.outcome != "admitted":
-        reasons = map(explained, told(verdict)[:_MAX_SHOWN])
+        reasons = map(explained, reasons_for_model(verdict)[:_MAX_SHOWN])
         return "\n- ".join(["I found no plan that is admitted. The last was rejected:", *reasons])
     steps = [record for record in verdict.records if record.kind == "transition"]
     return _listed("The plan is admitted:", steps)

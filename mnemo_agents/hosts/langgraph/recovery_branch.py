@@ -54,7 +54,7 @@ class Continuations:
         self._by_reference: dict[str, Continuation] = {}
         for name, continuation in given.items():
             problem = f"The policy has no contract {name!r} for this continuation."
-            validation.one_of(name, [*latest, *constraints.clauses], problem)
+            validation.one_of(name, [*latest, *constraints.contract_specs], problem)
             if not isinstance(continuation, Runnable) and not callable(continuation):
                 raise PolicyError(
                     f"The continuation of {name!r} must be a function, model or graph."
