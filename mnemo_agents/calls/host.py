@@ -8,9 +8,8 @@ from typing import Protocol, Self
 from mnemo_agents.effects.outcome import ToolOutcome
 from mnemo_agents.model.call import Turn
 from mnemo_agents.model.data import Data
-from mnemo_agents.model.earlier_secrets import NO_EARLIER_SECRETS, EarlierSecrets
 from mnemo_agents.model.effect import Effect
-from mnemo_agents.model.secrets import secret_fields
+from mnemo_agents.model.secrets import NO_EARLIER_SECRETS, EarlierSecrets, secret_fields
 from mnemo_agents.model.verdict import Reason, Verdict
 from mnemo_agents.policy.bindings import Binding
 from mnemo_agents.policy.constraints import Constraints, fitted_paths

@@ -32,10 +32,9 @@ from mnemo_agents.effects.waiting import Progress, commit_when_unblocked
 from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.model.call import Moment, Turn
 from mnemo_agents.model.data import Data, thaw
-from mnemo_agents.model.earlier_secrets import NO_EARLIER_SECRETS
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.errors import PolicyError, StoreError
-from mnemo_agents.model.secrets import has_secret
+from mnemo_agents.model.secrets import NO_EARLIER_SECRETS, has_secret
 from mnemo_agents.model.text import logger
 from mnemo_agents.policy.bindings import Binding
 from mnemo_agents.policy.constraints import misfits

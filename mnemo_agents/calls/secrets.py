@@ -7,8 +7,8 @@ from weakref import WeakKeyDictionary
 
 from mnemo_agents.commit import Committer, Transaction
 from mnemo_agents.model.call import Call, Turn
-from mnemo_agents.model.earlier_secrets import NO_EARLIER_SECRETS, EarlierSecrets, trace_of
 from mnemo_agents.model.errors import StoreError
+from mnemo_agents.model.secrets import NO_EARLIER_SECRETS, EarlierSecrets, trace_of
 from mnemo_agents.model.text import logger
 from mnemo_agents.store import threads
 

@@ -26,12 +26,12 @@ from mnemo_agents.model.call import Origin
 from mnemo_agents.model.codec import loads
 from mnemo_agents.model.contract import Contract, contract_entity
 from mnemo_agents.model.conversation import Sighting
-from mnemo_agents.model.earlier_secrets import Trace
 from mnemo_agents.model.effect import Effect, Hold
 from mnemo_agents.model.entity import Entity, Shape, Total
 from mnemo_agents.model.errors import StoreError
 from mnemo_agents.model.names import enclosing_scopes
 from mnemo_agents.model.record import Projection, Record
+from mnemo_agents.model.secrets import Trace
 from mnemo_agents.model.verdict import Verdict, VerdictKind
 from mnemo_agents.store import agenda, rows, schema, threads, totals
 from mnemo_agents.store.schema import (

@@ -24,7 +24,7 @@ from mnemo_agents.model.call import Origin
 from mnemo_agents.model.codec import dumps, loads
 from mnemo_agents.model.conversation import Note, PastCall
 from mnemo_agents.model.data import Data, FrozenDict
-from mnemo_agents.model.earlier_secrets import Mark, Trace
+from mnemo_agents.model.secrets import Mark, Trace
 from mnemo_agents.model.verdict import Verdict
 from mnemo_agents.store import rows
 from mnemo_agents.store.schema import approvals, effects, notes, questions, verdicts
