@@ -271,19 +271,23 @@ def _ended(future: Future[_T]) -> asyncio.Future[_T]:
     loop = asyncio.get_running_loop()
     waiter: asyncio.Future[_T] = loop.create_future()
 
-    def pass_on() -> None:
+    # These take the future as an argument. To close over it would make a cycle, which would keep
+    # all that the work has used alive until the collector runs.
+    def pass_on(ended: Future[_T]) -> None:
         if waiter.done():
             return
-        if (error := future.exception()) is None:
-            waiter.set_result(future.result())
+        if ended.cancelled():
+            waiter.cancel()
+        elif (error := ended.exception()) is None:
+            waiter.set_result(ended.result())
         elif isinstance(error, StopIteration):  # which a future refuses
             waiter.set_exception(RuntimeError("A function raised StopIteration."))
         else:
             waiter.set_exception(error)
 
-    def on_thread(_: Future[_T]) -> None:
+    def on_thread(ended: Future[_T]) -> None:
         with suppress(RuntimeError):  # the loop has closed
-            loop.call_soon_threadsafe(pass_on)
+            loop.call_soon_threadsafe(pass_on, ended)
 
     future.add_done_callback(on_thread)
     return waiter

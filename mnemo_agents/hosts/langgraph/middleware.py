@@ -115,6 +115,8 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
             return call.refuse() if _found_no_tool(request, call, output) else output
         except Exception as error:
             return _unless_handled(error, call.answer_for(error))
+        finally:
+            call.close_unless_failed()
 
     async def awrap_tool_call(
         self, request: ToolCallRequest, handler: Callable[[ToolCallRequest], Awaitable[Any]]
@@ -139,6 +141,8 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
             return output
         except Exception as error:
             return _unless_handled(error, call.answer_for(error))
+        finally:
+            call.close_unless_failed()
 
     def _open(self, request: ToolCallRequest, handler: Any) -> OpenCall:
         # A model's request may have only some of the agent's tools. Here are all of them.

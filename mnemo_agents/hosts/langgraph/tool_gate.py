@@ -296,6 +296,11 @@ class OpenCall(CallContext):
         self.config["configurable"].pop(_OPEN_CALL, None)
         self.was_reviewed = None
 
+    def close_unless_failed(self) -> None:
+        """Close it, unless earlier middleware may send it again to retry a failure."""
+        if not (self.failures or self._raised):
+            self.close()
+
     def is_innermost(self) -> bool:
         """Whether this code runs in the call's middleware, and not in a tool that it has begun."""
         return RunningCall.current() is self._outer
