@@ -11,7 +11,7 @@ import mnemo_agents
 from mnemo_agents.cli.options import DEFAULT_DB, Db, Json, Tenant, Thread
 from mnemo_agents.cli.terminal import STYLES, Part, emit, flush, say, say_reasons
 from mnemo_agents.model.codec import plain, show
-from mnemo_agents.model.errors import MnemoError
+from mnemo_agents.model.errors import Corrupt, MnemoError
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.verdict import Verdict
 
@@ -224,7 +224,6 @@ def verify(
     json: Json = False,
 ) -> None:
     """Check the log's hashes, and rebuild its caches to compare. Exits with 1 on damage."""
-    from mnemo_agents.store.session import Corrupt
     from mnemo_agents.store.verify import Damage
 
     try:

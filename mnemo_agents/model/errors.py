@@ -19,6 +19,10 @@ class StoreError(MnemoError):
     """The store could not be opened, read or written."""
 
 
+class Corrupt(StoreError):
+    """The database's own pages cannot be read."""
+
+
 class MissingExtra(MnemoError, ImportError):
     """An optional dependency is not installed. The message names the extra to install."""
 

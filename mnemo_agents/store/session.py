@@ -18,7 +18,7 @@ from sqlalchemy import ColumnElement, Connection, Dialect, Executable, Row, Tabl
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 
-from mnemo_agents.model.errors import StoreError
+from mnemo_agents.model.errors import Corrupt, StoreError
 from mnemo_agents.model.verdict import VerdictKind
 from mnemo_agents.store import engines
 from mnemo_agents.store.schema import SIDE_TABLES
@@ -130,10 +130,6 @@ class Race(StoreError):
 
 class Disconnected(StoreError):
     """The server went away. What had not been committed by then never will be."""
-
-
-class Corrupt(StoreError):
-    """The database's own pages cannot be read."""
 
 
 @dataclass(frozen=True, slots=True)
