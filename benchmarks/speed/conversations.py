@@ -2,6 +2,7 @@
 
 import asyncio
 import tempfile
+import threading
 import time
 from collections.abc import Iterator
 from itertools import count, pairwise
@@ -63,17 +64,46 @@ def run(options: Options) -> Iterator[Table]:
             table.note += f"and {last:.2f} ms in the last. "
         if len(list(gate.log.effects("done"))) * 2 != next(_orders):
             raise AssertionError("Not every gated call had its effect.")
-    yield table
+        yield table
+        yield _threads(gate, 20 if options.small else 2000)
 
 
-def agent(host: str, gate: Gate | None, calls: int) -> tuple[Any, Instant]:
+def _threads(gate: Gate, many: int) -> Table:
+    """Count the threads while so many conversations are each inside an async tool."""
+    table = Table("threads", ["Host", "Calls in flight", "Ungated", "Gated", "Target"])
+    for host in ("GateNode", "GateMiddleware"):
+        progress(f"{host}, {many} in flight")
+        ungated, gated = (asyncio.run(_in_flight(host, one, many)) for one in (None, gate))
+        table.add(host, many, ungated, gated, f"at most 40: {met(gated <= 40)}")
+    return table
+
+
+async def _in_flight(host: str, gate: Gate | None, many: int) -> int:
+    """The most threads that the process has had, counted as each call enters its tool."""
+    counts: list[int] = []
+    all_inside = asyncio.Event()
+
+    async def place_order(order_id: str, amount: int) -> str:
+        """Place an order."""
+        counts.append(threading.active_count())
+        if len(counts) == many:
+            all_inside.set()
+        await all_inside.wait()
+        return "placed"
+
+    graph, _ = agent(host, gate, 1, place_order)
+    await asyncio.gather(*(graph.ainvoke({"messages": "Go."}) for _ in range(many)))
+    return max(counts)
+
+
+def agent(host: str, gate: Gate | None, calls: int, tool: Any = place_order) -> tuple[Any, Instant]:
     model = Instant.model_construct(replies=[], calls=calls)
     if host == "GateMiddleware":
         middleware = [GateMiddleware(gate)] if gate else []
-        return create_agent(model, [place_order], middleware=middleware), model
+        return create_agent(model, [tool], middleware=middleware), model
     builder = StateGraph(MessagesState)
     builder.add_node("model", lambda state: {"messages": [model.invoke(state["messages"])]})
-    builder.add_node("tools", GateNode(gate, [place_order]) if gate else ToolNode([place_order]))
+    builder.add_node("tools", GateNode(gate, [tool]) if gate else ToolNode([tool]))
     builder.add_edge(START, "model").add_edge("tools", "model")
     return builder.add_conditional_edges("model", tools_condition).compile(), model
 
