@@ -9,7 +9,12 @@ from mnemo_agents.effects.outcome import ToolOutcome
 from mnemo_agents.model.call import Turn
 from mnemo_agents.model.data import Data
 from mnemo_agents.model.effect import Effect
-from mnemo_agents.model.secrets import NO_EARLIER_SECRETS, EarlierSecrets, secret_fields
+from mnemo_agents.model.secrets import (
+    NO_EARLIER_SECRETS,
+    EarlierSecrets,
+    secret_fields,
+    secrets_to_blank,
+)
 from mnemo_agents.model.verdict import Reason, Verdict
 from mnemo_agents.policy.bindings import Binding
 from mnemo_agents.policy.constraints import Constraints, fitted_paths
@@ -24,7 +29,7 @@ class Signature:
         binding: What the policy says of the tool. None if it does not name it.
         injected: The parameters that the framework supplies, and the model cannot.
         unrecorded: Those of them that are no part of the call, since the policy names none.
-        secret: The secret parameters.
+        secret: The secret parameters, and the secret fields inside the others.
         secret_fields: Those, and the secret fields at any depth, under any of their names.
         steady: The parameters whose default is a constant.
         is_traced: Whether a rule needs to know which values the model chose.
@@ -57,7 +62,7 @@ class Signature:
     ) -> Self:
         """Read a tool's JSON Schema. It raises `PolicyError` if the policy does not fit it."""
         properties: Data = schema.get("properties", {})
-        secret = secret_fields(schema, nested=False)
+        secret = secrets_to_blank(schema)
         named: set[str] = set()
         paths = Paths()
         if binding is None:

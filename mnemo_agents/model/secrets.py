@@ -390,24 +390,61 @@ def _is_name(key: str) -> bool:
 
 def secret_fields(schema: Mapping[str, Any], *, nested: bool) -> frozenset[str]:
     """The properties that a JSON Schema marks as pydantic does a `SecretStr`."""
+    owners = _parts(schema) if nested else _alternatives([schema], schema)
+    return frozenset(name for name, about in _properties(owners) if _is_secret(about, schema))
 
-    def parts(about: object) -> Iterator[Mapping[str, Any]]:
-        if isinstance(about, Mapping):
-            yield about
-            about = list(about.values())
-        if isinstance(about, list):
-            for item in about:
-                yield from parts(item)
 
-    names = set()
-    owners = parts(schema) if nested else [schema]
-    for owner in owners:
-        properties = owner.get("properties")
-        if isinstance(properties, Mapping):
-            for name, about in properties.items():
-                if any(part.get("writeOnly") is True for part in parts(about)):
-                    names.add(name)
+def secrets_to_blank(schema: Mapping[str, Any]) -> frozenset[str]:
+    """The names to blank in a call, so that nothing which a JSON Schema marks is stored.
+
+    A name is blanked at any depth. So where a secret field shares its name with a plain one, the
+    argument that holds the secret is blanked in its place.
+    """
+    everywhere = _properties(_parts(schema))
+    plain = {name for name, about in everywhere if not _is_secret(about, schema)}
+    names = set(secret_fields(schema, nested=False))
+    for argument, about in _properties(_alternatives([schema], schema)):
+        if argument in names:
+            continue
+        for name, inner in _properties(_reachable(about, schema)):
+            if _is_secret(inner, schema):
+                names.add(argument if name in plain else name)
     return frozenset(names)
+
+
+def _is_secret(about: object, root: Mapping[str, Any]) -> bool:
+    """Whether a property's own schema has the mark, or one that it refers to for its type."""
+    marked = _alternatives(list(_parts(about)), root)
+    return any(part.get("writeOnly") is True for part in marked)
+
+
+def _parts(about: object) -> Iterator[Mapping[str, Any]]:
+    """A schema, and all that is written inside it."""
+    if isinstance(about, Mapping):
+        yield about
+        about = list(about.values())
+    if isinstance(about, list):
+        for item in about:
+            yield from _parts(item)
+
+
+def _reachable(about: object, root: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    """A schema's parts, with those of whatever they refer to."""
+    found: dict[int, Mapping[str, Any]] = {}
+    waiting = list(_parts(about))
+    while waiting:
+        part = waiting.pop()
+        if id(part) not in found:
+            found[id(part)] = part
+            if isinstance(reference := part.get("$ref"), str):
+                waiting += _parts(_referred_to(reference, root))
+    return list(found.values())
+
+
+def _properties(owners: Iterable[Mapping[str, Any]]) -> Iterator[tuple[str, object]]:
+    for owner in owners:
+        if isinstance(properties := owner.get("properties"), Mapping):
+            yield from properties.items()
 
 
 def is_marked_secret(schema: Mapping[str, Any], path: str) -> bool:
