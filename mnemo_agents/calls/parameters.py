@@ -11,7 +11,7 @@ from pydantic import PydanticUserError, TypeAdapter, ValidationError
 
 from mnemo_agents.calls import fields
 from mnemo_agents.calls.host import Parsed
-from mnemo_agents.model.data import Data
+from mnemo_agents.model.data import Data, freeze
 from mnemo_agents.model.errors import Malformed, PolicyError
 from mnemo_agents.model.proposal import explain
 
@@ -124,6 +124,18 @@ class Parameters:
             values[name] = self._converted(name, value)
             chosen[name] = fields.without_defaults(values[name])
         return Parsed(values, chosen=chosen)
+
+    def unstorable(self, given: Data) -> str | None:
+        """Name a parameter whose value in this call is no data, such as a connection."""
+        for name, parameter in self._signature.parameters.items():
+            value = given.get(name, parameter.default)
+            if name in self.injected or value is Parameter.empty:
+                continue
+            try:
+                freeze(value, name)
+            except Malformed:
+                return name
+        return None
 
     def _is_default(self, name: str, value: object) -> bool:
         """Whether it is the parameter's own default, which a framework may pass by itself."""

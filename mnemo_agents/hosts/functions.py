@@ -182,6 +182,13 @@ class _GatedFunction:
         if is_incomplete or constraints is not self._constraints:
             self._signature = self._fit()
             self._constraints = constraints
+        if is_first and self._signature.binding is None:
+            warnings.warn(
+                f"The policy has no binding for {self.name}, so every call is rejected. Add "
+                f"policy.reads({self.name!r}), or policy.writes({self.name!r}) if the function "
+                "changes anything.",
+                stacklevel=5,
+            )
         if is_first:
             # Other functions may be declared later, so a name that fits none is only suspect.
             for problem in self._calls.misfits()[0]:
@@ -205,6 +212,9 @@ class _GatedFunction:
             return await value if self.is_async else value
         context = surroundings.context(signature, given)
         reply = await self._calls.send(runner, given, context, scheduler)
+        if "malformed" in reply.verdict.codes and (odd := self.parameters.unstorable(given)):
+            advice = f"If {odd} is no part of the call, say so with gated(..., ignore=[{odd!r}])."
+            reply = replace(reply, text=f"{reply.text}\n{advice}")
         return value_of(reply, surroundings.codec)
 
 
