@@ -4,6 +4,7 @@ Such a call has no position in a message, so its slot is made of what it is and 
 calls the same code has made before it. Code that runs again thus gets its stored results.
 """
 
+import asyncio
 import threading
 from abc import abstractmethod
 from collections import Counter
@@ -15,7 +16,7 @@ from dataclasses import replace
 from mnemo_agents.calls.arguments import Arguments
 from mnemo_agents.calls.host import CallContext, CallPosition, Decision, Reply, Runner, Signature
 from mnemo_agents.calls.recall import Recall
-from mnemo_agents.concurrency import Scheduler
+from mnemo_agents.concurrency import BLOCKING, Scheduler
 from mnemo_agents.gate import Gate
 from mnemo_agents.model.call import Speakers, Turn
 from mnemo_agents.model.codec import digest
@@ -54,9 +55,19 @@ class Siblings:
                 self._under_way -= 1
 
     async def ended(self, scheduler: Scheduler) -> None:
-        """Wait until none is under way."""
+        """Wait until none is under way, unless that would block the loop which they need."""
+        if scheduler is BLOCKING and _is_on_a_loop():
+            return
         while self._under_way:
             await scheduler.sleep(0.005)
+
+
+def _is_on_a_loop() -> bool:
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        return False
+    return True
 
 
 class CodeCall(CallContext):
@@ -71,9 +82,9 @@ class CodeCall(CallContext):
         self.tool = signature.name
         self.arguments = signature.own(given)
         redactor = Redactor(signature.secret_fields, self.arguments)
-        self._public = redactor.arguments(sketch(self.arguments))
+        self.public = redactor.arguments(sketch(self.arguments))
         self.siblings = siblings
-        self.occurrence = siblings.number(self.tool, self._public)
+        self.occurrence = siblings.number(self.tool, self.public)
         self._position: CallPosition | None = None
 
     def position(self) -> CallPosition:
@@ -85,14 +96,22 @@ class CodeCall(CallContext):
     def find_position(self) -> CallPosition: ...
 
     def place_in(
-        self, run: Turn, defect: Reason | None = None, *, across_threads: bool = False
+        self,
+        run: Turn,
+        defect: Reason | None = None,
+        *,
+        across_threads: bool = False,
+        place: str | None = None,
     ) -> CallPosition:
-        """Place the call in a run of code. An approval may reach it `across_threads`."""
-        likeness = [run.caller, self.tool, self._public]
+        """Place the call in a run of code. An approval may reach it `across_threads`.
+
+        `place` makes the slot in place of the run's id, where it is steadier than that.
+        """
+        likeness = [run.caller, self.tool, self.public]
         if not (across_threads or run.is_anonymous):
             likeness.append(run.thread)
         start = digest(likeness)[:12]
-        slot = start + digest([run.id, self.occurrence])[:12]
+        slot = start + digest([place or run.id, self.occurrence])[:12]
         # Each call is a turn of its own, since code sees a result before it makes its next call.
         turn = replace(run, id=f"{run.id}/{slot}", earlier=(), anchor=None)
         position = CallPosition(turn, slot, (self.tool, self.arguments), defect)

@@ -18,18 +18,26 @@ from mnemo_agents.calls import (
     CodeCall,
     ConversationCall,
     Decision,
+    Gate,
     RunningCall,
     Signature,
     present_speakers,
 )
 from mnemo_agents.calls.code_calls import Siblings, inputs_of
-from mnemo_agents.calls.recall import Recall
+from mnemo_agents.calls.recall import Question, Recall
 from mnemo_agents.hosts.langgraph import messages, private
 from mnemo_agents.hosts.langgraph.interrupts import Exchange, Questions
 from mnemo_agents.hosts.langgraph.positions import Positions, runtime_of, stream
 from mnemo_agents.model.codec import digest
 from mnemo_agents.model.data import Data
+from mnemo_agents.model.text import logger
 from mnemo_agents.model.verdict import Verdict
+
+_MAY_BE_A_RETRY = (
+    "%r is called again with the same arguments by a subgraph or a task of %r, and is taken for a "
+    "new call. If that node is being retried, LangGraph has started them anew, and the call will "
+    "RUN AGAIN. Put the retry policy on the inner node or task, or give the write a `once` key."
+)
 
 
 def context_for_code(
@@ -46,15 +54,43 @@ def context_for_code(
     if outer is not None and (marker is None or task == outer.task or not outer.context):
         return calls.inner_context(signature, given, outer)
     if marker is None:
-        return ConversationCall(calls.recall, signature, given, present_speakers())
+        speakers = present_speakers()
+        if speakers is None and signature.is_write:
+            _warn_if_context_may_be_lost(calls.gate, signature.name)
+        return ConversationCall(calls.recall, signature, given, speakers)
     with _lock:
-        run = _runs.setdefault(marker, _NodeRun())
+        # A retry has the same marker, and must number its calls from the start.
+        run = _runs.setdefault(marker, {}).setdefault(_attempt_of(config), _NodeRun())
     return NodeCall(calls.recall, signature, given, run, config, call_id, messages_key)
+
+
+def _warn_if_context_may_be_lost(gate: Gate, tool: str) -> None:
+    """Warn once of a write on a thread that a node may have started, which nothing can tell."""
+    if threading.current_thread() is threading.main_thread():
+        return
+    with _lock:
+        warned_of = _writes_without_context.setdefault(gate, set())
+        if tool in warned_of:
+            return
+        warned_of.add(tool)
+    logger.warning(
+        "%r was called on a thread that knows of no graph and no conversation, so it is a new call "
+        "in the default tenant. If a graph's node started the thread, it will RUN AGAIN whenever "
+        "the node does: use langchain_core.runnables.config.ContextThreadPoolExecutor or "
+        "asyncio.to_thread there. Outside a graph, call it inside `with conversation(...)`.",
+        tool,
+    )
 
 
 def task_of(config: RunnableConfig) -> str:
     """Name the graph's task that a config belongs to."""
     return str(private.settings(config).get("checkpoint_ns", ""))
+
+
+def _attempt_of(config: RunnableConfig) -> int:
+    """Which try of its retry policy a task is on, from 1."""
+    runtime = runtime_of(config)
+    return runtime.execution_info.node_attempt if runtime and runtime.execution_info else 1
 
 
 class _NodeRun:
@@ -68,8 +104,10 @@ class _NodeRun:
         self.exchange = Exchange()
 
 
-_runs: WeakKeyDictionary[object, _NodeRun] = WeakKeyDictionary()
+_runs: WeakKeyDictionary[object, dict[int, _NodeRun]] = WeakKeyDictionary()
+_writes_without_context: WeakKeyDictionary[Gate, set[str]] = WeakKeyDictionary()
 _lock = threading.Lock()
+_numbering = threading.Lock()
 
 
 class NodeCall(CodeCall):
@@ -89,6 +127,7 @@ class NodeCall(CodeCall):
         self.task = task_of(config)
         self.is_of_message = False
         self._run = run
+        self._is_write = signature.is_write
         self._config = config
         self._call_id = call_id
         self._fallback = present_speakers()
@@ -101,7 +140,10 @@ class NodeCall(CodeCall):
             self.is_of_message = True
             position = positions.at(index, number, fallback)
         else:
-            position = self.place_in(positions.turn_of_code(self._run_name(), fallback))
+            run = positions.turn_of_code(self._run_name(), fallback)
+            is_nested = "|" in self.task and positions.within is None
+            place = self._nested_place(run.thread) if is_nested and self._is_write else None
+            position = self.place_in(run, place=place)
         inputs = {**inputs_of(fallback.said or () if fallback else ()), **position.turn.inputs}
         turn = replace(position.turn, inputs=inputs, is_inner=positions.within is not None)
         return replace(position, turn=turn)
@@ -121,7 +163,7 @@ class NodeCall(CodeCall):
         return same[self.occurrence - 1] if self.occurrence <= len(same) else None
 
     def _run_name(self) -> str:
-        """Name the node's run, in a way that a retry, a resume and a replay all keep."""
+        """Name the node's run. A retry and a resume keep that, and so does a top node's replay."""
         with self._run.lock:
             if self._run.name is None:
                 metadata = self._config.get("metadata", {})
@@ -131,11 +173,35 @@ class NodeCall(CodeCall):
                     # The outer call's slot is steadier than its task's id.
                     start = [within.slot, *outer_tasks[1:], metadata.get("langgraph_step")]
                 elif outer_tasks:
-                    start = [*outer_tasks, metadata.get("langgraph_step")]
+                    start = [*outer_tasks, private.first_step(self._config)]
                 else:
                     start = [private.first_checkpoint(self._config)]
                 self._run.name = digest([start, place])[:24]
             return self._run.name
+
+    def _nested_place(self, thread: str) -> str:
+        """Name the place of a write in a subgraph or a task, in a way that a replay keeps.
+
+        A replay or an update gives the tasks round it new ids, and only those ids tell one branch
+        of a fan-out from another. So the place is named without them, and the runs that make this
+        very call there are numbered as they arrive. The numbers are stored, for a resume.
+        """
+        config = self._config
+        tasks = self.task.split("|")
+        nodes = [task.partition(":")[0] for task in tasks if ":" in task]
+        place = [private.first_checkpoint(config), nodes]
+        call = [self.tool, self.public, self.occurrence]
+        slot = digest([thread, private.outermost_step(config), place, call])[:24]
+        name = self._run_name()
+        with _numbering:
+            earlier = self.recall.questions(slot)
+            own = next((run for run in earlier if run.task == name), None)
+            if own is None:
+                own = Question(name, len(earlier), asker=tasks[0])
+                self.recall.add_question(slot, own)
+                if any(run.asker == own.asker for run in earlier):
+                    logger.warning(_MAY_BE_A_RETRY, self.tool, nodes[0])
+        return digest([place, own.number])
 
     def _questions(self) -> Questions:
         slot = digest([self.position().turn.thread, self._run_name()])[:24]
@@ -157,9 +223,7 @@ class NodeCall(CodeCall):
         """
         if self._call_id is not None:
             return False
-        runtime = runtime_of(self._config)
-        is_retry = runtime and runtime.execution_info and runtime.execution_info.node_attempt > 1
-        if private.has_answers(self._config) and not is_retry:
+        if private.has_answers(self._config) and _attempt_of(self._config) == 1:
             return False
         turn = self.position().turn
         run = turn if self.is_of_message else replace(turn, id=self._run_name())

@@ -2,6 +2,7 @@
 
 import asyncio
 import inspect
+import time
 from collections.abc import Callable, Container, Mapping, Sequence
 from contextlib import suppress
 from contextvars import Context
@@ -24,6 +25,7 @@ from langsmith import tracing_context
 
 from mnemo_agents.model.codec import digest
 from mnemo_agents.model.errors import MnemoError
+from mnemo_agents.model.text import logger
 
 Writes = Sequence[tuple[str, Any]]
 
@@ -61,6 +63,9 @@ REVIEWED_BATCH = "hitl_edited_tool_calls"
 
 # What a checkpointer raises that has async methods only, or that is used on its own loop.
 _NO_SYNC_METHODS = (NotImplementedError, asyncio.InvalidStateError)
+
+# How long to wait for a checkpoint that is being saved in the background.
+_SAVE_SECONDS = 2.0
 
 # How the names of the channels begin through which one node wakes another.
 _EDGES = ("branch:", "join:", TASKS)
@@ -244,7 +249,7 @@ def is_resumed(config: RunnableConfig) -> bool:
 
 
 def run_marker(config: RunnableConfig) -> object | None:
-    """An object that lives as long as one run of one task, and is new on a retry."""
+    """An object that lives as long as one run of one task, with all its retries."""
     return getattr(settings(config).get(CONFIG_KEY_SCRATCHPAD), "get_null_resume", None)
 
 
@@ -282,12 +287,20 @@ def first_checkpoint(config: RunnableConfig) -> str:
     """
     own = str(settings(config).get(CONFIG_KEY_CHECKPOINT_MAP, {}).get(""))
     saver, root = _root(config)
-    if saver is None or not is_resumed(config):
+    is_nested = "|" in settings(config).get("checkpoint_ns", "")
+    if saver is None or not (is_nested or is_resumed(config)):
         return own
     with suppress(*_NO_SYNC_METHODS):
         found = saver.get_tuple(root)
         metadata = config.get("metadata", {})
-        if found is None and (replayed := metadata.get("checkpoint_id")):
+        replayed = metadata.get("checkpoint_id")
+        if found is None and replayed and is_nested:
+            # A nested task does not know the outermost step, so it can only wait for the save.
+            deadline = time.monotonic() + _SAVE_SECONDS
+            while found is None and time.monotonic() < deadline:
+                time.sleep(0.01)
+                found = saver.get_tuple(root)
+        elif found is None and replayed:
             # A replay's own checkpoint is saved in the background, and may not be there yet.
             found = saver.get_tuple({"configurable": settings(root) | {"checkpoint_id": replayed}})
             if found and found.metadata.get("step", 0) + 2 != metadata.get("langgraph_step"):
@@ -295,7 +308,36 @@ def first_checkpoint(config: RunnableConfig) -> str:
         while found and found.parent_config and found.metadata.get("source") in ("fork", "update"):
             found = saver.get_tuple(found.parent_config)
         return str(settings(found.config)["checkpoint_id"]) if found else own
+    if is_resumed(config):
+        _warn_of_unread_checkpoints(type(saver).__name__)
     return own
+
+
+def first_step(config: RunnableConfig) -> int:
+    """The step of a subgraph's task, less one for each replay or update that has moved it."""
+    step: int = config.get("metadata", {}).get("langgraph_step", 0)
+    saver, root = _root(config)
+    space = settings(config)["checkpoint_ns"].rpartition("|")[0]
+    checkpoint = settings(config).get(CONFIG_KEY_CHECKPOINT_MAP, {}).get(space)
+    if saver is None or checkpoint is None:
+        return step
+    with suppress(*_NO_SYNC_METHODS):
+        place = settings(root) | {"checkpoint_ns": space, "checkpoint_id": checkpoint}
+        found = saver.get_tuple({"configurable": place})
+        while found and found.parent_config and found.metadata.get("source") in ("fork", "update"):
+            found = saver.get_tuple(found.parent_config)
+            step -= 1
+    return step
+
+
+@cache
+def _warn_of_unread_checkpoints(saver: str) -> None:
+    logger.warning(
+        "A gated call cannot read the checkpoints of %s, so after a replay or update_state it is "
+        "taken for a new call, and will RUN AGAIN. In an async node, await an async function or "
+        "use asyncio.to_thread, and use a checkpointer that has sync methods too.",
+        saver,
+    )
 
 
 def forget_spent_answer(config: RunnableConfig) -> None:
