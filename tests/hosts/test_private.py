@@ -1,7 +1,9 @@
 """A LangGraph whose private names have changed never runs a tool ungated."""
 
 import inspect
+import runpy
 import textwrap
+from importlib import import_module
 
 import pytest
 from langchain_core.tools import BaseTool, StructuredTool
@@ -36,12 +38,14 @@ def test_the_tool_nodes_own_methods_may_be_renamed(node_host, shop, open_gate, m
         lambda patch: patch.setattr(state, "_CHANNEL_BRANCH_TO", "edge:to:{}"),
         lambda patch: patch.setattr(private, "CONFIG_KEY_SCRATCHPAD", "__moved"),
         lambda patch: patch.setattr(private, "CONFIG_KEY_READ", "__moved"),
+        lambda patch: patch.setattr(private, "_id_of_interrupt", lambda *_: "another"),
+        lambda patch: patch.setattr(private, "is_sent", lambda _: False),
         lambda patch: patch.delattr(BaseTool, "_to_args_and_kwargs"),
         lambda patch: patch.setattr(
             StructuredTool, "run", lambda tool, given, **_: tool.func(**given)
         ),
     ],
-    ids=["edges", "scratchpad", "state", "parsing", "running"],
+    ids=["edges", "scratchpad", "state", "interrupts", "sends", "parsing", "running"],
 )
 def test_any_other_change_is_an_error_when_the_gate_is_built(shop, open_gate, monkeypatch, change):
     gate = open_gate(shop.policy())
@@ -50,3 +54,18 @@ def test_any_other_change_is_an_error_when_the_gate_is_built(shop, open_gate, mo
     for build in (lambda: GateNode(gate, shop.tools), lambda: GateMiddleware(gate)):
         with pytest.raises(MnemoError, match=r"cannot work with langgraph .* Install the versions"):
             build()
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("langgraph.errors", "is_invalid_resume"),
+        ("langgraph.types", "_interrupt_id"),
+        ("langgraph._internal._constants", "CONFIG_KEY_READ_STATE"),
+    ],
+)
+def test_a_later_release_that_drops_a_name_is_not_taken_for_an_old_one(monkeypatch, module, name):
+    monkeypatch.setattr("importlib.metadata.version", lambda package: "1.99.0rc1")
+    monkeypatch.delattr(import_module(module), name, raising=False)
+    with pytest.raises(MnemoError, match=r"cannot work with langgraph 1\.99.*ImportError"):
+        runpy.run_path(private.__file__)

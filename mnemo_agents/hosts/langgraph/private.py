@@ -1,7 +1,12 @@
-"""Every private name of LangGraph and LangChain that the gate uses. `check` tries them out."""
+"""Every private name of LangGraph and LangChain that the gate uses. `check` tries them out.
+
+The differences between their releases are here too. The release's number chooses between two ways,
+and never a failed import, so that a name which a later release drops is an error.
+"""
 
 import asyncio
 import inspect
+import re
 import time
 from collections.abc import Callable, Container, Mapping, Sequence
 from contextlib import suppress
@@ -20,7 +25,7 @@ from langgraph.checkpoint.base import BaseCheckpointSaver
 from langgraph.checkpoint.memory import InMemorySaver
 from langgraph.errors import GraphInterrupt
 from langgraph.graph import START, MessagesState, StateGraph
-from langgraph.types import Interrupt
+from langgraph.types import Interrupt, Send, interrupt
 from langsmith import tracing_context
 
 from mnemo_agents.model.codec import digest
@@ -28,6 +33,14 @@ from mnemo_agents.model.errors import MnemoError
 from mnemo_agents.model.text import logger
 
 Writes = Sequence[tuple[str, Any]]
+
+
+def release_of(package: str) -> tuple[int, ...]:
+    """The installed release of a package, such as `(1, 2, 7)`."""
+    return tuple(int(number) for number in re.findall(r"\d+", version(package))[:3])
+
+
+_LANGGRAPH = release_of("langgraph")
 
 
 def _unsupported(error: Exception) -> MnemoError:
@@ -44,21 +57,27 @@ try:
         CONFIG_KEY_CHECKPOINT_MAP,
         CONFIG_KEY_CHECKPOINTER,
         CONFIG_KEY_READ,
-        CONFIG_KEY_READ_STATE,
         CONFIG_KEY_RESUMING,
         CONFIG_KEY_SCRATCHPAD,
         CONFIG_KEY_SEND,
         NULL_TASK_ID,
+        PUSH,
         RESUME,
         TASKS,
     )
     from langgraph.prebuilt.tool_node import ToolNode, _get_all_injected_args
-    from langgraph.types import _interrupt_id
+
+    if _LANGGRAPH >= (1, 2, 15):
+        from langgraph.errors import is_invalid_resume
+    if _LANGGRAPH >= (1, 2, 20):
+        from langgraph.types import _interrupt_id
+    if _LANGGRAPH >= (1, 2, 23):
+        from langgraph._internal._constants import CONFIG_KEY_READ_STATE
 except ImportError as missing:
     raise _unsupported(missing) from None
 
-# What `HumanInTheLoopMiddleware` writes once a batch is answered: the edited calls, by id. If it is
-# renamed, no review is recognized, and the gate asks for itself.
+# What `HumanInTheLoopMiddleware` writes once a batch is answered: the edited calls, by id. Before
+# langchain 1.4.2, or if it is renamed, no such review is recognized, and the gate asks for itself.
 REVIEWED_BATCH = "hitl_edited_tool_calls"
 
 # What a checkpointer raises that has async methods only, or that is used on its own loop.
@@ -74,7 +93,8 @@ _EDGES = ("branch:", "join:", TASKS)
 @cache
 def check() -> None:
     """Run a small graph and a small tool through this module, and raise if either misbehaves."""
-    message, works = AIMessage("", id="m"), {"edges": True, "tool bodies": False}
+    message = AIMessage("", id="m")
+    works = {"edges": True, "sends": False, "interrupts": False, "tool bodies": False}
 
     def probe(state: MessagesState, config: RunnableConfig) -> None:
         SharedTask(config, 2).separate(copy(config), 0)
@@ -84,9 +104,18 @@ def check() -> None:
         works["state"] = bool(state_of(config)) and replaces_by_id(config, "messages", message)
         follow_no_edge(config)
 
+    def sent(state: MessagesState, config: RunnableConfig) -> None:
+        works["sends"] = is_sent(config) and bool(state_of(config))
+        expected = next_interrupt(config, "?")
+        try:
+            interrupt("?")
+        except GraphInterrupt as raised:
+            works["interrupts"] = expected is not None and expected[1].args == raised.args
+
     def run() -> None:
         steps: Any = [("probe", probe), ("never", lambda _: works.update(edges=False))]
         builder: Any = StateGraph(MessagesState).add_sequence(steps).add_edge(START, "probe")
+        builder.add_node("sent", sent).add_conditional_edges(START, lambda _: Send("sent", {}))
         graph, config = builder.compile(InMemorySaver()), {"thread_id": "t", "tenant": "t"}
         graph.invoke({"messages": [message]}, {"configurable": config}, durability="sync")
         tool = StructuredTool.from_function(lambda n: n, name="probe", description="A probe.")
@@ -191,7 +220,8 @@ def outermost_step(config: RunnableConfig) -> str | None:
 
 def state_of(config: RunnableConfig) -> Any:
     """Read the state, as a `ToolNode` does for a call that came alone."""
-    if read_state := settings(config).get(CONFIG_KEY_READ_STATE):
+    # Before langgraph 1.2.23, a task that a `Send` started has no reader of its own.
+    if _LANGGRAPH >= (1, 2, 23) and (read_state := settings(config).get(CONFIG_KEY_READ_STATE)):
         return read_state()
     read = settings(config).get(CONFIG_KEY_READ)
     return read(list(read.args[1]), True) if read else ()
@@ -276,8 +306,22 @@ def next_interrupt(config: RunnableConfig, question: object) -> tuple[int, Graph
         return None
     if pad.resume:
         send(config, [(RESUME, pad.resume)])
-    name = _interrupt_id(settings(config)["checkpoint_ns"], len(pad.resume))
+    name = _id_of_interrupt(settings(config)["checkpoint_ns"], len(pad.resume))
     return len(pad.resume), GraphInterrupt((Interrupt(question, name),))
+
+
+def _id_of_interrupt(namespace: str, number: int) -> str:
+    """The id by which a resume addresses the interrupt of this number, in a task's namespace."""
+    if _LANGGRAPH >= (1, 2, 20):
+        return _interrupt_id(namespace, number)
+    # Before langgraph 1.2.20, all the interrupts of a task have one id.
+    return Interrupt.from_ns(None, namespace).id
+
+
+def is_invalid_answer(error: BaseException) -> bool:
+    """Whether `interrupt` raised this because an answer did not fit its `response_schema`."""
+    # Before langgraph 1.2.15, nothing tells that error from any other of the tool's.
+    return _LANGGRAPH >= (1, 2, 15) and is_invalid_resume(error)
 
 
 def first_checkpoint(config: RunnableConfig) -> str:
@@ -394,7 +438,11 @@ def replaces_by_id(config: RunnableConfig, key: str, message: BaseMessage) -> bo
 
 def is_sent(config: RunnableConfig) -> bool:
     """Whether a `Send` started this task."""
-    return settings(config).get(CONFIG_KEY_READ_STATE) is not None
+    if _LANGGRAPH >= (1, 2, 23):
+        return settings(config).get(CONFIG_KEY_READ_STATE) is not None
+    # Before langgraph 1.2.23, only its path tells. That of a functional task ends in True.
+    path = config.get("metadata", {}).get("langgraph_path", ())
+    return len(path) == 3 and path[0] == PUSH and path[2] is False
 
 
 def has_edges(config: RunnableConfig) -> bool:
@@ -470,10 +518,9 @@ class SharedTask:
         if self._pad.resume:
             self._settings[CONFIG_KEY_SEND]([(RESUME, self._pad.resume)])
         space = self._settings["checkpoint_ns"]
-        ids = {_interrupt_id(space, len(self._own[asker])): _interrupt_id(space, self.next_number)}
+        calls_id = _id_of_interrupt(space, len(self._own[asker]))
+        tasks_id = _id_of_interrupt(space, self.next_number)
+        # `replace` keeps the `response_schema` that an interrupt has from langgraph 1.2.12 on.
         return GraphInterrupt(
-            [
-                Interrupt(i.value, ids.get(i.id, i.id), response_schema=i.response_schema)
-                for i in raised.args[0]
-            ]
+            [replace(one, id=tasks_id) if one.id == calls_id else one for one in raised.args[0]]
         )

@@ -11,7 +11,7 @@ from langchain_core.messages import ToolCall
 from langchain_core.runnables import RunnableConfig
 from langchain_core.tools import BaseTool, StructuredTool, Tool, ToolException
 from langchain_core.tools import tool as as_tool
-from langgraph.errors import GraphBubbleUp, ParentCommand, is_invalid_resume
+from langgraph.errors import GraphBubbleUp, ParentCommand
 from pydantic import BaseModel, ValidationError
 
 from mnemo_agents.calls import Calls, JsonSchema, Parsed, Returned, RunningCall, ToolOutcome, fields
@@ -214,7 +214,7 @@ def outcome_of_error(error: BaseException) -> ToolOutcome:
     if isinstance(error, ParentCommand):
         # A graph inside the tool has ended by handing control to its parent.
         return ToolOutcome("done", raised=error, escapes=True)
-    if isinstance(error, GraphBubbleUp) or is_invalid_resume(error):
+    if isinstance(error, GraphBubbleUp) or private.is_invalid_answer(error):
         return ToolOutcome("paused", raised=error, escapes=True)
     # A call inside the tool was refused, for a reason that the model may hear.
     text = str(error) if isinstance(error, CallRejected) else None
