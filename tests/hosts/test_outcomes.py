@@ -1,7 +1,8 @@
 """A tool's outcome, in each form, and beside middleware that handles errors."""
 
 import pytest
-from langchain.agents.middleware import ToolErrorMiddleware, ToolRetryMiddleware
+from langchain.agents import middleware
+from langchain.agents.middleware import ToolRetryMiddleware
 from langchain.tools import ToolRuntime
 from langchain_core.messages import ToolMessage
 from langchain_core.tools import ToolException, tool
@@ -10,6 +11,7 @@ from langgraph.types import Command, Overwrite
 
 from mnemo_agents import answer_open_calls
 from tests.support.agents import answers, call, decide, placing, says
+from tests.support.releases import needs_error_middleware
 from tests.support.shop import shop_policy
 
 
@@ -37,11 +39,14 @@ class TestErrorMiddleware:
     @pytest.mark.parametrize(
         ("kind", "status"), [(OSError, "in_doubt"), (Declined, "failed"), (ToolException, "failed")]
     )
+    @needs_error_middleware
     def test_it_hides_an_exceptions_text_but_not_a_doubt(
         self, middleware_host, shop, open_gate, stored, side, kind, status
     ):
         shop.then = failing(kind("password=hunter2"))
-        hiding = ToolErrorMiddleware(lambda e, _: "Oops." if isinstance(e, kind) else None)
+        hiding = middleware.ToolErrorMiddleware(
+            lambda e, _: "Oops." if isinstance(e, kind) else None
+        )
         gate = open_gate(shop.policy(fails=Declined))
         agent = middleware_host(gate, shop.tools, [placing("1")], **{side: [hiding]})
         (answer,) = answers(agent.run())
@@ -169,9 +174,12 @@ class Refused(Exception):
         (Refused(503), "code"),
     ],
 )
+@needs_error_middleware
 def test_middleware_sees_the_fields_of_an_exception(middleware_host, shop, open_gate, error, field):
     shop.then = failing(error)
-    telling = ToolErrorMiddleware(lambda seen, request: f"It says {getattr(seen, field, None)}.")
+    telling = middleware.ToolErrorMiddleware(
+        lambda seen, request: f"It says {getattr(seen, field, None)}."
+    )
     gate = open_gate(shop.policy(fails=type(error)))
     state = middleware_host(gate, shop.tools, [placing("1")], before=[telling]).run()
     assert answers(state)[0].content == f"It says {getattr(error, field)}."

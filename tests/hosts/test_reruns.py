@@ -20,6 +20,7 @@ from pydantic import BaseModel
 
 from mnemo_agents import GateNode
 from tests.support.agents import answers, call, calls_in, check_history, placing, says
+from tests.support.releases import GIVES_TOOL_MESSAGES_IDS
 from tests.support.shop import codes, shop_policy
 
 
@@ -116,6 +117,9 @@ def test_a_rerun_gets_the_very_message_unless_it_is_past_the_limit(open_gate, de
     builder = StateGraph(MessagesState).add_node("tools", GateNode(open_gate(None), [pay]))
     graph, state = builder.add_edge(START, "tools").compile(), {"messages": [says(call("pay"))]}
     first, again = (graph.invoke(state)["messages"][-1] for _ in range(2))
+    if not GIVES_TOOL_MESSAGES_IDS:
+        # The tool's message had none, so the graph has made one up in each run.
+        again.id = first.id
 
     assert ledger == ["paid"]
     assert (again.content, again.status, again == first) == ("Paid.", "success", is_kept)

@@ -7,8 +7,7 @@ import time
 import pytest
 from deepagents import create_deep_agent
 from deepagents.middleware.subagents import GENERAL_PURPOSE_SUBAGENT
-from langchain.agents import create_agent
-from langchain.agents.middleware import ToolErrorMiddleware
+from langchain.agents import create_agent, middleware
 from langgraph.checkpoint.memory import InMemorySaver
 from langgraph.errors import GraphRecursionError
 from langgraph.graph import START, MessagesState, StateGraph
@@ -30,6 +29,7 @@ from tests.support.agents import (
     placing,
     says,
 )
+from tests.support.releases import needs_error_middleware
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:The policy has no binding", "ignore:create_react_agent"
@@ -82,8 +82,9 @@ def test_an_ungated_subagent_is_stopped_before_its_effect(deep, shop, open_gate,
     assert (shop.ledger, agent.model.heard[-1][-1].content) == ([], "found x")
 
 
+@needs_error_middleware
 def test_error_middleware_cannot_hide_that_a_subagent_has_no_gate(deep, shop, open_gate):
-    hiding = ToolErrorMiddleware(lambda error, request: "Oops.")
+    hiding = middleware.ToolErrorMiddleware(lambda error, request: "Oops.")
     agent = deep(open_gate(delegating(shop)), shop.tools, [DELEGATING, placing("1")], more=[hiding])
     with pytest.raises(MnemoError, match="no gate stands"):
         agent.run()

@@ -15,8 +15,10 @@ from langgraph.types import Command
 from pydantic import Field
 
 from mnemo_agents import Escalate, MnemoError, PlanNode, Policy
+from mnemo_agents.hosts.langgraph import private
 from mnemo_agents.testing import FixedClock, throwaway_gate
 from tests.support.agents import answers, asked, call, calls_in, decide, placing, says
+from tests.support.releases import needs_review_modes, needs_review_records
 from tests.support.shop import place, step
 
 
@@ -154,12 +156,19 @@ def test_a_plan_that_is_approved_from_outside_is_not_planned_again(gate):
 
 
 @pytest.mark.parametrize("is_before", [True, False])
-@pytest.mark.parametrize("mode", ["batched", "per_call"])
+@pytest.mark.parametrize(
+    "mode",
+    [
+        pytest.param("batched", marks=needs_review_records),
+        pytest.param("per_call", marks=needs_review_modes),
+    ],
+)
 @pytest.mark.parametrize("amount", [30, 60])
 def test_human_in_the_loop_middleware_and_the_gate_ask_once(
     middleware_host, shop, gate, is_before, mode, amount
 ):
-    review = HumanInTheLoopMiddleware({"place_order": True}, interrupt_mode=mode)
+    options = {} if mode == "batched" else {"interrupt_mode": mode}
+    review = HumanInTheLoopMiddleware({"place_order": True}, **options)
     where = {"before" if is_before else "after": [review]}
     agent = middleware_host(gate, shop.tools, [placing("1", 30)], **where)
     edit = {"name": "place_order", "args": {"order_id": "1", "amount": amount}}
@@ -168,6 +177,20 @@ def test_human_in_the_loop_middleware_and_the_gate_ask_once(
     state = agent.run(Command(resume={"decisions": [answer]} if mode == "batched" else answer))
 
     assert ("__interrupt__" in state, shop.ledger) == (False, [("place", "1", amount)])
+
+
+@pytest.mark.parametrize(("answer", "ledger"), [("approve", [("place", "1", 30)]), ("reject", [])])
+def test_the_gate_asks_too_where_the_other_reviewer_leaves_no_record(
+    middleware_host, shop, gate, monkeypatch, answer, ledger
+):
+    monkeypatch.setattr(private, "REVIEWED_BATCH", "a_key_that_nothing_writes")
+    review = HumanInTheLoopMiddleware({"place_order": True})
+    agent = middleware_host(gate, shop.tools, [placing("1", 30)], before=[review])
+    agent.run()
+    assert (asked(agent.run(decide("approve")))["amount"], shop.ledger) == (30, [])
+
+    state = agent.run(decide(answer))
+    assert ("__interrupt__" in state, shop.ledger) == (False, ledger)
 
 
 def test_the_gate_asks_about_a_call_that_the_other_reviewer_passed_over(

@@ -9,6 +9,7 @@ from langchain.agents.middleware import HumanInTheLoopMiddleware, after_model
 from mnemo_agents import Escalate, Log, MnemoError
 from mnemo_agents.testing import FixedClock
 from tests.support.agents import answers, asked, decide, placing, says
+from tests.support.releases import RECORDS_REVIEWS, needs_review_records
 from tests.support.shop import place
 
 
@@ -157,9 +158,14 @@ class TestTheOtherReviewer:
         agent = middleware_host(gate, shop.tools, script, before=others)
         agent.run()
         state = agent.run(decide("approve"))
+        approver = "HumanInTheLoopMiddleware"
+        if not RECORDS_REVIEWS:
+            assert (asked(state)["order_id"], shop.ledger) == ("1", [])
+            approver = "ann"
+            state = agent.run(decide("approve", by=approver))
 
         assert (asked(state)["order_id"], shop.ledger) == ("2", [("place", "1", 10)])
-        assert self.approvers(stored()) == ["HumanInTheLoopMiddleware"]
+        assert self.approvers(stored()) == [approver]
 
     def test_a_call_that_was_changed_after_it(self, middleware_host, shop, gate, stored):
         @after_model
@@ -194,6 +200,7 @@ class TestTheOtherReviewer:
         assert "__interrupt__" in state
         assert "2" not in [order for _, order, _ in shop.ledger]
 
+    @needs_review_records
     def test_the_only_call_that_its_condition_could_choose(self, middleware_host, shop, gate):
         settings = {"allowed_decisions": ["approve"], "when": lambda request: True}
         others = [HumanInTheLoopMiddleware({"place_order": settings})]

@@ -27,6 +27,7 @@ from mnemo_agents import Gate, GateNode, Policy, PolicyError
 from mnemo_agents.hosts.langgraph.messages import spoken
 from mnemo_agents.rules.tokens import Search
 from mnemo_agents.testing import call, run_calls, throwaway_gate
+from tests.support.releases import needs_aliased_arguments
 
 
 class Till:
@@ -171,6 +172,7 @@ def test_a_limit_on_a_nested_alias_is_a_mistake():
         GateNode(throwaway_gate(limited("cards.cardId")), [Till(NESTED[0][0]).tool])
 
 
+@needs_aliased_arguments
 def test_a_limit_and_a_business_key_hold_for_a_value_sent_under_an_alias():
     sent = [{"cardId": "4"}] * 2
     amounts = Till(card_id=(int, Field(alias="cardId")))
