@@ -3,7 +3,8 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile -c constraints.txt
 FLOOR_TESTS := tests/calls tests/cli tests/gate tests/pilot tests/replay tests/store tests/temporal \
 	tests/service tests/people tests/rules/test_checks.py -k "not schemathesis and not framework" \
-	tests/hosts/test_proxy.py tests/hosts/test_calls.py tests/hosts/test_interrupts.py
+	tests/hosts/test_proxy.py tests/hosts/test_calls.py tests/hosts/test_interrupts.py \
+	tests/hosts/test_private.py tests/hosts/test_reruns.py tests/hosts/test_outcomes.py
 
 # Container images often set this. Each process that a test starts would then compile LangChain anew.
 unexport PYTHONDONTWRITEBYTECODE
