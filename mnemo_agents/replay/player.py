@@ -3,16 +3,17 @@
 The gate is in shadow, and the recorded results stand in for the tools.
 """
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from langchain_core.messages import AIMessage, AnyMessage, HumanMessage
-from langchain_core.runnables import RunnableConfig, ensure_config
+from langchain_core.runnables import RunnableConfig
 from langchain_core.tools import BaseTool, StructuredTool, ToolException
 from langgraph.graph import START, MessagesState, StateGraph
 from langgraph.prebuilt import ToolNode
+from langgraph.prebuilt.tool_node import ToolCallRequest
 from pydantic import BaseModel, ValidationError
 
 from mnemo_agents.application import Application
@@ -49,23 +50,28 @@ class Player:
     def __init__(self, application: Application, gate: Gate, called: Collection[str]) -> None:
         # The calls of the turn that is being played, by the ids that they are sent with.
         self._recorded: dict[str, RecordedCall] = {}
+        # The id of the one among them that is going through the gate.
+        self._playing = ""
         # A store that is used again must not find this run's conversations in it already.
         self._run = new_id()[-6:]
         tools = list(self._stand_ins(application, called))
         if not application.tools:
             # A name in the policy may fit a tool that these recordings never call.
             committer_of(gate).hosts_awaiting_tools.add(self)
-        node = GateNode(gate, tools, max_rejections=None, handle_tool_errors=False)
+        gated = GateNode(
+            gate, tools, max_rejections=None, handle_tool_errors=False, wrap_tool_call=self._noting
+        )
+        # One call at a time, so that the verdicts do not depend on a race. The limit is the
+        # node's, since langgraph 1.2 can hang when it streams a whole graph on one thread.
+        node = gated.with_config(max_concurrency=1)
         builder = StateGraph(MessagesState).add_node("tools", node).add_edge(START, "tools")
         self._graph = builder.compile()
 
     def play(self, number: int, conversation: Conversation) -> Iterator[ReplayedCall]:
         """Play one conversation in a tenant of its own, and yield the verdict on each call."""
         tenant = f"replay-{self._run}-{number}"
-        # One call at a time, so that the verdicts do not depend on a race.
         config = RunnableConfig(
-            configurable={"thread_id": tenant, "tenant": tenant, "caller": CALLER},
-            max_concurrency=1,
+            configurable={"thread_id": tenant, "tenant": tenant, "caller": CALLER}
         )
         history: list[AnyMessage] = []
         played = 0
@@ -90,6 +96,11 @@ class Player:
                 )
             played += len(turn.calls)
 
+    def _noting(self, request: ToolCallRequest, execute: Callable[[ToolCallRequest], Any]) -> Any:
+        """Run a call, and note its id so that its stand-in finds the recorded result."""
+        self._playing = str(request.tool_call["id"])
+        return execute(request)
+
     def _model_message(self, turn: RecordedTurn, message_id: str) -> AIMessage:
         """Rebuild the message in which the model made this turn's calls."""
         valid = []
@@ -112,7 +123,7 @@ class Player:
         """Yield a tool for each one that the policy binds, which returns what was recorded."""
 
         def recorded_result(*_: object, **__: object) -> str | None:
-            call = self._recorded[ensure_config()["metadata"]["lc_tool_call_id"]]
+            call = self._recorded[self._playing]
             if call.is_error:
                 raise ToolException(call.result)
             return call.result
