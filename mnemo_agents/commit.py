@@ -80,8 +80,9 @@ class Transaction:
         self.claims: dict[str, Effect] = {}
 
     def admit(self, request: Request, owner: str = "", *, may_wait: bool = False) -> Verdict:
-        """Judge a request and append the verdict, in the paper's eight steps.
+        """Judge a request and append the verdict, in eight steps.
 
+        They are numbered as in the paper on Agentic Transaction Processing that the README cites.
         Step 1, parsing, has made `request`. A call's effect is claimed for `owner`. If it
         `may_wait`, a verdict that depends on a running tool raises `Busy` and appends nothing.
         """

@@ -156,11 +156,11 @@ def _switch_off(sabotage: Collection[str]) -> None:
 
         def admit_and_run(
             request: Any, owner: str, progress: Any, transaction: Any
-        ) -> admission.Admission:
+        ) -> admission.JudgedCall:
             found = admit(request, owner, progress, transaction)
             if found.effect is None:
                 return found
-            return admission.Admission(
+            return admission.JudgedCall(
                 request, found.verdict, Claim(request, request.binding, found.effect, owner)
             )
 

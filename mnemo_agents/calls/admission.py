@@ -23,7 +23,7 @@ from mnemo_agents.store.reader import Reader
 
 
 @dataclass(frozen=True, slots=True)
-class Admission:
+class JudgedCall:
     """A call's verdict, and what follows from it.
 
     Attributes:
@@ -43,7 +43,7 @@ class Admission:
 
 def admit_reviewed(
     committer: Committer, review: approval.Review, context: CallContext, progress: Progress
-) -> tuple[Arguments, Admission]:
+) -> tuple[Arguments, JudgedCall]:
     """Admit a call. If it is escalated, and a person has approved it already, admit it again."""
     arguments, admission = _admit_latest_try(committer, review.arguments, context, progress)
     verdict = admission.verdict
@@ -58,7 +58,7 @@ def admit_reviewed(
 
 def _admit_latest_try(
     committer: Committer, arguments: Arguments, context: CallContext, progress: Progress
-) -> tuple[Arguments, Admission]:
+) -> tuple[Arguments, JudgedCall]:
     """A retry after a definite failure is a call of its own. A node that runs again follows it."""
     while True:
         admission = admit(committer, arguments.call, progress)
@@ -78,7 +78,7 @@ def _admit_latest_try(
             return arguments, admission
 
 
-def admit(committer: Committer, call: Call, progress: Progress) -> Admission:
+def admit(committer: Committer, call: Call, progress: Progress) -> JudgedCall:
     """Admit a call and claim its effect. It raises `Busy` or `Unloaded` if that must wait."""
     request = for_call(call, committer.constraints(), acting_for.get())
     if call.turn.is_inner:
@@ -87,7 +87,9 @@ def admit(committer: Committer, call: Call, progress: Progress) -> Admission:
     return committer.try_write(work, progress.loaded, request)
 
 
-def _admit(request: Request, owner: str, progress: Progress, transaction: Transaction) -> Admission:
+def _admit(
+    request: Request, owner: str, progress: Progress, transaction: Transaction
+) -> JudgedCall:
     reader = transaction.reader(request.tenant)
     for effect_id in progress.waited_for:
         if request.call and _has_just_made(request.call, effect_id, reader):
@@ -95,16 +97,16 @@ def _admit(request: Request, owner: str, progress: Progress, transaction: Transa
     verdict = transaction.admit(request, owner, may_wait=progress.may_wait)
     binding = request.binding
     if verdict.outcome != "admitted" or binding is None:
-        return Admission(request, verdict)
+        return JudgedCall(request, verdict)
     if subject := subject_of_read(request):
         found = reader.projection(subject)
         initial = transaction.constraints.machines[machine_of(subject)].initial
         seen = Snapshot.of(found.entity if found else Entity(subject, initial))
-        return Admission(request, verdict, subject=(subject, seen))
+        return JudgedCall(request, verdict, subject=(subject, seen))
 
-    def claimed(effect: Effect) -> Admission:
+    def claimed(effect: Effect) -> JudgedCall:
         claim = Claim(request, binding, effect, owner, doubted=effect.attempts > 1)
-        return Admission(request, verdict, claim)
+        return JudgedCall(request, verdict, claim)
 
     if staged := transaction.claims.get(owner):
         return claimed(staged)
@@ -113,7 +115,7 @@ def _admit(request: Request, owner: str, progress: Progress, transaction: Transa
     earlier_id = effect_id_of(verdict)
     effect = reader.effect(earlier_id) if earlier_id else None
     if effect is None:
-        return Admission(request, verdict)
+        return JudgedCall(request, verdict)
     if effect.status == "running" and reader.effect_owner(effect.id) == owner:
         # This run took it over, in a commit whose answer was lost.
         return claimed(effect)
@@ -121,7 +123,7 @@ def _admit(request: Request, owner: str, progress: Progress, transaction: Transa
         raise Busy([effect], is_own=True)
     if effect.status == "paused" or (effect.status == "in_doubt" and binding.idempotent):
         return claimed(transaction.claim(effect, owner))
-    return Admission(request, verdict, effect=effect, kept=reader.effect_output(effect.id))
+    return JudgedCall(request, verdict, effect=effect, kept=reader.effect_output(effect.id))
 
 
 def _has_just_made(call: Call, effect_id: str, reader: Reader) -> bool:

@@ -17,7 +17,7 @@ from functools import partial
 from mnemo_agents.admission import loading, notes
 from mnemo_agents.admission.parsing import for_result, malformed, unknown_tool
 from mnemo_agents.calls import approval, replies, secrets
-from mnemo_agents.calls.admission import Admission, admit, admit_reviewed
+from mnemo_agents.calls.admission import JudgedCall, admit, admit_reviewed
 from mnemo_agents.calls.arguments import Arguments, unrunnable
 from mnemo_agents.calls.code_calls import CodeCall, InnerCall, RunningCall
 from mnemo_agents.calls.host import CallContext, CallPosition, Reply, Runner, Signature
@@ -56,7 +56,7 @@ class Begun:
     """
 
     arguments: Arguments
-    admission: Admission
+    admission: JudgedCall
     context: CallContext
     running: RunningCall
     effect_run: EffectRun | None

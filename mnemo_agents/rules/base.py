@@ -43,7 +43,7 @@ class Admission(Protocol):
     """What one rule may use of the admitting transaction, while it judges one call.
 
     Attributes:
-        now: The time by the gate's clock.
+        now: The time by the gate's clock: in UTC, unless that clock has an offset of its own.
         seen: What the rule has looked at. Whatever it puts here is stored, without secrets, in
             `Verdict.saw`, and `mnemo why` shows it.
         choices: The part of the arguments that the model chose, if the rule `needs_choices`. It

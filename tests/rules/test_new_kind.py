@@ -186,7 +186,8 @@ def test_a_kind_that_cannot_judge_is_refused_when_it_is_declared():
 
 def test_only_the_builder_imports_a_kind():
     root = Path(mnemo_agents.__file__).parent
-    a_kind = re.compile(r"mnemo_agents\.rules(\.| import .*)(check|limit|sourced)\b")
+    kinds = [path.stem for path in root.glob("rules/*.py") if "(CallRule):" in path.read_text()]
+    a_kind = re.compile(rf"mnemo_agents\.rules(\.| import .*)({'|'.join(kinds)})\b")
     importers = [path for path in root.rglob("*.py") if a_kind.search(path.read_text())]
 
     assert importers == [root / "policy" / "policy.py"]
