@@ -6,7 +6,7 @@ from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import replace
 from datetime import UTC, datetime, timezone
-from functools import partial
+from functools import cached_property, partial
 from typing import TypeVar
 from weakref import WeakSet
 
@@ -40,10 +40,10 @@ from mnemo_agents.model.data import Data
 from mnemo_agents.model.effect import Effect, Report
 from mnemo_agents.model.errors import Malformed, PolicyError
 from mnemo_agents.model.instruments import trace_verdicts
-from mnemo_agents.model.names import name_or_none
+from mnemo_agents.model.names import machine_of, name_or_none
 from mnemo_agents.model.verdict import SAME_CALL, Reason, Verdict
 from mnemo_agents.policy.constraints import Constraints
-from mnemo_agents.store import agenda, reader, writer
+from mnemo_agents.store import agenda, foresight, reader, writer
 from mnemo_agents.store.reader import Reader
 from mnemo_agents.store.session import Session
 from mnemo_agents.store.store import Store
@@ -73,22 +73,30 @@ class Transaction:
         self._shadow = committer.shadow
         self._ungated = committer.ungated
         self.constraints = committer.constraints()
-        self.now = committer.now()
+        self._clock = committer.now
         self.loaded = loaded
         self.verdicts: list[Verdict] = []
         # The effects that it has staged and claimed at once, by their owner.
         self.claims: dict[str, Effect] = {}
 
-    def admit(self, request: Request, owner: str = "", *, may_wait: bool = False) -> Verdict:
+    @cached_property
+    def now(self) -> datetime:
+        """Its one reading of the clock, taken once its first locks have been waited for."""
+        return self._clock()
+
+    def admit(
+        self, request: Request, owner: str = "", *, may_wait: bool = False, is_last: bool = False
+    ) -> Verdict:
         """Judge a request and append the verdict, in eight steps.
 
         They are numbered as in the paper on Agentic Transaction Processing that the README cites.
         Step 1, parsing, has made `request`. A call's effect is claimed for `owner`. If it
-        `may_wait`, a verdict that depends on a running tool raises `Busy` and appends nothing.
+        `may_wait`, a verdict that depends on a running tool raises `Busy` and appends nothing. If
+        it `is_last`, the transaction may be committed with it, and must write nothing more.
         """
         reasons: list[Reason] = [*request.problems]
+        self._foresee(request)
         draft, source = self._draft(request)
-        source.peeked, self._session.peeked = self._session.peeked, None
         if request.turn and not request.turn.agent and self.constraints.hears_the_user:
             writer.keep(source, notes.of_user(request.turn, source, self.constraints))
 
@@ -134,7 +142,7 @@ class Transaction:
             reasons = decision.shadowed(reasons, draft, everything=self._ungated)
 
         # 8. Append the records and stage the effects, or else store the rejection.
-        return self._append(source, decision.decide(draft, reasons, owner))
+        return self._append(source, decision.decide(draft, reasons, owner), is_last=is_last)
 
     def remedy(self, request: Request, mandate: Mandate, *, may_wait: bool = False) -> Verdict:
         """Admit a continuation's remedy, and move its contract on in the same commit."""
@@ -182,6 +190,7 @@ class Transaction:
         self, request: Request, began: Moment | None = None, *, own: bool = False
     ) -> Verdict:
         """Admit observations: from outside, from a read that `began` then, or a write's `own`."""
+        self._foresee(request)
         draft, source = self._draft(request)
         for observation in request.observations:
             event = observation.event_id
@@ -192,17 +201,24 @@ class Transaction:
                 return self._append(source, decision.decide(draft, [reason]))
         return self._append(source, inbox.judge_observations(draft, began, own=own))
 
-    def report(self, effect: Effect, report: Report, call: Call | None = None) -> Verdict:
+    def expect_outcome(self, effect: Effect) -> None:
+        """Say that it begins with an effect's outcome, so that all which that reads is fetched."""
+        foresight.of_outcome(self._session, effect)
+
+    def report(
+        self, effect: Effect, report: Report, call: Call | None = None, *, is_last: bool = False
+    ) -> Verdict:
         """Admit how an effect ended."""
         draft, source = self._draft(parsing.for_outcome(effect, report, call))
-        return self._append(source, inbox.judge_outcome(draft, effect, report))
+        return self._append(source, inbox.judge_outcome(draft, effect, report), is_last=is_last)
 
     def reader(self, tenant: str) -> Reader:
         """Read a tenant's state, as this transaction has left it so far."""
         return Reader(self._session, tenant)
 
     def effect(self, effect_id: str) -> Effect | None:
-        return reader.effect_by_id(self._session, effect_id)
+        claimed = self.claimed_effect(effect_id)
+        return claimed[0] if claimed else None
 
     def claimed_effect(self, effect_id: str) -> tuple[Effect, str | None] | None:
         """An effect, and the owner that has claimed it last."""
@@ -279,8 +295,12 @@ class Transaction:
         if change := governance.judge_policy(draft):
             self._append(source, change)
 
-    def _append(self, source: Reader, change: Change) -> Verdict:
-        self.verdicts.append(writer.append(source, change))
+    def _foresee(self, request: Request) -> None:
+        if self._session.takes_locks:
+            foresight.of_request(self._session, _footprint(request, self.constraints))
+
+    def _append(self, source: Reader, change: Change, *, is_last: bool = False) -> Verdict:
+        self.verdicts.append(writer.append(source, change, is_last=is_last))
         self.claims.update((i.owner, i.effect) for i in change.intents if i.owner)
         return self.verdicts[-1]
 
@@ -328,32 +348,25 @@ class Committer:
         # A fixed offset, so that a change to or from summer time does not stretch an interval.
         return moment.astimezone(None if offset is None else timezone(offset))
 
-    def write(self, work: Callable[[Transaction], _T], admitting: Request | None = None) -> _T:
-        """Commit `work`. If it needs a loader, roll back, load, and run it again.
-
-        Work that begins by `admitting` a request may say so, which spares PostgreSQL conflicts.
-        """
+    def write(self, work: Callable[[Transaction], _T]) -> _T:
+        """Commit `work`. If it needs a loader, roll back, load, and run it again."""
         loaded: Loaded = {}
         while True:
             try:
-                return self.try_write(work, loaded, admitting)
+                return self.try_write(work, loaded)
             except Unloaded as need:
                 run_blocking(self.load(need, loaded, BLOCKING))
 
-    async def awrite(
-        self, work: Callable[[Transaction], _T], admitting: Request | None = None
-    ) -> _T:
+    async def awrite(self, work: Callable[[Transaction], _T]) -> _T:
         """Do as `write` does for async code. An async loader runs on the caller's loop."""
         loaded: Loaded = {}
         while True:
             try:
-                return await ASYNC.store(partial(self.try_write, work, loaded, admitting))
+                return await ASYNC.store(partial(self.try_write, work, loaded))
             except Unloaded as need:
                 await self.load(need, loaded, ASYNC)
 
-    def try_write(
-        self, work: Callable[[Transaction], _T], loaded: Loaded, admitting: Request | None = None
-    ) -> _T:
+    def try_write(self, work: Callable[[Transaction], _T], loaded: Loaded) -> _T:
         """Commit `work`, or raise `Unloaded` if it needs an entity that is not yet `loaded`."""
 
         def governed(session: Session) -> tuple[_T, Transaction]:
@@ -363,8 +376,7 @@ class Committer:
             return work(transaction), transaction
 
         began = time.time_ns()
-        peek = partial(_peek, admitting) if admitting else None
-        result, committed = self.store.transact(governed, peek)
+        result, committed = self.store.transact(governed)
         self._governed = committed.constraints.fingerprint
         trace_verdicts(committed.verdicts, began)
         return result
@@ -417,12 +429,44 @@ class Committer:
         return await loading.fetch(need, self.constraints(), began.time, loaded, scheduler), began
 
 
-def _peek(request: Request, session: Session) -> None:
-    """Read the key and the entity of a plain, single step just before its transaction."""
-    if (proposal := request.proposal) and len(proposal.steps) == 1 and not request.mandate:
-        step = proposal.steps[0]
-        if not (step.compensates or step.supersedes or proposal.replaces):
-            reader.peek(session, request.tenant, request.kind, proposal.key, step.entity)
+def _footprint(request: Request, constraints: Constraints) -> foresight.Footprint:
+    """Tell what a request will touch, from its own words and the policy's templates."""
+    proposal, call = request.proposal, request.call
+    writes = [observation.entity for observation in request.observations]
+    reads: list[str] = []
+    scopes: list[str] = []
+    business_keys: list[str] = []
+    sort = call.tool if call else ""
+    if proposal:
+        reads += proposal.assumes
+        scopes += proposal.scopes
+        for step in proposal.steps:
+            if step.compensates is not None:
+                continue
+            writes.append(step.entity)
+            scopes.append(step.entity)
+            sort = sort or f"{machine_of(step.entity)}.{step.action}"
+            with suppress(Malformed):  # admission will say so
+                needs = steps.declared_needs(step, constraints, request.binding)
+                reads += [*dict(needs.depends_on), *dict(needs.fresh), *needs.evidence]
+                scopes += needs.scopes
+                business_keys += needs.once
+    elif call and (subject := decision.subject_of_read(request)):
+        reads.append(subject)
+    has_rule_on_thread = constraints.hears_the_user or bool(constraints.uses)
+    return foresight.Footprint(
+        tenant=request.tenant,
+        kind=request.kind,
+        sort=sort,
+        key=request.key,
+        writes=tuple(writes),
+        reads=tuple(reads),
+        holds=tuple(scopes),
+        runs_tools=bool(call) or request.dispatch,
+        business_keys=tuple(business_keys),
+        thread=call.turn.thread if call else None,
+        reads_thread=has_rule_on_thread or bool(call and constraints.is_traced(call.tool)),
+    )
 
 
 class _Rehearsed(Exception):

@@ -112,7 +112,7 @@ class Gate:
             admitted before gets its first verdict.
         """
         request = self._request(proposal, dispatch)
-        return self._committer.write(partial(Transaction.admit, request=request), request)
+        return self._committer.write(partial(Transaction.admit, request=request, is_last=True))
 
     async def asubmit(self, proposal: Proposed, *, dispatch: bool = False) -> Verdict:
         """Do as `submit` does, without blocking the event loop.
@@ -125,7 +125,9 @@ class Gate:
             The verdict.
         """
         request = await ASYNC.store(partial(self._request, proposal, dispatch))
-        return await self._committer.awrite(partial(Transaction.admit, request=request), request)
+        return await self._committer.awrite(
+            partial(Transaction.admit, request=request, is_last=True)
+        )
 
     def dry_run(self, proposal: Proposed, *, dispatch: bool = False) -> Verdict:
         """Say what `submit` would say now, and store nothing, not even what a loader fetches.

@@ -21,7 +21,7 @@ from mnemo_agents import StoreError
 from mnemo_agents.calls import admission
 from mnemo_agents.effects.runner import Claim
 from mnemo_agents.model import instruments
-from mnemo_agents.store import database, leases, postgres
+from mnemo_agents.store import database, leases, locks
 from mnemo_agents.store.database import Database
 from mnemo_agents.store.reader import Reader
 
@@ -134,7 +134,7 @@ class _Doom:
 def _switch_off(sabotage: Collection[str]) -> None:
     """Break a safeguard in this process, to show that the checker would notice."""
     if "locking" in sabotage:
-        postgres.WRITE_ISOLATION = "READ COMMITTED"
+        locks.Locks.need = lambda self, wanted: False  # type: ignore[method-assign]
         find = Reader.projections
 
         def find_then_unlock(reader: Reader, machine: str, states: Any) -> Any:

@@ -51,6 +51,15 @@ _NO_NEEDS = Needs()
 
 def needs_of(step: Step, constraints: Constraints, binding: Binding | None = None) -> Needs:
     """Fill in what a step's action and its tool require, or raise `Malformed`."""
+    needs = declared_needs(step, constraints, binding)
+    dependencies = constraints.required(machine_of(step.entity), step.action).dependencies
+    if dependencies is None:
+        return needs
+    return replace(needs, depends_on=(*needs.depends_on, *_computed(dependencies, step)))
+
+
+def declared_needs(step: Step, constraints: Constraints, binding: Binding | None) -> Needs:
+    """The needs that templates give. No code of the user's runs for them."""
     required = constraints.required(machine_of(step.entity), step.action)
     if required is NO_REQUIREMENTS and not (binding and binding.once):
         return _NO_NEEDS
@@ -60,7 +69,7 @@ def needs_of(step: Step, constraints: Constraints, binding: Binding | None = Non
         template.fill(data) for template in (required.once, binding and binding.once) if template
     )
     return Needs(
-        (*depends_on, *_computed(required.dependencies, step)),
+        tuple(depends_on),
         tuple(t.fill(data, entity=True) for t in required.evidence),
         tuple((t.fill(data, entity=True), age) for t, age in required.fresh.items()),
         tuple(t.fill(data).rstrip("/") for t in required.scopes),
@@ -69,10 +78,8 @@ def needs_of(step: Step, constraints: Constraints, binding: Binding | None = Non
     )
 
 
-def _computed(dependencies: Dependencies | None, step: Step) -> list[tuple[str, Data]]:
+def _computed(dependencies: Dependencies, step: Step) -> list[tuple[str, Data]]:
     """Run the user's function that says what a step depends on."""
-    if dependencies is None:
-        return []
     try:
         found = dependencies(step).items()
         return [(check_entity(name), freeze(dict(facts), name)) for name, facts in found]

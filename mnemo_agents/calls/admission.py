@@ -84,7 +84,7 @@ def admit(committer: Committer, call: Call, progress: Progress) -> JudgedCall:
     if call.turn.is_inner:
         request = replace(request, inside=frozenset(effect.id for effect in enclosing.get()))
     work = partial(_admit, request, new_owner(), progress)
-    return committer.try_write(work, progress.loaded, request)
+    return committer.try_write(work, progress.loaded)
 
 
 def _admit(
@@ -94,7 +94,7 @@ def _admit(
     for effect_id in progress.waited_for:
         if request.call and _has_just_made(request.call, effect_id, reader):
             request = replace(request, same_as=effect_id)
-    verdict = transaction.admit(request, owner, may_wait=progress.may_wait)
+    verdict = transaction.admit(request, owner, may_wait=progress.may_wait, is_last=True)
     binding = request.binding
     if verdict.outcome != "admitted" or binding is None:
         return JudgedCall(request, verdict)

@@ -10,6 +10,7 @@ from mnemo_agents.model.call import Speakers, Turn, written_digest
 from mnemo_agents.model.codec import clip, show
 from mnemo_agents.model.effect import Effect, Report
 from mnemo_agents.model.verdict import Verdict, effect_id_of, reasons_for_model
+from mnemo_agents.store.reader import Reader
 from mnemo_agents.store.threads import LoggedCall, Question
 
 __all__ = ["LoggedCall", "Question", "Recall", "news_of_lost"]
@@ -37,11 +38,14 @@ class Recall:
 
     def last_call(self, turn: Turn) -> LoggedCall | None:
         """The latest call of this turn or of one before it, in whichever tenant."""
-        with self._store.snapshot(turn.tenant) as reader:
+
+        def find(reader: Reader) -> LoggedCall | None:
             for call in reader.latest_calls(turn.thread):
                 if turn.has(call.origin) or call.origin.turn in turn.earlier:
                     return call
-        return None
+            return None
+
+        return self._store.glance(turn.tenant, find)
 
     def is_last_of(self, turn: Turn, verdict: Verdict) -> bool:
         """Whether no call of the turn has been logged since this verdict."""
@@ -160,6 +164,8 @@ class Recall:
         calls all start with their `likeness`.
         """
         turn, free = position.turn, []
+        if not self._store.glance(turn.tenant, lambda reader: reader.escalated_calls(likeness)):
+            return position.slot
         with self._store.snapshot(turn.tenant) as reader:
             for escalated in reader.escalated_calls(likeness):
                 slot = escalated.key.partition("-")[0]

@@ -54,8 +54,7 @@ def recall(committer: Committer, turn: Turn) -> EarlierSecrets:
     held = _held[committer].of(turn) if committer in _held else {}
     if not (held or _may_have_traces(committer)):
         return NO_EARLIER_SECRETS
-    with committer.store.snapshot(turn.tenant) as reader:
-        stored = reader.secret_traces(turn.thread)
+    stored = committer.store.glance(turn.tenant, lambda reader: reader.secret_traces(turn.thread))
     others = tuple(trace for trace in stored if trace.call not in held)
     return EarlierSecrets(turn.thread, frozenset[str]().union(*held.values()), others)
 

@@ -223,7 +223,8 @@ class EffectRun:
                 )
 
         def work(transaction: Transaction) -> None:
-            if not self._is_taken(report, transaction):
+            transaction.expect_outcome(claim.effect)
+            if not self._is_taken(report, transaction, is_last=not (note or facts)):
                 return
             if note:
                 transaction.keep(claim.effect.tenant, note)
@@ -232,7 +233,7 @@ class EffectRun:
 
         committer.write(work)
 
-    def _is_taken(self, report: Report, transaction: Transaction) -> bool:
+    def _is_taken(self, report: Report, transaction: Transaction, *, is_last: bool) -> bool:
         """Put the report to the log, which may have concluded something else in the meantime."""
         claim = self.claim
         effect, owner = transaction.claimed_effect(claim.effect.id) or (claim.effect, None)
@@ -243,7 +244,9 @@ class EffectRun:
         if effect.settled and effect.status == report.ending and not report.is_repeat:
             transaction.keep_output(effect, report)
             return True
-        if refusals := transaction.report(effect, report, claim.request.call).reasons:
+        if refusals := transaction.report(
+            effect, report, claim.request.call, is_last=is_last
+        ).reasons:
             logger.error("%s", refusals[0].message)
             return False
         if effect.settled or report.is_repeat:

@@ -17,10 +17,19 @@ from mnemo_agents.model.contract import Agenda, Contract
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.names import enclosing_scopes, machine_of
 from mnemo_agents.model.record import Record
-from mnemo_agents.store import rows
+from mnemo_agents.store import locks, rows
 from mnemo_agents.store.leases import is_abandoned, lease_end, next_try
 from mnemo_agents.store.schema import EFFECT_COLUMNS, contracts, effects, remedies, signals, watches
-from mnemo_agents.store.session import Prepared, Session, chunks, matching, numbered, one_of, upsert
+from mnemo_agents.store.session import (
+    Prepared,
+    Session,
+    chunks,
+    matching,
+    numbered,
+    one_of,
+    position_of,
+    upsert,
+)
 
 # Effects
 
@@ -51,6 +60,7 @@ _DUE_IN = Prepared(_DUE.statement.where(effects.c.tenant + "" == bindparam("tena
 
 def take(session: Session, effect: Effect, owner: str) -> Effect:
     """Claim an effect that was read in this same transaction."""
+    session.lock(locks.effect, effect.id)
     # Resuming a paused tool continues its attempt, so its failure is still definite.
     attempts = effect.attempts if effect.status == "paused" else effect.attempts + 1
     claim = {"status": "running", "owner": owner, "lease_until": lease_end(), "attempts": attempts}
@@ -73,12 +83,14 @@ def due_effects(session: Session, policy: str, tenant: str | None) -> list[tuple
 
 def is_due(session: Session, effect: Effect, checks: int) -> bool:
     """Whether no other worker has acted on the effect since it was found due."""
+    session.lock(locks.effect, effect.id)
     row = session.one(_EFFECT, id=effect.id)
     return bool(row and _is_free(row) and row.checks == checks and rows.to_effect(row) == effect)
 
 
 def postpone(session: Session, effect_id: str, checks: int) -> None:
     """Count one more check of an effect, and put the next one off."""
+    session.lock(locks.effect, effect_id)
     session.run(_SET_EFFECT, effect_id=effect_id, checks=checks + 1, not_before=next_try(checks))
 
 
@@ -89,6 +101,7 @@ def _is_free(row: Row[Any]) -> bool:
 
 def pause(session: Session, effect_id: str, owner: str, attempts: int) -> None:
     """Mark an effect as waiting for an answer, if `owner` is still running it."""
+    session.lock(locks.effect, effect_id)
     session.run(
         _SET_RUNNING_EFFECT, effect_id=effect_id, holder=owner, status="paused", attempts=attempts
     )
@@ -96,6 +109,7 @@ def pause(session: Session, effect_id: str, owner: str, attempts: int) -> None:
 
 def is_marked_running(session: Session, effect_id: str) -> bool:
     """Whether the effect's row says that it runs, even if its process has died."""
+    session.lock(locks.effect, effect_id)
     row = session.one(_EFFECT, id=effect_id)
     return row is not None and row.status == "running"
 
@@ -119,7 +133,8 @@ _SET_LEASED_CONTRACT = Prepared(
     _SET_CONTRACT.statement.where(contracts.c.owner == bindparam("holder"))
 )
 _LEASE = Prepared(select(contracts.c.owner, contracts.c.lease_until).where(*_THE_CONTRACT))
-_SIGNAL = Prepared(insert(signals).inline())
+_SIGNAL = Prepared(insert(signals).inline().values(position=position_of("of")))
+_WATCHED = Prepared(select(watches.c.subject).where(*matching(watches, "tenant", "contract")))
 _WATCH = Prepared(insert(watches).inline())
 _UNWATCH = Prepared(delete(watches).where(*matching(watches, "tenant", "contract")))
 _FORGET = Prepared(delete(signals).where(*matching(signals, "tenant", "contract")))
@@ -168,7 +183,9 @@ def watchers(session: Session, tenant: str, entities: Collection[str]) -> dict[s
     """The contracts that watch each entity, by its name, a path above it or its machine."""
     subjects_of = {name: [name, machine_of(name), *enclosing_scopes(name)] for name in entities}
     by_subject: dict[str, set[str]] = {}
-    for chunk in chunks({subject for subjects in subjects_of.values() for subject in subjects}):
+    asked = sorted({subject for subjects in subjects_of.values() for subject in subjects})
+    session.lock(locks.watches, tenant, asked, False)
+    for chunk in chunks(asked):
         items = numbered(chunk)
         for row in session.all(_watchers_of(len(items)), tenant=tenant, **items):
             by_subject.setdefault(row.subject, set()).add(row.contract)
@@ -184,6 +201,7 @@ def watchers(session: Session, tenant: str, entities: Collection[str]) -> dict[s
 
 def pending(session: Session, tenant: str, contract: str) -> list[str]:
     """The ids of the records that a contract has yet to take in, oldest first."""
+    session.lock(locks.signals, tenant, [contract], True)
     return [row.record_id for row in session.all(_PENDING, tenant=tenant, contract=contract)]
 
 
@@ -193,13 +211,14 @@ def signal(session: Session, tenant: str, news: Sequence[Record], quiet: str | N
     if not watching:
         return
     signalled = [
-        {"tenant": tenant, "contract": name, "record_id": record.id, "position": record.position}
+        {"tenant": tenant, "contract": name, "record_id": record.id, "of": record.id}
         for record in news
         for name in watching.get(record.entity, ())
         if name != quiet
     ]
+    names = sorted({row["contract"] for row in signalled})
+    session.lock(locks.signals, tenant, names, False)
     session.run_many(_SIGNAL, signalled)
-    names = sorted({str(row["contract"]) for row in signalled})
     woken = [{"of_tenant": tenant, "contract": name, "wake_at": 0.0} for name in names]
     session.run_many(_SET_CONTRACT, woken)
 
@@ -208,6 +227,10 @@ def reschedule(session: Session, agenda: Agenda) -> None:
     """Store when a contract next needs a look and what it watches, and drop what it took in."""
     contract = agenda.contract
     own = {"tenant": contract.tenant, "contract": contract.name}
+    session.lock(locks.signals, contract.tenant, [contract.name], True)
+    if agenda.subjects is not None and session.takes_locks:
+        subjects = [*agenda.subjects, *(row.subject for row in session.all(_WATCHED, **own))]
+        session.lock(locks.watches, contract.tenant, subjects, True)
     session.run(
         upsert(contracts, session.dialect, keep=("owner", "lease_until")),
         tenant=contract.tenant,
@@ -281,6 +304,7 @@ def claim_contract(session: Session, tenant: str, contract: str, owner: str) -> 
 
     The lease spares two workers the same continuation. Admission does not rely on it.
     """
+    session.lock(locks.repair, tenant, contract)
     row = session.one(_LEASE, of_tenant=tenant, contract=contract)
     if row is None or not (row.owner == owner or _is_free(row)):
         return False

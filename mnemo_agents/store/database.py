@@ -3,28 +3,43 @@
 import math
 import os
 import threading
+import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 from weakref import WeakSet
 
-from sqlalchemy import StaticPool, Table, func, select
+from sqlalchemy import Connection, StaticPool, Table, func, select
 from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 
 from mnemo_agents.model.errors import MnemoError, StoreError
 from mnemo_agents.model.instruments import fault_point
-from mnemo_agents.store import engines, migrations, postgres, sqlite
+from mnemo_agents.store import engines, locks, migrations, postgres, sqlite
+from mnemo_agents.store.batching import BatchingSession, Habits, PostgresSession
 from mnemo_agents.store.engines import Location, describe, engine_for, sqlite_file
+from mnemo_agents.store.locks import Wanted
 from mnemo_agents.store.postgres import watchdog
-from mnemo_agents.store.schema import verdicts
-from mnemo_agents.store.session import Deadline, Disconnected, Race, Session, translated
+from mnemo_agents.store.schema import records, verdicts
+from mnemo_agents.store.session import (
+    Deadline,
+    Disconnected,
+    Prepared,
+    Race,
+    Session,
+    matching,
+    translated,
+)
 from mnemo_agents.store.sqlite import GroupWriter
 
 _T = TypeVar("_T")
 
 _MAX_IDLE_READERS = 4
+
+_VERDICT = Prepared(select(verdicts.c.id).where(*matching(verdicts, "id")))
+_POSITION = Prepared(select(records.c.position).where(*matching(records, "id")))
 
 # A parent's connections, kept from being closed when they are collected.
 _parents_connections: list[object] = []
@@ -49,6 +64,8 @@ class Database:
         )
         # Until it has been reached once, a server that does not answer is a mistake in the URL.
         self._reached = False
+        self._habits = Habits()
+        self._distrusted_at = -math.inf
         self._file: sqlite.OpenFile | None = None
         self._start_process()
         process.add(self)
@@ -98,59 +115,68 @@ class Database:
         finally:
             self._end(session, write=False)
 
-    def write(
-        self,
-        work: Callable[[Session], _T],
-        *,
-        migrating: bool = False,
-        peek: Callable[[Session], None] | None = None,
-    ) -> _T:
+    def glance(self, work: Callable[[Session], _T]) -> _T:
+        """Run reads that need no common snapshot. On PostgreSQL each is one round trip."""
+        deadline = Deadline()
+        while True:
+            session = self._begin(deadline, write=False, snapshot=False)
+            try:
+                return work(session)
+            except Disconnected as error:
+                problem = error
+            finally:
+                self._end(session, write=False)
+            deadline.wait(problem)
+
+    def write(self, work: Callable[[Session], _T], *, migrating: bool = False) -> _T:
         """Run `work` as if it were alone, and commit it once.
 
         It is run again if it loses a race or its connection, for up to `BUSY_SECONDS` in all. Work
         that writes no verdict must allow for being run again after a commit whose answer was lost.
-        On PostgreSQL, `peek` may run just before the first try, outside its transaction.
         """
         if self._keeps_connections and not migrating:
             return self._write_in_group(work)
         deadline = Deadline(math.inf if migrating else None)
+        learnt: Wanted = {}
         while True:
-            alone = deadline.is_starving and not migrating
-            session = self._begin(deadline, write=True, migrating=migrating, alone=alone, peek=peek)
-            peek = None
-            committing = False
+            if deadline.is_starving:
+                learnt = locks.store(True)
+            session = self._begin(deadline, write=True, migrating=migrating, learnt=learnt)
             self._local.writing = True
             try:
                 if self._file:
                     self._file.check_in_place()
                 result = work(session)
-                committing = True
-                fault_point("before_commit", session.driver)
-                self._backend.commit(session)
+                self._commit(session)
                 break
             except (Race, Disconnected) as error:
+                if session.has_committed:
+                    raise
                 problem = error
             except SQLAlchemyError as error:
                 raise translated(error, self.name) from None
             finally:
                 self._local.writing = False
                 self._end(session, write=True)
-            if (
-                committing
-                and isinstance(problem, Disconnected)
-                and self._was_committed(session, deadline)
-            ):
-                break
+            if isinstance(session, BatchingSession):
+                learnt = session.locks.needed
             deadline.wait(problem)
         fault_point("after_commit")
         return result
 
-    def horizon(self, table: Table, seconds: float | None = None) -> int:
-        """A position up to which the table is complete: no earlier row can still appear."""
-        with self.reading(seconds) as session:
-            last = int(session.scalar(select(func.max(table.c.position))) or 0)
-            self._backend.await_writers(session)
-        return last
+    def horizon(self, table: Table, *, may_skip: bool = False) -> int:
+        """A position up to which the table is complete: no earlier row can still appear.
+
+        A reader that will not go on from here `may_skip` a late commit, and so use a standby.
+        """
+
+        def find(session: Session) -> int:
+            if isinstance(session, PostgresSession):
+                return postgres.horizon(session, table, may_skip=may_skip)
+            # SQLite gives positions out in the order of the commits.
+            return int(session.scalar(select(func.max(table.c.position))) or 0)
+
+        return self.glance(find)
 
     def _write_in_group(self, work: Callable[[Session], _T]) -> _T:
         """Write to an SQLite file, sharing the commit with other threads that write now."""
@@ -167,18 +193,34 @@ class Database:
         fault_point("after_commit")
         return result
 
-    def _was_committed(self, lost: Session, deadline: Deadline) -> bool:
-        """Whether a commit whose answer was lost went through."""
+    def _commit(self, session: Session) -> None:
+        if isinstance(session, BatchingSession):
+            session.commit_early()
+        else:
+            fault_point("before_commit", session.driver)
+            session.execute("COMMIT")
+
+    def _look_for_commit(self, deadline: Deadline, lost: BatchingSession) -> dict[str, int] | None:
+        """Find out whether a commit whose answer was lost went through.
+
+        If it did, this gives the positions of its records, by their ids.
+        """
+        self._distrust_pool()
+        lost.connection.invalidate()
         while lost.verdict_id is not None and not lost.is_stalled:
+            # The commit may be on its way yet. It has ended once another has the same locks.
+            session = None
             try:
-                self.horizon(verdicts, deadline.left)
-                with self.reading(deadline.left) as session:
-                    return (
-                        session.one(select(verdicts.c.id).filter_by(id=lost.verdict_id)) is not None
-                    )
-            except Disconnected as error:
+                session = self._connect_postgres(deadline, lost.locks.needed)
+                if session.one(_VERDICT, id=lost.verdict_id) is None:
+                    return None
+                return {name: session.scalar(_POSITION, id=name) for name in lost.appended}
+            except (Race, Disconnected) as error:
                 deadline.wait(error)
-        return False
+            finally:
+                if session is not None:
+                    self._give_back(session)
+        return None
 
     def _start_process(self) -> None:
         """Make the locks and the idle connections, which each process has for itself."""
@@ -213,26 +255,27 @@ class Database:
         *,
         write: bool,
         migrating: bool = False,
-        alone: bool = False,
-        peek: Callable[[Session], None] | None = None,
+        snapshot: bool = True,
+        learnt: Wanted | None = None,
     ) -> Session:
         """Connect and begin a transaction, trying again while the server is away."""
         self._check_may_begin()
         while True:
             self._take_turn(deadline, write=write)
-            session = None
+            session: Session | None = None
             try:
+                if self._backend is postgres:
+                    session = self._connect_postgres(deadline, None if migrating else learnt)
+                    if migrating:
+                        postgres.begin_migration(session)
+                    elif snapshot and not write:
+                        session.begin("REPEATABLE READ READ ONLY")
+                    return session
                 if not write:
                     with suppress(IndexError):
                         session = self._readers.pop()
                 session = session or self._connect()
-                if self._backend is postgres:
-                    watchdog.watch(session, deadline.at)
-                    if peek and postgres.can_peek(session):
-                        peek(session)
-                self._backend.begin(
-                    session, deadline.left, write=write, migrating=migrating, alone=alone
-                )
+                sqlite.begin(session, deadline.left, write=write)
                 return session
             except BaseException as error:
                 self._end(session, write=write)
@@ -250,18 +293,54 @@ class Database:
             raise StoreError(f"The store {self.name} cannot be used: the database is locked.")
 
     def _connect(self) -> Session:
-        """Take a connection from the engine."""
+        """Connect to SQLite."""
         if self._path:
             process.check_not_inherited(self._path)
+        return Session(self._checked_out(), self.name)
+
+    def _connect_postgres(self, deadline: Deadline, learnt: Wanted | None) -> PostgresSession:
+        """Connect to PostgreSQL. With the locks that it has `learnt` of, the session may write."""
+        connection = self._checked_out()
+        while connection.info.setdefault("mnemo_trusted", time.monotonic()) < self._distrusted_at:
+            with connection:
+                connection.invalidate()
+            connection = self._checked_out()
+        if learnt is None:
+            session = PostgresSession(connection, self.name, is_own=self._owned)
+        else:
+            look = partial(self._look_for_commit, deadline)
+            session = BatchingSession(
+                connection, self.name, self._habits, learnt, look, is_own=self._owned
+            )
+        watchdog.watch(session, deadline.at)
+        return session
+
+    def _distrust_pool(self) -> None:
+        """Drop the present connections as they come up. What befell one has befallen the rest."""
+        self._distrusted_at = time.monotonic()
+
+    def _checked_out(self) -> Connection:
+        """Take a connection from the engine."""
         try:
             connection = self._engine.connect()
             if not self._owned:
                 # Its owner may have a listener that begins for SQLAlchemy, which must come first.
                 connection.begin()
-            return Session(connection, self.name)
+            return connection
         except SQLAlchemyError as error:
             gone = isinstance(error, DBAPIError) and self._backend is postgres
             raise translated(error, self.name, Disconnected if gone else StoreError) from None
+
+    def _give_back(self, session: Session) -> None:
+        """Roll back what is uncommitted, and return the connection to the engine."""
+        if session.is_pool_suspect:
+            self._distrust_pool()
+        with session.connection:
+            try:
+                if not session.connection.invalidated:
+                    self._backend.end(session)
+            finally:
+                watchdog.forget(session)
 
     def _end(self, session: Session | None, *, write: bool) -> None:
         """End a transaction, keep or return its connection, and give the turn up."""
@@ -271,10 +350,7 @@ class Database:
                 self._backend.end(session)
                 self._readers.append(session)
             elif session is not None:
-                with session.connection:
-                    if not session.connection.invalidated:
-                        self._backend.end(session)
-                    watchdog.forget(session)
+                self._give_back(session)
         finally:
             if self._is_exclusive(write):
                 self._lock.release()

@@ -98,7 +98,12 @@ def _create_engine(url: URL) -> Engine:
             # The store begins each transaction itself, in one round trip with its settings.
             url = url.set(query={"connect_timeout": "5", "client_encoding": "utf8", **url.query})
             return create_engine(
-                url, isolation_level="AUTOCOMMIT", max_overflow=25, hide_parameters=True
+                url,
+                isolation_level="AUTOCOMMIT",
+                pool_size=20,
+                max_overflow=10,
+                pool_use_lifo=True,
+                hide_parameters=True,
             )
         options = {"timeout": BUSY_SECONDS, "check_same_thread": False}
         pool = {"poolclass": StaticPool} if in_memory(url) else {"max_overflow": -1}

@@ -140,7 +140,8 @@ class Log(Displayed):
         Returns:
             The records, oldest first, up to where the log is complete now.
         """
-        span = records.c.position > after, records.c.position <= self.position()
+        end = self._database.horizon(records, may_skip=not after)
+        span = records.c.position > after, records.c.position <= end
         query = _filtered(records, tenant=tenant, entity=entity).where(*span)
         if thread is not None:
             # By way of the thread's verdicts, which have an index.
@@ -201,7 +202,8 @@ class Log(Displayed):
         query = _filtered(verdicts, tenant=tenant, outcome=_one_of(Outcome, outcome), thread=thread)
         if key is not None:
             query = query.where(verdicts.c.position.in_(reader.with_key(printable(key))))
-        query = query.where(verdicts.c.position <= self._database.horizon(verdicts))
+        end = self._database.horizon(verdicts, may_skip=after is None)
+        query = query.where(verdicts.c.position <= end)
         if after is not None:
             with self._database.reading() as session:
                 seen = session.one(_filtered(verdicts, tenant=tenant, id=after))

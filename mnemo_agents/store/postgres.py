@@ -1,7 +1,6 @@
-"""Transactions on PostgreSQL, and the watchdog for a server that has stopped answering.
+"""What only PostgreSQL needs around a transaction, and the watchdog for a server that is stuck.
 
-No setting outlasts a transaction, since the connection may be a user's. `sqlite.py` has the same
-four functions: `begin`, `commit`, `end` and `await_writers`.
+`batching.py` has the transaction itself, and `locks.py` what it locks.
 """
 
 import os
@@ -11,39 +10,26 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 
-from sqlalchemy import text
+from sqlalchemy import Table, text
 
 from mnemo_agents.model.errors import StoreError
 from mnemo_agents.model.text import logger
+from mnemo_agents.store.batching import PostgresSession
 from mnemo_agents.store.engines import BUSY_SECONDS
+from mnemo_agents.store.pipeline import Query
 from mnemo_agents.store.session import Session
 
-WRITE_ISOLATION = "SERIALIZABLE"
 _MIGRATION_LOCK = 0x6D6E656D6F
 # libpq's words for a transaction that is open and idle, whether or not it has failed.
 _OPEN = (2, 3)
 
-# A sequential scan of a small table would make every writer conflict with every other.
-_SETTINGS = (
-    "SET LOCAL enable_seqscan = off; SET LOCAL jit = off; "
-    f"SET LOCAL lock_timeout = '{BUSY_SECONDS}s'; "
-    # A client that has stalled loses its locks before those who wait for them give up.
-    "SET LOCAL idle_in_transaction_session_timeout = '20s'"
-)
-_DURABLE = (
-    "SELECT set_config('synchronous_commit', 'on', true) "
-    "WHERE current_setting('synchronous_commit') = 'off'"
-)
-_FOR_WRITING = f"{_SETTINGS}; {_DURABLE}"
-# Other writers wait, and readers do not. The lock precedes the SELECT, which takes the snapshot.
-_ALONE = f"{_SETTINGS}; LOCK mnemo_records, mnemo_verdicts IN SHARE ROW EXCLUSIVE MODE; {_DURABLE}"
-
 # An insert takes this lock before it draws a position, and keeps it until its commit is visible.
-_WRITERS = text(
+_WRITERS = Query(
     "SELECT virtualtransaction FROM pg_locks WHERE mode = 'RowExclusiveLock' "
     "AND database = (SELECT oid FROM pg_database WHERE datname = current_database()) "
     "AND relation IN ('mnemo_records'::regclass, 'mnemo_verdicts'::regclass)"
 )
+_IS_STANDBY = Query("SELECT pg_is_in_recovery()")
 _SETUP = text(
     "SELECT current_setting('server_encoding'), current_schema(), (SELECT nspname FROM pg_class "
     "JOIN pg_namespace ON pg_namespace.oid = relnamespace "
@@ -51,50 +37,13 @@ _SETUP = text(
 )
 
 
-def begin(
-    session: Session, seconds: float, *, write: bool, migrating: bool = False, alone: bool = False
-) -> None:
-    """Begin a transaction, in one round trip. With `alone`, other writers wait until it ends."""
-    if migrating:
-        # Each statement must see what the process that held the lock before has committed.
-        level = f"READ COMMITTED; SELECT pg_advisory_xact_lock({_MIGRATION_LOCK})"
-    elif write:
-        level = WRITE_ISOLATION
-    else:
-        level = "REPEATABLE READ READ ONLY"
-
-    if alone:
-        settings = _ALONE
-    elif write:
-        settings = _FOR_WRITING
-    else:
-        settings = ""
-
-    # A driver that is not in autocommit sends a BEGIN of its own.
-    opening = "BEGIN" if session.driver.autocommit else "SET TRANSACTION"
-    session.execute(f"{opening} ISOLATION LEVEL {level}; {settings}")
-    if not session.connection.info.get("mnemo_known"):
-        _allow_for_a_pooler(session)
-
-
-def can_peek(session: Session) -> bool:
-    """Whether a statement would now run by itself, outside any transaction."""
-    return bool(session.driver.autocommit and session.connection.info.get("mnemo_known"))
-
-
-def _allow_for_a_pooler(session: Session) -> None:
-    """Turn prepared statements off if the connection goes through a pooler.
-
-    There, a prepared statement's name may be another client's, for other SQL.
-    """
-    driver = session.driver
-    if hasattr(driver, "prepare_threshold"):
-        threshold = driver.prepare_threshold
-        driver.prepare_threshold = None
-        # A pooler makes up the process id that it gives its client.
-        if session.scalar(text("SELECT pg_backend_pid()")) == driver.info.backend_pid:
-            driver.prepare_threshold = threshold
-    session.connection.info["mnemo_known"] = True
+def begin_migration(session: PostgresSession) -> None:
+    """Begin a transaction that sees what any process which migrated before it has committed."""
+    session.begin("READ COMMITTED")
+    session.execute(
+        f"SET LOCAL synchronous_commit = on; SELECT pg_advisory_xact_lock({_MIGRATION_LOCK}); "
+        f"SET LOCAL lock_timeout = '{BUSY_SECONDS}s'"
+    )
 
 
 def check_setup(session: Session, *, is_new: bool) -> None:
@@ -116,18 +65,15 @@ def check_setup(session: Session, *, is_new: bool) -> None:
         logger.warning("%s", problem)
 
 
-def commit(session: Session) -> None:
-    """Commit the transaction."""
-    # A failed statement has raised by now, so this COMMIT cannot turn into a silent rollback.
-    session.execute("COMMIT")
-
-
 def end(session: Session) -> None:
     """Roll back whatever has not been committed, or discard the connection if that fails."""
     session.last_sent_at = time.monotonic()
+    wire = getattr(session.driver, "pgconn", None)
+    if session.is_pool_suspect or (wire is not None and wire.pipeline_status):
+        session.connection.invalidate()
+        return
     try:
         # psycopg's own rollback drops its prepared statements, so that each is planned again.
-        wire = getattr(session.driver, "pgconn", None)
         if wire is not None and wire.transaction_status in _OPEN:
             wire.exec_(b"ROLLBACK")
         session.driver.rollback()
@@ -135,17 +81,29 @@ def end(session: Session) -> None:
         session.connection.invalidate()
 
 
-def await_writers(session: Session) -> None:
-    """Wait until each transaction that has drawn a position by now has ended. It blocks none."""
+def horizon(session: PostgresSession, table: Table, *, may_skip: bool) -> int:
+    """Find the table's last position, and wait until all that drew an earlier one have ended.
+
+    It blocks none of them. A standby cannot see them, and so serves only a reader that `may_skip`.
+    """
+    last = Query(f"SELECT max(position) FROM {table.name}")
+    standby, found, writers = session.send([_IS_STANDBY, last, _WRITERS])
+    if standby[0][0] and not may_skip:
+        session.is_pool_suspect = True
+        raise StoreError(
+            f"{session.name} is a standby, which cannot tell how far the log is complete, so a "
+            "reader that goes on from there could miss a commit. Use the primary."
+        )
     deadline = time.monotonic() + BUSY_SECONDS
     pause = 0.001
-    waiting = {row[0] for row in session.all(_WRITERS)}
+    waiting = set(writers)
     while waiting:
         if time.monotonic() > deadline:
             raise StoreError(f"A transaction on {session.name} has been open for too long. End it.")
         time.sleep(pause)
         pause = min(pause * 2, 0.05)
-        waiting &= {row[0] for row in session.all(_WRITERS)}
+        waiting &= set(session.send([_WRITERS])[0])
+    return int(found[0][0] or 0)
 
 
 # Past its transaction's deadline, a statement that takes this long is given up.

@@ -11,11 +11,9 @@ from sqlalchemy import (
     CompoundSelect,
     Row,
     Table,
-    and_,
     bindparam,
     exists,
     func,
-    literal,
     literal_column,
     select,
     union_all,
@@ -33,7 +31,7 @@ from mnemo_agents.model.names import enclosing_scopes
 from mnemo_agents.model.record import Projection, Record
 from mnemo_agents.model.secrets import Trace
 from mnemo_agents.model.verdict import Verdict, VerdictKind
-from mnemo_agents.store import agenda, rows, schema, threads, totals
+from mnemo_agents.store import agenda, locks, rows, schema, threads, totals
 from mnemo_agents.store.schema import (
     EFFECT_COLUMNS,
     SIDE_TABLES,
@@ -48,9 +46,7 @@ from mnemo_agents.store.schema import (
     withdrawals,
 )
 from mnemo_agents.store.session import (
-    Peek,
     Prepared,
-    Race,
     Session,
     chunks,
     matching,
@@ -94,13 +90,6 @@ _VERDICT = Prepared(select(verdicts).where(*matching(verdicts, "id")))
 _ADMISSION = Prepared(
     select(verdicts).where(*matching(verdicts, "tenant", "kind", "key"), _ADMITTED)
 )
-_PEEK = Prepared(
-    select(exists(_ADMISSION.statement).label("is_admitted"), entities).select_from(
-        select(literal(1))
-        .subquery()
-        .outerjoin(entities, and_(*matching(entities, "tenant", "entity")))
-    )
-)
 _IN_USE = Prepared(
     select(*(exists().where(*matching(table, "tenant")).label(table.name) for table in SIDE_TABLES))
 )
@@ -133,6 +122,8 @@ _HOLDS = Prepared(select(holds.c.scope, holds.c.effect_id).where(*matching(holds
 _HOLDS_FROM = Prepared(_HOLDS.statement.where(_from(holds.c.scope)))
 _HOLDS_ON = Prepared(_HOLDS.statement.where(*matching(holds, "scope")))
 _EFFECT = Prepared(select(*EFFECT_COLUMNS).where(*matching(effects, "id")))
+# The same read without the effect's lock, which must not be mistaken for one with it.
+_HELD_EFFECT = Prepared(_EFFECT.statement)
 _SCOPES = Prepared(select(effects.c.tenant, effects.c.scopes).where(*matching(effects, "id")))
 _OWNER = Prepared(select(effects.c.owner).where(*matching(effects, "id")))
 _OUTPUT = Prepared(select(effects.c.output).where(*matching(effects, "id")))
@@ -182,6 +173,7 @@ def effect_by_id(session: Session, effect_id: str) -> Effect | None:
 
 def owned_effect(session: Session, effect_id: str) -> tuple[Effect, str | None] | None:
     """The effect, and the run that has claimed it last."""
+    session.lock(locks.effect, effect_id)
     row = session.one(_EFFECT, id=effect_id)
     return (rows.to_effect(row), row.owner) if row else None
 
@@ -219,13 +211,6 @@ def _records_of(session: Session, verdict_id: str) -> list[Record]:
     return [rows.to_record(row) for row in found]
 
 
-def peek(session: Session, tenant: str, kind: VerdictKind, key: str, entity: str) -> None:
-    """Read a key and an entity just before a transaction, for its first admission. See `Peek`."""
-    row = session.all(_PEEK, tenant=tenant, kind=kind, key=key, entity=entity)[0]
-    if not row.is_admitted:
-        session.peeked = Peek(kind, key, entity, row if row.entity else None)
-
-
 class Reader(Notes):
     """One tenant's committed state, inside one transaction.
 
@@ -244,34 +229,21 @@ class Reader(Notes):
         # The limits' counters that are ahead of the clock, for the writer to mark.
         self.counters_ahead: set[str] = set()
         self._shapes: dict[str, list[Shape]] = {}
-        # What was read just before the transaction, if this reader serves its first admission.
-        self.peeked: Peek | None = None
 
     def uses(self, table: Table) -> bool:
         """Whether the tenant has any row in a side table. One statement answers for them all."""
+        if self.session.takes_locks:
+            return True  # no lock guards this answer, and the real read costs no round trip
         if (found := self.session.in_use.get(self.tenant)) is None:
             row = self.session.all(_IN_USE, tenant=self.tenant)[0]
             found = frozenset(name for name, has_rows in row._mapping.items() if has_rows)
             self.session.in_use[self.tenant] = found
         return table.name in found
 
-    def confirm_peek(self, written: Collection[str]) -> None:
-        """Read under guard what was peeked at, unless the admission is about to write it."""
-        seen = self.peeked
-        self.peeked = None
-        if seen is None or seen.entity in written:
-            return
-        now = self.session.one(_ENTITY, tenant=self.tenant, entity=seen.entity)
-        has_changed = (now and now.hash) != (seen.row and seen.row.hash)
-        if has_changed or self.admission(seen.kind, seen.key):
-            raise Race(f"The store {self.session.name} cannot be used: it is too busy.")
-
     def projection(self, entity: str) -> Projection | None:
         """An entity's effective state, or None if it has no record."""
-        if self.peeked and self.peeked.entity == entity:
-            row = self.peeked.row
-        else:
-            row = self.session.one(_ENTITY, tenant=self.tenant, entity=entity)
+        self.session.lock(locks.entity_read, self.tenant, entity)
+        row = self.session.one(_ENTITY, tenant=self.tenant, entity=entity)
         self.heads[entity] = row.hash if row else ""
         found = rows.to_projection(row) if row else None
         self.before[entity] = found.entity if found else None
@@ -279,6 +251,7 @@ class Reader(Notes):
 
     def projections(self, machine: str, states: Collection[str] | None) -> list[Projection]:
         """A machine's entities that exist: all of them, or those in one of `states`."""
+        self.session.lock(locks.search, self.tenant, machine)
         found: list[Row[Any]] = []
         if states is None:
             found += self.session.all(_MACHINE, tenant=self.tenant, machine=machine)
@@ -303,12 +276,12 @@ class Reader(Notes):
 
     def is_effective(self, record_id: str) -> bool:
         """Whether the record is this tenant's, and has not been withdrawn."""
+        self.session.lock(locks.record, record_id, False)
         return bool(self.session.scalar(_EFFECTIVE, id=record_id) == self.tenant)
 
     def admission(self, kind: VerdictKind, key: str) -> tuple[Verdict, str] | None:
         """The verdict that admitted a key, and the digest of what it judged."""
-        if self.peeked and (self.peeked.kind, self.peeked.key) == (kind, key):
-            return None
+        self.session.lock(locks.key, self.tenant, kind, key)
         row = self.session.one(_ADMISSION, tenant=self.tenant, kind=kind, key=key)
         return (verdict_of(self.session, row), row.digest) if row else None
 
@@ -324,21 +297,25 @@ class Reader(Notes):
 
     def event(self, event_id: str, entity: str) -> tuple[Verdict, str] | None:
         """The verdict that took an event in for an entity, and the digest of what it judged."""
+        self.session.lock(locks.entity_read, self.tenant, entity)
         found = self.session.scalar(_EVENT, tenant=self.tenant, event_id=event_id, entity=entity)
         return verdict_by_id(self.session, found) if found else None
 
     def event_records(self, event_id: str) -> list[str]:
         """The ids of the records that an event wrote, for any entity."""
+        self.session.lock(locks.event, self.tenant, event_id, True)
         found = self.session.all(_EVENT_RECORDS, tenant=self.tenant, event_id=event_id)
         return [row.id for row in found]
 
     def dependents(self, record_id: str, limit: int) -> list[str]:
         """The ids of the effective records that depend on this one, up to `limit`."""
+        self.session.lock(locks.record, record_id, True)
         found = self.session.all(_DEPENDENTS, record_id=record_id, most=limit)
         return [row.dependent_id for row in found]
 
     def dependent_entities(self, entities: Collection[str]) -> set[str]:
         """The entities that have an effective record which depends on one of these."""
+        self.session.lock(locks.dependencies, self.tenant, True)
         dependents: set[str] = set()
         for chunk in chunks(entities):
             items = numbered(chunk)
@@ -348,6 +325,7 @@ class Reader(Notes):
 
     def group(self, group: str) -> list[Record]:
         """The group's effective transitions."""
+        self.session.lock(locks.group, self.tenant, group, True)
         found = self.session.all(_GROUP, tenant=self.tenant, group_id=group)
         members = [rows.to_record(row) for row in found]
         # A proposal that names no group is one by itself, under its verdict's id.
@@ -366,6 +344,7 @@ class Reader(Notes):
 
     def records_after(self, position: int) -> list[Record]:
         """The tenant's records that stand after a position, in no particular order."""
+        self.session.lock(locks.store, True)
         found = self.session.all(_AFTER, tenant=self.tenant, position=position)
         return [rows.to_record(row) for row in found]
 
@@ -385,11 +364,13 @@ class Reader(Notes):
 
     def key_holder(self, business_key: str) -> str | None:
         """The id of the effective record that holds a business key."""
+        self.session.lock(locks.business_key, self.tenant, business_key)
         holder: str | None = self.session.scalar(_KEY, tenant=self.tenant, key=business_key)
         return holder
 
     def holds_overlapping(self, scopes: Collection[str]) -> list[Hold]:
         """The holds of unsettled effects on these scopes, on one above them, or on one below."""
+        self.session.lock(locks.holds_read, self.tenant, scopes)
         if not self.uses(holds):
             return []
         candidates = self._holds_near(scopes)
@@ -406,20 +387,35 @@ class Reader(Notes):
 
     def holds_in(self, machine: str) -> list[Hold]:
         """The holds of unsettled effects on any entity of a machine."""
+        self.session.lock(locks.search, self.tenant, machine)
         span = {"low": machine + ":", "high": machine + ";"}
-        return self._holds(self.session.all(_HOLDS_FROM, tenant=self.tenant, **span))
+        found = self.session.all(_HOLDS_FROM, tenant=self.tenant, **span)
+
+        def all_that_admission_will_ask() -> None:
+            other = Reader(self.session, self.tenant)
+            other._holds(found)
+            for row in found:
+                other.record(row.effect_id)
+                other.is_effective(row.effect_id)
+                other.projection(row.scope)
+
+        self.session.foresee(all_that_admission_will_ask)
+        return self._holds(found)
 
     def effect(self, effect_id: str) -> Effect | None:
         """The effect with this id, in any tenant."""
+        self.session.lock(locks.effect, effect_id)
         return effect_by_id(self.session, effect_id)
 
     def effect_owner(self, effect_id: str) -> str | None:
         """The token of the last claim on an effect."""
+        self.session.lock(locks.effect, effect_id)
         owner: str | None = self.session.scalar(_OWNER, id=effect_id)
         return owner
 
     def effect_since(self, entity: str, position: int) -> bool:
         """Whether an effect on the entity has been unsettled at any time since `position`."""
+        self.session.lock(locks.holds_read, self.tenant, [entity])
         where = {"tenant": self.tenant, "entity": entity, "position": position}
         return bool(self.session.scalar(_EFFECT_SINCE, **where))
 
@@ -450,11 +446,13 @@ class Reader(Notes):
 
     def sighting(self, thread: str, entity: str) -> Sighting | None:
         """What a thread last saw of an entity."""
+        self.session.lock(locks.sighting, self.tenant, thread, entity)
         row = self.session.one(_SIGHTING, tenant=self.tenant, thread=thread, entity=entity)
         return rows.to_sighting(row) if row else None
 
     def escalations(self, kind: VerdictKind, key: str | None) -> list[Escalation]:
         """A request's escalations, oldest first, with those that are decided or have expired."""
+        self.session.lock(locks.key, self.tenant, kind, key or "")
         if not self.uses(schema.approvals):
             return []
         return threads.escalations_of(self.session, self.tenant, kind, key)
@@ -468,6 +466,7 @@ class Reader(Notes):
 
     def shapes(self, machine: str) -> list[Shape]:
         """The shapes for which a machine's totals are kept. The writer adds to this list."""
+        self.session.lock(locks.shapes, self.tenant, machine)
         if machine not in self._shapes:
             if self.uses(schema.shapes):
                 self._shapes[machine] = totals.shapes_of(self.session, self.tenant, machine)
@@ -477,6 +476,7 @@ class Reader(Notes):
 
     def totals(self, machine: str, shape: Shape, group: str) -> Mapping[str, Total]:
         """A group's totals by state. A shape that is not kept yet is worked out in full."""
+        self.session.lock(locks.search, self.tenant, machine)
         if shape in self.shapes(machine):
             return totals.stored(self.session, self.tenant, machine, shape, group).get(group, {})
         if (machine, shape) not in self.tallied:
@@ -502,5 +502,9 @@ class Reader(Notes):
 
     def _holds(self, found: Collection[Row[Any]]) -> list[Hold]:
         """Join rows of `holds` to their effects."""
-        known = {name: self.effect(name) for name in {row.effect_id for row in found}}
-        return [Hold(row.scope, effect) for row in found if (effect := known[row.effect_id])]
+        known = {}
+        for effect_id in {row.effect_id for row in found}:
+            # It cannot be settled meanwhile, since that takes the locks on its scopes.
+            if held := self.session.one(_HELD_EFFECT, id=effect_id):
+                known[effect_id] = rows.to_effect(held)
+        return [Hold(row.scope, effect) for row in found if (effect := known.get(row.effect_id))]

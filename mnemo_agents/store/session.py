@@ -7,21 +7,21 @@ store's own.
 import random
 import time
 from collections import namedtuple
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import islice
 from operator import itemgetter
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, Dialect, Executable, Row, Table, bindparam
+from sqlalchemy import ColumnElement, Connection, Dialect, Executable, Row, Table, bindparam, select
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 
 from mnemo_agents.model.errors import Corrupt, StoreError
-from mnemo_agents.model.verdict import VerdictKind
 from mnemo_agents.store import engines
-from mnemo_agents.store.schema import SIDE_TABLES
+from mnemo_agents.store.locks import Wanted
+from mnemo_agents.store.schema import SIDE_TABLES, records
 
 # A statement's parameters, by name.
 Values = Mapping[str, object]
@@ -69,7 +69,7 @@ class Prepared:
 
     def compiled(self, dialect: Dialect, names: Collection[str]) -> Compiled:
         """Give the SQL for a driver and these parameters' names, compiling it the first time."""
-        key = dialect.driver, *names
+        key = dialect.paramstyle, dialect.driver, *names
         if (found := self._compiled.get(key)) is None:
             sql = self.statement.compile(dialect=dialect, column_keys=list(names))
             constants = {name: value for name, value in sql.params.items() if name not in names}
@@ -81,6 +81,11 @@ class Prepared:
 def matching(table: Table, *names: str) -> list[ColumnElement[bool]]:
     """Conditions that these columns equal the parameters of the same names."""
     return [table.c[name] == bindparam(name) for name in names]
+
+
+def position_of(parameter: str) -> ColumnElement[int]:
+    """The position of the record whose id is this parameter, which may not have come back yet."""
+    return select(records.c.position).where(records.c.id == bindparam(parameter)).scalar_subquery()
 
 
 def one_of(column: ColumnElement[str], count: int) -> ColumnElement[bool]:
@@ -119,8 +124,10 @@ def upsert(table: Table, dialect: str, keep: tuple[str, ...] = ()) -> Prepared:
 
 Statement = Prepared | Executable
 
-# A serialization failure, a deadlock, and a unique violation that only a race can cause.
-_RACES = ("40001", "40P01", "23505")
+# A lock that was not granted in time, a deadlock, a conflict with a standby's recovery, and a
+# unique violation that only a race can cause.
+_RACES = ("55P03", "40P01", "40001", "23505")
+READ_ONLY = "25006"
 _CORRUPT = ("XX001", "XX002")
 
 
@@ -132,23 +139,14 @@ class Disconnected(StoreError):
     """The server went away. What had not been committed by then never will be."""
 
 
-@dataclass(frozen=True, slots=True)
-class Peek:
-    """A key that was free, and an entity's row, as they stood just before a transaction.
+class Session:
+    """A connection for the length of one transaction, and what that transaction has learnt.
 
-    PostgreSQL guards a read by locking a page of the index, which unrelated writers then conflict
-    on. These two need no guard if the admission writes them, since a unique index refuses a second
-    use of the key, or of the entity's next version.
+    This one runs each statement as it comes, as suits SQLite. `batching.py` has PostgreSQL's.
     """
 
-    kind: VerdictKind
-    key: str
-    entity: str
-    row: Row[Any] | None
-
-
-class Session:
-    """A connection for the length of one transaction, and what that transaction has learnt."""
+    # Whether other transactions write at the same time, so that `lock` has work to do.
+    takes_locks = False
 
     def __init__(self, connection: Connection, name: str) -> None:
         self.connection = connection
@@ -165,8 +163,10 @@ class Session:
         self.info = connection.info
         # By tenant: the side tables that have rows, as `reader.py` has found in this transaction.
         self.in_use: dict[str, frozenset[str]] = {}
-        # What was read just before this transaction, for its first admission.
-        self.peeked: Peek | None = None
+        # Set by `commit_early`, where that does commit.
+        self.has_committed = False
+        # Whether its connection is of no use, and so probably the pool's others too.
+        self.is_pool_suspect = False
         self._dialect = connection.dialect
         self._errors = SQLAlchemyError, connection.dialect.loaded_dbapi.Error
         self._cursor = self.driver.cursor()
@@ -174,6 +174,23 @@ class Session:
     def forget(self) -> None:
         """Drop what is known of the side tables, after a write or a rollback that may change it."""
         self.in_use.clear()
+
+    def lock(self, locks_for: Callable[..., Wanted], *what: object) -> None:
+        """Take the locks that `locks_for(*what)` names, before the next read or write."""
+
+    def foresee(self, plan: Callable[[], object], sort: Hashable = None) -> None:
+        """Take the locks and fetch the rows that `plan` asks for, together, for later reads.
+
+        The plan's own reads find nothing. Transactions of one `sort` tend to need the same things.
+        """
+
+    def commit_early(self) -> None:
+        """Say that nothing more will be written, so that the commit may go with the last writes."""
+
+    def append(self, statement: Prepared, row: Values) -> Callable[[], int]:
+        """Insert a row of the log. Asking for its position may cost a round trip."""
+        position: int = self.run(statement, row).lastrowid
+        return lambda: position
 
     def run(self, statement: Statement, row: Values | None = None, /, **values: object) -> Any:
         """Run a statement, and give the driver's cursor or SQLAlchemy's result.
@@ -232,7 +249,11 @@ class Session:
         """Turn the driver's error into the store's, by what has become of this connection."""
         if self.is_stalled:
             return Disconnected(f"The store {self.name} cannot be used: it has stopped answering.")
-        if self.dialect != "sqlite" and self.driver.closed:
+        if self.dialect == "sqlite":
+            return translated(error, self.name)
+        # After a failover, a new connection may reach the new primary.
+        if self.driver.closed or _sqlstate(error) == READ_ONLY:
+            self.is_pool_suspect = True
             return translated(error, self.name, Disconnected)
         return translated(error, self.name)
 
@@ -252,11 +273,16 @@ def translated(error: BaseException, name: str, kind: type[StoreError] = StoreEr
     # SQLAlchemy's own message quotes the statement's values, so only the driver's is kept.
     cause = error.orig if isinstance(error, DBAPIError) else error
     first_line = str(cause).strip().partition("\n")[0]
-    state = getattr(cause, "sqlstate", None) or getattr(cause, "pgcode", None)
+    state = _sqlstate(error)
     if state in _CORRUPT or getattr(cause, "sqlite_errorname", "").startswith("SQLITE_CORRUPT"):
         return Corrupt(f"The store {name} is damaged: {first_line}. Restore it from a backup.")
     message = f"The store {name} cannot be used: {first_line}"
     return Race(message) if state in _RACES else kind(message)
+
+
+def _sqlstate(error: BaseException) -> str | None:
+    cause = error.orig if isinstance(error, DBAPIError) else error
+    return getattr(cause, "sqlstate", None) or getattr(cause, "pgcode", None)
 
 
 _STARVING_SECONDS = 1.0

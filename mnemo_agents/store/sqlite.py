@@ -1,7 +1,6 @@
 """Transactions on SQLite, and the commit that threads which write at once share.
 
-The driver is used directly, however an Engine's owner has set it up. `postgres.py` has the same
-four functions: `begin`, `commit`, `end` and `await_writers`.
+The driver is used directly, however an Engine's owner has set it up.
 """
 
 import math
@@ -81,10 +80,6 @@ def end(session: Session) -> None:
     """Roll back whatever has not been committed."""
     if session.driver.in_transaction:
         session.execute("ROLLBACK")
-
-
-def await_writers(session: Session) -> None:
-    """Return at once: positions are given out in the order of the commits."""
 
 
 def _make_durable(session: Session, seconds: float) -> None:

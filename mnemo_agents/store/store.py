@@ -60,11 +60,13 @@ class Store:
         with self.database.reading(math.inf) as session:
             yield Survey(session, tenant, thread)
 
-    def transact(
-        self, work: Callable[[Session], _T], peek: Callable[[Session], None] | None = None
-    ) -> _T:
+    def glance(self, tenant: str, read: Callable[[Reader], _T]) -> _T:
+        """Make a read or two that need no common snapshot, which spares round trips."""
+        return self.database.glance(lambda session: read(Reader(session, tenant)))
+
+    def transact(self, work: Callable[[Session], _T]) -> _T:
         """Run `work` as if it were alone, and commit it once. This is for `commit.py`."""
-        return self.database.write(work, peek=peek)
+        return self.database.write(work)
 
     def view(self, tenant: str, at: int | None, initial: Mapping[str, str], now: datetime) -> View:
         """A tenant's effective state. `initial` has each machine's first state."""
@@ -94,8 +96,7 @@ class Store:
 
     def effect(self, effect_id: str) -> Effect | None:
         """The effect with this id, in any tenant."""
-        with self.database.reading() as session:
-            return reader.effect_by_id(session, effect_id)
+        return self.database.glance(lambda session: reader.effect_by_id(session, effect_id))
 
     def due_effects(self, policy: str, tenant: str | None) -> list[tuple[Effect, int]]:
         """The effects that a worker may act on now, each with how often it has been checked."""
@@ -151,8 +152,7 @@ class Store:
 
     def questions(self, slot: str) -> list[Question]:
         """The interrupts that were raised from this place in a graph, oldest first."""
-        with self.database.reading() as session:
-            return threads.questions_in(session, slot)
+        return self.database.glance(lambda session: threads.questions_in(session, slot))
 
     def add_question(self, slot: str, question: Question) -> None:
         """Store whose question an interrupt is, so that its answer reaches nobody else."""

@@ -26,7 +26,7 @@ from mnemo_agents.model.conversation import Note, PastCall
 from mnemo_agents.model.data import Data, FrozenDict
 from mnemo_agents.model.secrets import Mark, Trace
 from mnemo_agents.model.verdict import Verdict
-from mnemo_agents.store import rows
+from mnemo_agents.store import locks, rows
 from mnemo_agents.store.schema import approvals, effects, notes, questions, verdicts
 from mnemo_agents.store.session import Prepared, Session, matching
 
@@ -121,6 +121,7 @@ class Notes:
 
     def memory(self, thread: str) -> Data:
         """All that the thread's calls have remembered. A later value replaces an earlier one."""
+        self.session.lock(locks.thread, thread, True)
         remembered: dict[str, object] = {}
         for row in self.session.all(_MEMORY, tenant=self.tenant, thread=thread):
             remembered.update(loads(row.memory))
@@ -128,6 +129,7 @@ class Notes:
 
     def history(self, thread: str) -> list[PastCall]:
         """The thread's calls that ran, oldest first."""
+        self.session.lock(locks.thread, thread, True)
         calls = []
         for row in self.session.all(_HISTORY, tenant=self.tenant, thread=thread):
             # A write's status is its effect's, and a read's is in its note.
@@ -138,10 +140,12 @@ class Notes:
 
     def heard(self, thread: str) -> list[str]:
         """The keys of the user's messages that have been noted, oldest first."""
+        self.session.lock(locks.thread, thread, True)
         return [row.key for row in self.session.all(_HEARD, tenant=self.tenant, thread=thread)]
 
     def latest_turn(self, thread: str) -> str | None:
         """The turn of the thread's last call, other than a subagent's."""
+        self.session.lock(locks.thread, thread, True)
         for call in latest_calls(self.session, thread):
             if call.tenant == self.tenant and not call.origin.agent:
                 return call.origin.turn
@@ -149,6 +153,7 @@ class Notes:
 
     def sources(self, thread: str) -> Iterator[Note]:
         """The thread's notes, newest first. They are fetched only as far as they are taken."""
+        self.session.lock(locks.thread, thread, True)
         before = _PAST_THE_LAST
         size = _FIRST_PAGE
         while True:
@@ -165,6 +170,7 @@ class Notes:
 
 def add_note(session: Session, tenant: str, note: Note) -> None:
     """Store a note of a thread."""
+    session.lock(locks.thread, note.thread, False)
     session.run(
         _upsert_note(session.dialect),
         tenant=tenant,
@@ -201,6 +207,7 @@ _TRACES = Prepared(select(notes.c.result).where(*matching(notes, "tenant", "thre
 
 def traces_of(session: Session, tenant: str, thread: str) -> list[Trace]:
     """The traces of a thread's secrets, oldest first."""
+    session.lock(locks.thread, thread, True)
     row = session.one(_TRACES, tenant=tenant, thread=thread, key=_SECRETS_KEY)
     if row is None:
         return []
@@ -317,6 +324,7 @@ def update_escalations(
 
 def close_escalation(session: Session, verdict: Verdict, entity: str) -> None:
     """Mark an escalation as decided."""
+    session.lock(locks.key, verdict.tenant, verdict.kind, verdict.key or "")
     session.run(
         _CLOSE, **{f"of_{name}": value for name, value in _escalation_row(verdict, entity).items()}
     )
@@ -340,6 +348,7 @@ def waits_in(session: Session, tenant: str, slot: str, now: datetime) -> bool:
 
 def withdraw_escalations(session: Session, tenant: str, slot: str, now: datetime) -> None:
     """Stop asking about a call that its conversation has moved on from."""
+    session.lock(locks.key, tenant, "call", slot)
     session.run(_WITHDRAW, **_starting(tenant, slot), now=now.timestamp())
 
 

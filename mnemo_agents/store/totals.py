@@ -15,6 +15,7 @@ from sqlalchemy import bindparam, insert, select, update
 
 from mnemo_agents.model.conversation import Charge
 from mnemo_agents.model.entity import EXACT, Entity, Shape, Total
+from mnemo_agents.store import locks
 from mnemo_agents.store.schema import charges, clock_marks, shapes, totals
 from mnemo_agents.store.session import Prepared, Session, matching, upsert
 
@@ -75,6 +76,7 @@ def adjust(session: Session, tenant: str, machine: str, shape: Shape, changes: T
     """Add changes to the stored totals of a shape."""
     for group, deltas in changes.items():
         if deltas := {state: delta for state, delta in deltas.items() if delta != Total()}:
+            session.lock(locks.total, tenant, machine, json.dumps(shape), group)
             old = stored(session, tenant, machine, shape, group).get(group, {})
             new = {state: old.get(state, Total()).plus(delta) for state, delta in deltas.items()}
             rows = list(_rows(_where(tenant, machine, shape), {group: new}))
@@ -135,6 +137,7 @@ def usage(
     session: Session, tenant: str, counter: str, now: datetime, within: timedelta | None
 ) -> Usage:
     """Add up a counter's charges: all of them, or those of the last `within`."""
+    session.lock(locks.counter, tenant, counter)
     where = {"tenant": tenant, "counter": counter}
     last = session.one(_UP_TO, **where, tick=_END)
     if last is None or within is None:
@@ -161,6 +164,7 @@ def mark_clock(session: Session, tenant: str, counter: str, now: datetime) -> No
 
 def add_charge(session: Session, tenant: str, charge: Charge, now: datetime) -> None:
     """Add a call's charge to the end of its counter."""
+    session.lock(locks.counter, tenant, charge.counter)
     where = {"tenant": tenant, "counter": charge.counter}
     last = session.one(_UP_TO, **where, tick=_END)
     # A clock that stands still or goes back must not put a charge before an earlier one.
@@ -172,9 +176,11 @@ def add_charge(session: Session, tenant: str, charge: Charge, now: datetime) -> 
 
 def recount(session: Session, charge_id: str, *, counts: bool) -> None:
     """Take back the charges of a call that has failed, or restore them if it has not after all."""
+    session.lock(locks.charge, charge_id)
     for own in session.all(_OF_CALL, id=charge_id):
         if own.counts == counts:
             continue
+        session.lock(locks.counter, own.tenant, own.counter)
         where = {"of_tenant": own.tenant, "of_counter": own.counter}
         change = EXACT.multiply(Decimal(own.amount), 1 if counts else -1)
         # The running total changes at this charge, and at each later one.

@@ -1,6 +1,6 @@
 """The write side: appends a verdict and its records, and keeps every index beside them in step."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from sqlalchemy import bindparam, delete, insert, select, update
 
@@ -12,15 +12,15 @@ from mnemo_agents.model.entity import Entity
 from mnemo_agents.model.names import GATE_PREFIX
 from mnemo_agents.model.record import Projection, Record
 from mnemo_agents.model.verdict import Verdict
-from mnemo_agents.store import agenda, rows, schema, threads, totals
+from mnemo_agents.store import agenda, locks, rows, schema, threads, totals
 from mnemo_agents.store.leases import lease_end, next_try
 from mnemo_agents.store.reader import Reader, effect_holds
-from mnemo_agents.store.session import Prepared, Session, matching, upsert
+from mnemo_agents.store.session import Prepared, Session, matching, position_of, upsert
 
 _PLAIN_KINDS = ("proposal", "call", "outcome")
 
 _INSERT = {table: Prepared(insert(table).inline()) for table in schema.metadata.tables.values()}
-_APPEND = Prepared(insert(schema.records).returning(schema.records.c.position))
+_STAGE = Prepared(insert(schema.effects).inline().values(staged_at=position_of("record_id")))
 _FREE_KEY = Prepared(
     delete(schema.business_keys).where(*matching(schema.business_keys, "tenant", "key"))
 )
@@ -41,26 +41,24 @@ _RELEASE = Prepared(
     delete(schema.holds).where(*matching(schema.holds, "tenant", "scope", "effect_id"))
 )
 _SET_EFFECT = Prepared(update(schema.effects).where(schema.effects.c.id == bindparam("effect_id")))
+_SETTLE = Prepared(_SET_EFFECT.statement.values(settled_at=position_of("settled_by")))
 
 
-def append(reader: Reader, change: Change) -> Verdict:
-    """Write a change in the reader's transaction, and give its verdict as it will read back."""
+def append(reader: Reader, change: Change, *, is_last: bool = False) -> Verdict:
+    """Write a change in the reader's transaction, and give its verdict as it will read back.
+
+    If it `is_last`, nothing more may be written, and the commit may go with it.
+    """
     session = reader.session
     verdict = change.verdict
-    if reader.peeked:
-        reader.confirm_peek([projection.entity.name for projection in change.projections])
+    if session.takes_locks:
+        _lock_for(session, change)
     # Asked before any write, which might make the session forget the answer.
     is_watched = bool(change.altered) and reader.uses(schema.watches)
 
     # The records, and the caches of them.
-    written: dict[str, Record] = {}
-    linked = []
-    position = 0
-    for record in verdict.records:
-        position = _append_record(reader, record)
-        written[record.id] = rows.with_position(record, position)
-        if record.depends_on or record.once:
-            linked.append(record)
+    positions = [_append_record(reader, record) for record in verdict.records]
+    linked = [record for record in verdict.records if record.depends_on or record.once]
     for projection in change.projections:
         _store_projection(reader, projection)
     _update_totals(reader, change.projections)
@@ -79,11 +77,11 @@ def append(reader: Reader, change: Change) -> Verdict:
 
     # The outbox, and the watchers' agenda.
     for intent in change.intents:
-        _stage(session, intent, written[intent.effect.id].position)
+        _stage(session, intent)
     for effect, report in change.settles:
-        _settle(session, effect, report, position)
+        _settle(session, effect, report, verdict.records[-1].id)
     if is_watched:
-        news = [record for record in written.values() if record.entity in change.altered]
+        news = [record for record in verdict.records if record.entity in change.altered]
         agenda.signal(session, reader.tenant, news, change.quiet)
     for item in change.agendas:
         agenda.reschedule(session, item)
@@ -95,14 +93,48 @@ def append(reader: Reader, change: Change) -> Verdict:
     if change.escalations or verdict.outcome == "escalated":
         threads.update_escalations(session, verdict, change.digest, change.escalations)
 
+    if is_last:
+        session.commit_early()
+    written = [
+        rows.with_position(record, position())
+        for record, position in zip(verdict.records, positions, strict=True)
+    ]
     # The usual verdict reads back as it was written, which spares parsing its row.
     if not verdict.reasons and verdict.kind in _PLAIN_KINDS and len(written) <= 1:
-        return rows.with_records(verdict, tuple(written.values()))
-    return rows.to_verdict(row, list(written.values()))
+        return rows.with_records(verdict, tuple(written))
+    return rows.to_verdict(row, written)
+
+
+def _lock_for(session: Session, change: Change) -> None:
+    """Lock what a change adds to the log, and to the indexes of its records."""
+    verdict = change.verdict
+    tenant = verdict.tenant
+    is_escalation = change.escalations or verdict.outcome == "escalated"
+    session.lock(locks.key, tenant, verdict.kind, verdict.key or ("" if is_escalation else None))
+    if verdict.thread is not None:
+        session.lock(locks.thread, verdict.thread, False)
+    withdrawn = [record for record, _ in change.withdrawn]
+    for record in withdrawn:
+        session.lock(locks.record, record.id, True)
+        session.lock(locks.group, tenant, record.group, False)
+    for record in verdict.records:
+        if record.group != verdict.id:
+            session.lock(locks.group, tenant, record.group, False)
+        if record.event_id is not None:
+            session.lock(locks.event, tenant, record.event_id, False)
+    for record in (*verdict.records, *withdrawn):
+        session.lock(locks.entity_write, tenant, record.entity)
+        for base in record.depends_on:
+            session.lock(locks.dependencies, tenant, False)
+            session.lock(locks.record, base, False)
+        for business_key in record.once:
+            session.lock(locks.business_key, tenant, business_key)
 
 
 def remember(reader: Reader, thread: str, sightings: Mapping[str, Sighting]) -> None:
     """Store what a thread has seen of each of these entities."""
+    for entity in sightings:
+        reader.session.lock(locks.sighting, reader.tenant, thread, entity)
     seen = [
         {"tenant": reader.tenant, "thread": thread, "entity": entity} | rows.from_sighting(sighting)
         for entity, sighting in sightings.items()
@@ -131,16 +163,11 @@ def keep_output(session: Session, effect_id: str, report: Report) -> None:
     session.run(_SET_EFFECT, effect_id=effect_id, **_result_columns(report))
 
 
-def _append_record(reader: Reader, record: Record) -> int:
+def _append_record(reader: Reader, record: Record) -> Callable[[], int]:
     """Link a record to its entity's chain and insert it. The database gives its position."""
-    session = reader.session
     row = rows.from_record(record, reader.heads[record.entity])
-    if session.dialect == "sqlite":
-        position = session.run(_INSERT[schema.records], row).lastrowid
-    else:
-        position = session.scalar(_APPEND, **row)
     reader.heads[record.entity] = row["hash"]
-    return int(position)
+    return reader.session.append(_INSERT[schema.records], row)
 
 
 def _store_projection(reader: Reader, projection: Projection) -> None:
@@ -206,11 +233,13 @@ def _unindex(session: Session, change: Change) -> None:
     session.run_many(_FREE_KEY, keys)
 
 
-def _stage(session: Session, intent: Intent, position: int) -> None:
-    """Put an effect in the outbox, and hold its scopes. `position` is its record's."""
+def _stage(session: Session, intent: Intent) -> None:
+    """Put an effect in the outbox, and hold its scopes."""
     effect = intent.effect
+    for scope in intent.scopes:
+        session.lock(locks.holds_write, effect.tenant, scope)
     session.run(
-        _INSERT[schema.effects],
+        _STAGE,
         id=effect.id,
         tenant=effect.tenant,
         entity=effect.entity,
@@ -222,7 +251,7 @@ def _stage(session: Session, intent: Intent, position: int) -> None:
         attempts=effect.attempts,
         owner=intent.owner,
         lease_until=lease_end() if intent.owner else 0.0,
-        staged_at=position,
+        record_id=effect.id,
         policy=intent.policy,
         scopes=dumps(sorted(intent.scopes)),
         after_id=effect.after,
@@ -237,23 +266,32 @@ def _stage(session: Session, intent: Intent, position: int) -> None:
     session.run_many(_INSERT[schema.holds], holds)
 
 
-def _settle(session: Session, effect: Effect, report: Report, position: int) -> None:
-    """Store how an effect has ended, and bring its charges and its holds into line with that."""
-    settled_at = position if report.ending in ("done", "failed") else None
-    values: rows.Values = {"status": report.ending, "error": report.error, "settled_at": settled_at}
+def _settle(session: Session, effect: Effect, report: Report, record_id: str) -> None:
+    """Store how an effect has ended, and bring its charges and its holds into line with that.
+
+    `record_id` names the last record of the commit, as of which it is settled.
+    """
+    is_settled = report.ending in ("done", "failed")
+    session.lock(locks.effect, effect.id)
+    if effect.thread is not None:
+        session.lock(locks.thread, effect.thread, False)
+    holds = effect_holds(session, effect.id) if effect.settled != is_settled else []
+    for hold in holds:
+        session.lock(locks.holds_write, effect.tenant, hold["scope"])
+
+    values: rows.Values = {"status": report.ending, "error": report.error}
+    values["settled_by"] = record_id if is_settled else None
     if report.attempts:
         values |= {"attempts": report.attempts, "not_before": next_try(report.attempts - 1)}
     elif report.ending == "staged":
         values |= {"attempts": 0, "checks": 0, "not_before": 0.0}
     if report.owner and not report.lingers:
         values |= {"lease_until": 0.0, "owner": report.owner}
-    session.run(_SET_EFFECT, effect_id=effect.id, **values, **_result_columns(report))
+    session.run(_SETTLE, effect_id=effect.id, **values, **_result_columns(report))
     if "failed" in (effect.status, report.ending):
         recount(session, effect.id, counts=report.ending != "failed")
-    if effect.settled != (settled_at is not None):
-        # A contradiction reopens an effect, which then holds its scopes again.
-        statement = _INSERT[schema.holds] if effect.settled else _RELEASE
-        session.run_many(statement, effect_holds(session, effect.id))
+    # A contradiction reopens an effect, which then holds its scopes again.
+    session.run_many(_INSERT[schema.holds] if effect.settled else _RELEASE, holds)
 
 
 def _result_columns(report: Report) -> rows.Values:
