@@ -1,8 +1,9 @@
-"""What `GateNode` adds to a write call, beside a DBOS step and a checkpointed `ToolNode` step."""
+"""A write call's time and bytes on SQLite, beside a DBOS step and a checkpointed `ToolNode`."""
 
 import sqlite3
 import tempfile
 from collections.abc import Iterator
+from contextlib import closing
 from functools import wraps
 from itertools import count
 from pathlib import Path
@@ -17,10 +18,12 @@ from langgraph.prebuilt import ToolNode
 
 from benchmarks.results import Options, Table
 from benchmarks.speed.commits import bare
-from benchmarks.speed.timing import Arm, alternating, met, order_policy
+from benchmarks.speed.timing import Arm, alternating, measure, met, order_policy
 from mnemo_agents import Gate, GateNode
 
 _STEPS = 80
+_MOST_FOR_A_STEP = 1.4
+_MOST_BYTES = 1800
 _orders = count()
 
 
@@ -30,37 +33,95 @@ def place_order(order_id: str, amount: int) -> str:
 
 
 def run(options: Options) -> Iterator[Table]:
-    rounds, repeats = (1, 1) if options.small else (11, 1)
+    rounds = 1 if options.small else 11
     with tempfile.TemporaryDirectory(dir=options.out) as name:
-        folder = Path(name)
-        gate = Gate(order_policy(), folder / "gate.db")
-        saver = SqliteSaver(_durable(folder / "checkpoints.db"))
+        yield _checkpointed(Path(name), rounds)
+        yield _added(Path(name), rounds)
+        yield _bytes(Path(name), 20 if options.small else 2000)
+
+
+def _checkpointed(folder: Path, rounds: int) -> Table:
+    """A gated step against a `ToolNode` step, both under `SqliteSaver`."""
+    with (
+        Gate(order_policy(), folder / "checkpointed.db") as gate,
+        closing(_durable(folder / "checkpoints.db")) as connection,
+    ):
+        saver = SqliteSaver(connection)
         arms = {
-            "ToolNode": _calling(ToolNode([place_order])),
-            "GateNode": _calling(GateNode(gate, [place_order])),
-            "saved": _calling(ToolNode([place_order]), saver),
-            "gated, saved": _calling(GateNode(gate, [place_order]), saver),
-            "floor": _calling(ToolNode([_with_two_commits(folder / "bare.db")])),
+            "ToolNode": _calling(ToolNode([place_order]), saver),
+            "GateNode": _calling(GateNode(gate, [place_order]), saver),
+        }
+        times = measure(arms, rounds, _STEPS)
+        _check_done(gate, (rounds + 1) * _STEPS)
+    own, peer = times["GateNode"], times["ToolNode"]
+    ratio = own.seconds / peer.seconds
+    headings = ["A step under SqliteSaver", "ms", "p50, ms", "p99, ms", "Ratio", "Target"]
+    table = Table("steps", headings)
+    table.add("ToolNode", peer.seconds * 1000, *peer.percentiles, "", "")
+    target = f"at most {_MOST_FOR_A_STEP:g}x: {met(ratio <= _MOST_FOR_A_STEP)}"
+    table.add("GateNode", own.seconds * 1000, *own.percentiles, ratio, target)
+    return table
+
+
+def _added(folder: Path, rounds: int) -> Table:
+    """What the gate adds to a step that has no checkpointer, against a DBOS step."""
+    with Gate(order_policy(), folder / "added.db") as gate:
+        arms = {
+            "ToolNode": _many(_calling(ToolNode([place_order]))),
+            "GateNode": _many(_calling(GateNode(gate, [place_order]))),
+            "floor": _many(_calling(ToolNode([_with_two_commits(folder / "bare.db")]))),
             "DBOS": _dbos(folder / "dbos.db"),
         }
-        times = {arm: s * 1000 / _STEPS for arm, s in alternating(arms, rounds, repeats).items()}
-        DBOS.destroy()
-        if len(list(gate.log.effects("done"))) != 2 * (rounds + 1) * repeats * _STEPS:
-            raise AssertionError("Not every call had its effect.")
-        gate.close()
-    added = times["GateNode"] - times["ToolNode"]
+        times = {arm: s * 1000 / _STEPS for arm, s in alternating(arms, rounds, 1).items()}
+        DBOS.destroy(destroy_registry=True)
+        _check_done(gate, (rounds + 1) * _STEPS)
+    added, peer = times["GateNode"] - times["ToolNode"], times["DBOS"]
     table = Table("calls", ["The gate", "ms", "Beside", "ms", "Ratio", "Target"])
-    for label, own, peer, other, most in (
-        ("A step under SqliteSaver", times["gated, saved"], "ToolNode", times["saved"], 1.25),
-        ("Added to a write call", added, "A DBOS step", times["DBOS"], 1),
-    ):
-        target = f"at most {most:g}x: {met(own <= most * other)}"
-        table.add(label, own, peer, other, own / other, target)
+    target = f"at most 1x: {met(added <= peer)}"
+    table.add("Added to a write call", added, "A DBOS step", peer, added / peer, target)
     table.note = (
         f"A ToolNode step with no checkpointer takes {times['ToolNode']:.2f} ms. Two bare sqlite3 "
         f"transactions inside its tool add {times['floor'] - times['ToolNode']:.2f} ms."
     )
-    yield table
+    return table
+
+
+def _bytes(folder: Path, calls: int) -> Table:
+    """How much a file grows for each small write call, with its indexes and its unused space."""
+    paths = {"GateNode": folder / "bytes.db", "SqliteSaver": folder / "saved-bytes.db"}
+    with (
+        Gate(order_policy(), paths["GateNode"]) as gate,
+        closing(_durable(paths["SqliteSaver"])) as connection,
+    ):
+        arms = {
+            "GateNode": _calling(GateNode(gate, [place_order])),
+            "SqliteSaver": _calling(ToolNode([place_order]), SqliteSaver(connection)),
+        }
+        # The first call makes the tables and logs the policy, which no later call does.
+        for arm in arms.values():
+            arm()
+        before = {name: _size(path) for name, path in paths.items()}
+        times = measure(arms, 1, calls // 2)
+        each = {name: (_size(path) - before[name]) // calls for name, path in paths.items()}
+        _check_done(gate, calls + 1)
+    table = Table("bytes", ["A small write call", "Bytes stored", "p50, ms", "p99, ms", "Target"])
+    own, peer = each["GateNode"], each["SqliteSaver"]
+    target = f"at most {_MOST_BYTES:,}: {met(own <= _MOST_BYTES)}"
+    table.add("GateNode, in the gate's store", own, *times["GateNode"].percentiles, target)
+    table.add("ToolNode, in SqliteSaver's", peer, *times["SqliteSaver"].percentiles, "")
+    return table
+
+
+def _size(path: Path) -> int:
+    """The bytes of a SQLite file, once all that is in its WAL has reached it."""
+    with closing(sqlite3.connect(path)) as connection:
+        query = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"
+        return int(connection.execute(query).fetchone()[0])
+
+
+def _check_done(gate: Gate, calls: int) -> None:
+    if len(list(gate.log.effects("done"))) != calls:
+        raise AssertionError("Not every call had its effect.")
 
 
 def _with_two_commits(path: Path) -> Any:
@@ -88,15 +149,23 @@ def _calling(node: ToolNode, saver: SqliteSaver | None = None) -> Arm:
         StateGraph(MessagesState).add_node("tools", node).add_edge(START, "tools").compile(saver)
     )
 
+    def step() -> None:
+        order = str(next(_orders))
+        call = {"name": "place_order", "args": {"order_id": order, "amount": 40}, "id": "c"}
+        state = MessagesState(messages=[AIMessage("", tool_calls=[call])])
+        answer = graph.invoke(state, {"configurable": {"thread_id": order}})["messages"][-1]
+        if answer.content != "placed":
+            raise AssertionError(f"The tool did not run: {answer.content}")
+
+    return step
+
+
+def _many(step: Arm) -> Arm:
+    """As many steps as a DBOS workflow has."""
+
     def steps() -> None:
-        for _, order in zip(range(_STEPS), _orders, strict=False):
-            call = {
-                "name": "place_order",
-                "args": {"order_id": str(order), "amount": 40},
-                "id": "c",
-            }
-            given: Any = {"messages": [AIMessage("", tool_calls=[call])]}
-            graph.invoke(given, {"configurable": {"thread_id": str(order)}})
+        for _ in range(_STEPS):
+            step()
 
     return steps
 

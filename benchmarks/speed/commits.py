@@ -16,7 +16,7 @@ from eventsourcing.application import Application
 from eventsourcing.domain import Aggregate, event
 
 from benchmarks.results import Options, Table, progress
-from benchmarks.speed.timing import Arm, alternating, met, order_policy, proposal
+from benchmarks.speed.timing import Arm, Timing, measure, met, order_policy, proposal
 from mnemo_agents import Gate
 from mnemo_agents.admission.decision import decide
 from mnemo_agents.admission.draft import Draft
@@ -39,7 +39,10 @@ class Order(Aggregate):
 
 def run(options: Options) -> Iterator[Table]:
     rounds, repeats = (2, 10) if options.small else (15, 200)
-    table = Table("commits", ["Arm", "ms", "A second", "The gate takes", "Target"])
+    table = Table(
+        "commits", ["Arm", "ms", "A second", "p50, ms", "p99, ms", "The gate takes", "Target"]
+    )
+    table.note = "The percentiles are of whole commits, and the other figures are for one proposal."
     with tempfile.TemporaryDirectory(dir=options.out) as name:
         folder, keys = Path(name), count()
         gate, peer = Gate(order_policy(), folder / "gate.db"), _eventsourcing(folder / "peer.db")
@@ -62,14 +65,14 @@ def run(options: Options) -> Iterator[Table]:
             "bare sqlite3": bare(folder / "bare.db"),
             "eventsourcing: load, change, save": load_change_save,
         }
-        _add(table, alternating(one, rounds, repeats), 1, [2.5, None])
+        _add(table, measure(one, rounds, repeats), 1, [2.5, None])
         many: dict[str, Arm] = {
             "gate.submit_many": lambda: gate.submit_many(
                 proposal(key, key) for key, _ in zip(keys, range(_BATCH), strict=False)
             ),
             "eventsourcing: 100 saves": lambda: peer.save(*(Order(40) for _ in range(_BATCH))),
         }
-        _add(table, alternating(many, rounds, max(1, repeats // 40)), _BATCH, [1 / 0.6])
+        _add(table, measure(many, rounds, max(1, repeats // 40)), _BATCH, [1 / 0.6])
         if next(gate.log.verdicts(outcome="rejected"), None):
             raise AssertionError("A proposal was rejected, so the wrong path was timed.")
         gate.close()
@@ -78,12 +81,16 @@ def run(options: Options) -> Iterator[Table]:
     yield _sweep(options)
 
 
-def _add(table: Table, times: dict[str, float], size: int, targets: list[float | None]) -> None:
+def _add(table: Table, times: dict[str, Timing], size: int, targets: list[float | None]) -> None:
+    def figures(timing: Timing) -> list[float]:
+        return [timing.seconds * 1000 / size, size / timing.seconds, *timing.percentiles]
+
     (ours, own), *others = times.items()
-    table.add(ours, own * 1000 / size, size / own, "", "")
-    for (name, seconds), target in zip(others, targets, strict=True):
-        verdict = f"at most {target:.3g}x: {met(own <= target * seconds)}" if target else ""
-        table.add(name, seconds * 1000 / size, size / seconds, f"{own / seconds:.2f}x", verdict)
+    table.add(ours, *figures(own), "", "")
+    for (name, other), target in zip(others, targets, strict=True):
+        ratio = own.seconds / other.seconds
+        verdict = f"at most {target:.3g}x: {met(ratio <= target)}" if target else ""
+        table.add(name, *figures(other), f"{ratio:.2f}x", verdict)
 
 
 def _eventsourcing(path: Path) -> Application[UUID]:
