@@ -7,7 +7,17 @@ from pathlib import Path
 
 from benchmarks.results import Options, progress
 
-_SPEED = ("commits", "calls", "conversations", "growth", "scale", "workers", "memory")
+_SPEED = (
+    "commits",
+    "calls",
+    "conversations",
+    "growth",
+    "scale",
+    "long_threads",
+    "workers",
+    "network",
+    "memory",
+)
 PARTS = {
     "safety": "safety.run",
     "checks": "safety.mutations",

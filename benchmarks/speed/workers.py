@@ -3,7 +3,7 @@
 import multiprocessing
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import count
 from statistics import median
 from typing import Any
@@ -12,9 +12,9 @@ from benchmarks.results import Options, Table, progress
 from benchmarks.servers import Postgres, new_schema
 from benchmarks.speed.calls import place_order
 from benchmarks.speed.timing import met, order_policy, proposal
-from mnemo_agents import Gate, GateNode
+from mnemo_agents import Gate, GateNode, StoreError
 from mnemo_agents.model import instruments
-from mnemo_agents.store.session import Deadline, Session
+from mnemo_agents.store.session import Deadline
 
 _KINDS = {
     "disjoint": "submit, to entities of its own",
@@ -35,17 +35,13 @@ def run(options: Options) -> Iterator[Table]:
                 for kind in _KINDS if options.long or number == 0 else ["disjoint"]:
                     runs.setdefault((kind, workers), []).append(_run(url, workers, seconds, kind))
     headings = ["Each worker", *(f"{n} workers, a second" for n in counts), "Last / best", "Target"]
-    table = Table("workers", [*headings, "Conflicts a commit, last", "Round trips a commit, first"])
+    table = Table("workers", [*headings, "Conflicts a commit, last"])
     for kind, label in _KINDS.items():
         rates = [median(one["done"] for one in runs[kind, n]) / seconds for n in counts]
-        first, last = (sum(runs[kind, n], Counter[str]()) for n in (counts[0], counts[-1]))
+        last = sum(runs[kind, counts[-1]], Counter[str]())
         kept = rates[-1] / max(rates)
         target = f"at least 0.85x: {met(kept >= 0.85)}" * (kind == "disjoint")
-        each = (
-            last["conflicts"] / max(last["commits"], 1),
-            first["trips"] / max(first["commits"], 1),
-        )
-        table.add(label, *rates, kept, target, *each)
+        table.add(label, *rates, kept, target, last["conflicts"] / max(last["commits"], 1))
     yield table
 
 
@@ -94,19 +90,12 @@ def _work(url: str, seconds: float, kind: str, barrier: Any, results: Any) -> No
 
 def _counting() -> Counter[str]:
     counts = Counter[str]()
+    wait = Deadline.wait
 
-    def counted(name: str, method: Callable[..., Any]) -> Callable[..., Any]:
-        def wrapper(*given: Any, **named: Any) -> Any:
-            counts[name] += 1
-            return method(*given, **named)
+    def count_and_wait(self: Deadline, error: StoreError) -> None:
+        counts["conflicts"] += 1
+        wait(self, error)
 
-        return wrapper
-
-    for owner, method, name in (
-        (Session, "run", "trips"),
-        (Session, "execute", "trips"),
-        (Deadline, "wait", "conflicts"),
-    ):
-        setattr(owner, method, counted(name, getattr(owner, method)))
+    Deadline.wait = count_and_wait  # type: ignore[method-assign]
     instruments.hooks.append(lambda point, _: counts.update(commits=int(point == "after_commit")))
     return counts
