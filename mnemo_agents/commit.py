@@ -201,8 +201,13 @@ class Transaction:
                 return self._append(source, decision.decide(draft, [reason]))
         return self._append(source, inbox.judge_observations(draft, began, own=own))
 
-    def expect_outcome(self, effect: Effect) -> None:
-        """Say that it begins with an effect's outcome, so that all which that reads is fetched."""
+    def expect_outcome(self, effect: Effect, note: Note | None = None) -> None:
+        """Say that it begins with an effect's outcome, so that all which that reads is fetched.
+
+        `note` is what it will keep of the result.
+        """
+        if note and note.memory:
+            writer.lock_memory(self._session, note.thread)
         foresight.of_outcome(self._session, effect)
 
     def report(

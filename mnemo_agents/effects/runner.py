@@ -223,7 +223,7 @@ class EffectRun:
                 )
 
         def work(transaction: Transaction) -> None:
-            transaction.expect_outcome(claim.effect)
+            transaction.expect_outcome(claim.effect, note)
             if not self._is_taken(report, transaction, is_last=not (note or facts)):
                 return
             if note:

@@ -148,6 +148,14 @@ def keep(reader: Reader, kept: Iterable[Note]) -> None:
         threads.add_note(reader.session, reader.tenant, note)
 
 
+def lock_memory(session: Session, thread: str) -> None:
+    """Keep a thread's other writers out, ahead of a verdict whose note adds to its memory.
+
+    A later value replaces an earlier one, so such notes must stand in the order of their verdicts.
+    """
+    session.lock(locks.thread, thread, True)
+
+
 def recount(session: Session, charge_id: str, *, counts: bool) -> None:
     """Take back the charges of a call that has failed, or restore them if it has not after all."""
     totals.recount(session, charge_id, counts=counts)
