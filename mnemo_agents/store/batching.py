@@ -9,6 +9,7 @@ could deadlock, so it is waited for only briefly. If that fails, the transaction
 all the locks that it has learnt of.
 """
 
+import random
 import re
 import time
 from collections.abc import Callable, Hashable, Iterable, Sequence
@@ -25,12 +26,13 @@ from mnemo_agents.store.locks import Lock, Locks, Wanted
 from mnemo_agents.store.pipeline import Pipeline, Query, Refused, Rows, Silent
 from mnemo_agents.store.session import READ_ONLY, Disconnected, Prepared, Session, Statement, Values
 
-# How long a lock that was not foreseen is waited for.
-LATE_LOCK_SECONDS = 0.2
+# How long a lock that was not foreseen is waited for, at most.
+LATE_LOCK_SECONDS = 0.1
 # A connection that was idle must answer its first statement within this, or it is taken for dead.
 SILENCE_SECONDS = 2.0
 _MAX_HABITS = 1000
-_MAX_HABITUAL_READS = 32
+# The most reads, or locks, that are learnt from one transaction.
+_MAX_HABIT = 100
 
 _NUMBERED: Dialect = psycopg.dialect(paramstyle="numeric_dollar")  # type: ignore[no-untyped-call]
 # libpq's word for a connection that is in no transaction.
@@ -277,8 +279,8 @@ class BatchingSession(PostgresSession):
             for record_id, returned in self.appended.items():
                 returned[:] = [(positions[record_id],)]
         self.has_committed = True
-        is_modest = len(self._other_reads) <= _MAX_HABITUAL_READS
-        if self._sort is not None and is_modest and len(self._other_locks) <= _MAX_HABITUAL_READS:
+        size = max(len(self._other_reads), len(self._other_locks))
+        if self._sort is not None and size <= _MAX_HABIT:
             self._habits.learn(self._sort, _Needs(self._other_locks, frozenset(self._other_reads)))
 
     def _fetch(self, statement: Statement, values: Values) -> Sequence[Row[Any]]:
@@ -318,11 +320,14 @@ class BatchingSession(PostgresSession):
         is_first = not self._has_begun
         self._has_begun = True
         opening = self._locking()
+        patiently = [_milliseconds(engines.BUSY_SECONDS)]
         if is_first:
             # The first locks are in order, and may be waited for as long as anything may.
-            set_up = Query(_SET_UP, [_milliseconds(engines.BUSY_SECONDS)])
-            hurry = Query(_SET_WAIT, [_milliseconds(LATE_LOCK_SECONDS)])
-            opening = [self._beginning("READ COMMITTED"), set_up, *opening, hurry]
+            opening = [self._beginning("READ COMMITTED"), Query(_SET_UP, patiently), *opening]
+        elif opening:
+            # Of two that wait for each other, one should give up well before the other.
+            briefly = [_milliseconds(LATE_LOCK_SECONDS * random.uniform(0.2, 1))]
+            opening = [Query(_SET_WAIT, briefly), *opening, Query(_SET_WAIT, patiently)]
         writes, self._queue = self._queue, []
         queries = [*opening, *(query for query, _ in writes)]
         queries += [_query(read.statement, dict(read.values)) for read in reads]

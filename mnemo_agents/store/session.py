@@ -285,15 +285,14 @@ def _sqlstate(error: BaseException) -> str | None:
     return getattr(cause, "sqlstate", None) or getattr(cause, "pgcode", None)
 
 
-_STARVING_SECONDS = 1.0
+_MOST_LOSSES = 3
 
 
 class Deadline:
     """One time limit for all that a transaction waits for, over all of its tries."""
 
     def __init__(self, seconds: float | None = None) -> None:
-        self._began = time.monotonic()
-        self.at = self._began + (engines.BUSY_SECONDS if seconds is None else seconds)
+        self.at = time.monotonic() + (engines.BUSY_SECONDS if seconds is None else seconds)
         self._pause = 0.002
         self._losses = 0
 
@@ -306,9 +305,9 @@ class Deadline:
     def is_starving(self) -> bool:
         """Whether the transaction has lost so many races that others should wait for it.
 
-        Otherwise a slow transaction can lose to quick ones for ever.
+        Otherwise one that finds a new lock to need each time could lose for ever.
         """
-        return self._losses >= 3 and time.monotonic() > self._began + _STARVING_SECONDS
+        return self._losses >= _MOST_LOSSES
 
     def wait(self, error: StoreError) -> None:
         """Pause before the next try, longer each time. If no time is left, raise `error`."""
