@@ -149,6 +149,23 @@ class Postgres(_Server):
             _signal_all(ids, signal.SIGCONT)
 
 
+class Standby(Postgres):
+    """A streaming replica of another server, which can only be read."""
+
+    def __init__(self, primary: Postgres) -> None:
+        super().__init__()
+        self._primary = primary
+
+    def __enter__(self) -> Self:
+        server = Path(self._primary._command[0])
+        source = ["-h", str(self._primary._folder), "-U", "postgres"]
+        copying = [str(server.with_name("pg_basebackup")), "-NR", "-c", "fast", "-D", "data"]
+        subprocess.run([*copying, *source], cwd=self._folder, check=True, **self._user)
+        self._command = server, "-D", "data", "-h", "", "-k", self._folder
+        self._start(*self._command)
+        return self
+
+
 class PgBouncer(_Server):
     """In transaction mode, before the database and the schema that `url` names."""
 

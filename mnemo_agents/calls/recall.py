@@ -137,10 +137,11 @@ class Recall:
         `turns` are the ids of the model's messages that are still there. A summary or a trim drops
         a history's start. A rollback keeps the start, and drops the end.
         """
-        lost: list[Effect] = []
-        # The writes of a subagent or a tool go with the call that they ran in, which is earlier.
-        writes: list[Effect] = []
-        with self._store.snapshot(speakers.tenant) as reader:
+
+        def find(reader: Reader) -> list[Effect]:
+            lost: list[Effect] = []
+            # The writes of a subagent or a tool go with the call that they ran in, which is earlier.
+            writes: list[Effect] = []
             for call in reader.latest_calls(speakers.thread or ""):
                 origin = call.origin
                 if (call.tenant, call.caller) != (speakers.tenant, speakers.caller):
@@ -155,7 +156,9 @@ class Recall:
                 if not origin.agent:
                     lost += writes
                     writes = []
-        return lost[:_MAX_LOST_WRITES][::-1]
+            return lost[:_MAX_LOST_WRITES][::-1]
+
+        return self._store.glance(speakers.tenant, find)
 
     def slot_that_waited(self, position: CallPosition, likeness: str) -> str:
         """The slot for a call that code makes: that of the same call if it was escalated before.
