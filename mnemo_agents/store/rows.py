@@ -1,14 +1,12 @@
 """Converts between values and rows. With `schema`, this is the format of a store."""
 
-import hashlib
 import json
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from functools import lru_cache
-from operator import itemgetter
 from typing import Any
 
-from sqlalchemy import Row, Table
+from sqlalchemy import Row
 
 from mnemo_agents.model.call import Origin
 from mnemo_agents.model.codec import dumps, loads
@@ -18,7 +16,7 @@ from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.entity import Entity
 from mnemo_agents.model.record import Projection, Record
 from mnemo_agents.model.verdict import Reason, Verdict
-from mnemo_agents.store import schema
+from mnemo_agents.store import schema, seals
 from mnemo_agents.store.leases import is_abandoned
 
 Values = dict[str, Any]
@@ -28,26 +26,6 @@ _sorted_json = json.JSONEncoder(sort_keys=True, separators=(",", ":")).encode
 # The fields of a record that share its `details` column, where they are set.
 _SEQUENCES = ("depends_on", "evidence", "supersedes", "once", "opens", "outdated")
 _DETAILS = (*_SEQUENCES, "compensates", "reinstates", "overwrites", "observed_at", "reports_state")
-
-# Columns that format 1 lacked count only where they are set, so that its hashes still hold.
-_ADDED = {schema.records.name: (), schema.verdicts.name: ("caller", "origin", "saw")}
-# A row's hash covers every column but these. The database gives the position after the insert.
-_HASHED = {
-    table.name: itemgetter(
-        *(c.name for c in table.c if c.name not in ("position", "hash", *_ADDED[table.name]))
-    )
-    for table in schema.APPEND_ONLY
-}
-
-
-def hash_of(table: Table, row: Mapping[Any, Any]) -> str:
-    """Hash a row of the log: a record's or a verdict's."""
-    # No column holds a NUL, so no two rows join to the same text. 128 bits keep the rows small.
-    parts = ["" if value is None else f"={value}" for value in _HASHED[table.name](row)]
-    for name in _ADDED[table.name]:
-        if row[name] is not None:
-            parts.append(f"{name}={row[name]}")
-    return hashlib.sha256("\0".join(parts).encode(errors="backslashreplace")).hexdigest()[:32]
 
 
 def from_record(record: Record, previous_hash: str) -> Values:
@@ -74,7 +52,7 @@ def from_record(record: Record, previous_hash: str) -> Values:
         "event_id": record.event_id,
         "previous_hash": previous_hash,
     }
-    row["hash"] = hash_of(schema.records, row)
+    seals.seal(schema.records, row)
     return row
 
 
@@ -186,7 +164,7 @@ def from_verdict(verdict: Verdict, digest: str, origin: Origin | None) -> Values
         "origin": origin and _from_origin(origin),
         "saw": dumps(verdict.saw) if verdict.saw else None,
     }
-    row["hash"] = hash_of(schema.verdicts, row)
+    seals.seal(schema.verdicts, row)
     return row
 
 

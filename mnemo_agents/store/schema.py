@@ -7,6 +7,9 @@ from sqlalchemy.types import TypeEngine
 
 metadata = MetaData()
 
+# A row's seal and a claim's token start with this. Triggers refuse any that does not.
+FORMAT_MARK = "3:"
+
 # Prefix searches are range scans, which need names to sort by their bytes.
 NAME = Text().with_variant(Text(collation="C"), "postgresql")
 SERIAL = BigInteger().with_variant(Integer(), "sqlite")
@@ -51,6 +54,8 @@ records = Table(
     Column("event_id", NAME),
     _required("previous_hash"),
     _required("hash"),
+    # The format's number and the row's salt. NULL in a row of format 1 or 2. See `seals`.
+    Column("seal", Text),
     Index("mnemo_records_id", "id", unique=True),
     Index("mnemo_records_chain", "tenant", "entity", "version", unique=True),
     Index("mnemo_records_group", "tenant", "group_id", **_where("group_id IS NOT NULL")),
@@ -86,6 +91,7 @@ verdicts = Table(
     # For a call: its turn, its subagent, and a hash of it as the model wrote it.
     Column("origin", Text),
     Column("saw", Text),
+    Column("seal", Text),
     Index("mnemo_verdicts_id", "id", unique=True),
     Index("mnemo_verdicts_thread", "thread", "position", **_where("thread IS NOT NULL")),
     Index("mnemo_verdicts_refused", "key", **_where("outcome <> 'admitted'")),

@@ -15,7 +15,7 @@ from mnemo_agents.model.entity import EXACT, Entity
 from mnemo_agents.model.errors import Malformed, StoreError
 from mnemo_agents.model.names import CONTRACT
 from mnemo_agents.model.record import Projection, Record, withdraw, write
-from mnemo_agents.store import rows, schema, totals
+from mnemo_agents.store import rows, schema, seals, totals
 from mnemo_agents.store.reader import Reader
 from mnemo_agents.store.schema import contracts, effects, entities, holds, records, verdicts
 from mnemo_agents.store.session import Session
@@ -125,7 +125,7 @@ def verify(session: Session, head: str | None = None) -> Iterator[Damage]:
     if head is not None:
         # It may come from a file, with a byte order mark and a line's end.
         head = head.strip("\ufeff \r\n")
-        if not re.fullmatch(r"\d{1,18}-\d+-\w+", head):
+        if not re.fullmatch(r"\d{1,18}-\d+-[\w-]+", head):
             raise Malformed(f"{head!r:.60} is not a log's head. Pass what `mnemo head` printed.")
     if broken := list(_tables(session)):
         yield from broken
@@ -196,7 +196,7 @@ def _chain(
 
 def _link(row: Row[Any], previous: Row[Any] | None) -> Iterator[str]:
     """Say what is wrong with a record's hash, or with its link to the record before it."""
-    if rows.hash_of(records, row._mapping) != row.hash:
+    if seals.hash_of(records, row._mapping) != row.hash:
         yield "was edited: it does not match its hash"
     expected = previous.version + 1 if previous else 1
     if row.version != expected:
@@ -236,7 +236,7 @@ def _verdicts(session: Session) -> Iterator[Damage]:
     own = (records.c.id >= verdicts.c.id + ".") & (records.c.id < verdicts.c.id + "/")
     present = select(func.count()).where(own).scalar_subquery().label("present")
     for row in scan(session, select(verdicts, present), [verdicts.c.position]):
-        if rows.hash_of(verdicts, row._mapping) != row.hash:
+        if seals.hash_of(verdicts, row._mapping) != row.hash:
             yield Damage(f"Verdict {row.id} was edited: it does not match its hash.", row.tenant)
         elif row.present != row.record_count:
             problem = (

@@ -21,6 +21,9 @@ down_revision = "2"
 
 def upgrade() -> None:
     """Bring a store from format 2 to format 3."""
+    # On PostgreSQL this locks the log, so no older process commits while the rest is worked out.
+    op.add_column("mnemo_verdicts", sa.Column("seal", sa.Text()))
+    op.add_column("mnemo_records", sa.Column("seal", sa.Text()))
     _withdraw_overtaken_escalations()
     key = {"tenant": "name", "counter": "name", "tick": "bigint"}
     _table("mnemo_clock_marks", list(key), **key, reached="bigint")
