@@ -3,10 +3,13 @@
 Leases run on the system's clock and not the gate's: a fixed clock would never end one.
 """
 
+import hashlib
 import os
 import time
 from functools import cache
 from pathlib import Path
+
+from mnemo_agents.store.schema import FORMAT_MARK
 
 LEASE_SECONDS = 15.0
 FIRST_BACKOFF_SECONDS = 1.0
@@ -20,8 +23,8 @@ in_use: set[str] = set()
 
 
 def new_owner() -> str:
-    """Make the token of one claim: this machine, this process, and a random part."""
-    return f"{_process_space()}/{os.getpid()}/{os.urandom(8).hex()}"
+    """Make the token of one claim: the store's format, this machine, this process, and a random part."""
+    return f"{FORMAT_MARK}{_process_space()}/{os.getpid()}/{os.urandom(8).hex()}"
 
 
 def lease_end() -> float:
@@ -37,7 +40,7 @@ def next_try(failures: int) -> float:
 def is_abandoned(owner: str, lease_until: float) -> bool:
     """Whether the process that holds a claim should be taken for dead."""
     overdue = time.time() - lease_until
-    space, pid, _ = owner.split("/")
+    space, pid, _ = owner.removeprefix(FORMAT_MARK).split("/")
     if owner in in_use and overdue < GRACE_SECONDS:
         return False
     if not space or space != _process_space() or int(pid) == os.getpid():
@@ -67,6 +70,8 @@ def _process_space() -> str:
     """Name the set of processes whose ids mean the same as ours. Empty where that is unknown."""
     try:
         boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
-        return f"{boot}-{Path('/proc/self/ns/pid').stat().st_ino}"
+        name = f"{boot}-{Path('/proc/self/ns/pid').stat().st_ino}"
     except OSError:
         return ""
+    # Every effect keeps its last claim, so the name is kept short.
+    return hashlib.sha256(name.encode()).hexdigest()[:12]

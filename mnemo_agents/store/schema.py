@@ -2,7 +2,18 @@
 
 from typing import Any
 
-from sqlalchemy import BigInteger, Column, Double, Index, Integer, MetaData, Table, Text, text
+from sqlalchemy import (
+    BigInteger,
+    Column,
+    Double,
+    Index,
+    Integer,
+    MetaData,
+    Table,
+    Text,
+    literal_column,
+    text,
+)
 from sqlalchemy.types import TypeEngine
 
 metadata = MetaData()
@@ -23,6 +34,14 @@ def _required(name: str, kind: _ColumnType = Text) -> Column[Any]:
 
 def _key(name: str, kind: _ColumnType = NAME) -> Column[Any]:
     return Column(name, kind, primary_key=True)
+
+
+def _format() -> Column[Any]:
+    """A column that every insert sets to the format, so that a trigger can refuse older writers.
+
+    It is for the tables that a transaction may write without appending to the log.
+    """
+    return Column("format", Integer, default=literal_column("3"))
 
 
 def _where(condition: str) -> dict[str, Any]:
@@ -193,6 +212,7 @@ contracts = Table(
     Column("wake_at", Double),
     Column("owner", Text),
     Column("lease_until", Double),
+    _format(),
     Index("mnemo_contracts_due", "policy", "urgency", "wake_at", **_where("wake_at IS NOT NULL")),
     Index(
         "mnemo_contracts_due_in",
@@ -237,6 +257,7 @@ sightings = Table(
     Column("before", Text),
     _required("after"),
     Column("anchor", Text),
+    _format(),
 )
 
 # What the call rules need of each message of the user's, and of each call's result.
@@ -253,6 +274,7 @@ notes = Table(
     Column("memory", Text),
     Column("tokens", Text),
     Column("result", Text),
+    _format(),
     Index("mnemo_notes_key", "tenant", "thread", "key", unique=True),
 )
 
@@ -310,6 +332,7 @@ questions = Table(
     _required("number", Integer),
     _required("asker"),
     Column("verdict_id", Text),
+    _format(),
     Index("mnemo_questions_slot", "slot"),
 )
 
@@ -323,5 +346,10 @@ for _table in metadata.tables.values():
 # All but the tool's whole output, which may be large.
 EFFECT_COLUMNS = [column for column in effects.c if column.name != "output"]
 APPEND_ONLY = (records, verdicts)
+# The triggers that refuse a process of another format.
+FORMAT_GUARDS = (
+    *(f"{table.name}_format" for table in (*APPEND_ONLY, contracts, sightings, notes, questions)),
+    *(f"{table.name}_claim_format" for table in (effects, contracts)),
+)
 # Every admission must consult these, and most tenants have no row in most of them.
 SIDE_TABLES = (approvals, holds, shapes, watches)

@@ -87,8 +87,7 @@ _UNREADABLE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticErr
 _TRIGGERS = {
     "sqlite": "SELECT name FROM sqlite_master WHERE type = 'trigger'",
     "postgresql": (
-        "SELECT tgname FROM pg_trigger WHERE tgenabled <> 'D' "
-        "AND tgrelid IN ('mnemo_records'::regclass, 'mnemo_verdicts'::regclass)"
+        "SELECT tgname FROM pg_trigger WHERE tgenabled <> 'D' AND pg_table_is_visible(tgrelid)"
     ),
 }
 
@@ -300,8 +299,11 @@ def _charges(session: Session) -> Iterator[Damage]:
 
 
 def _append_only(session: Session) -> Iterator[Damage]:
-    """Check that the log's triggers are in place, and on SQLite that no row has been removed."""
+    """Check that the triggers are in place, and on SQLite that no row has been removed."""
     triggers = {row[0] for row in session.all(text(_TRIGGERS[session.dialect]))}
+    for name in schema.FORMAT_GUARDS:
+        if name not in triggers:
+            yield Damage(f"The store has lost the trigger {name}, which refuses older releases.")
     for table in schema.APPEND_ONLY:
         if not {f"{table.name}_no_update", f"{table.name}_no_delete"} <= triggers:
             yield Damage(f"{table.name} has lost a trigger that keeps it append-only.")

@@ -28,6 +28,49 @@ def upgrade() -> None:
     key = {"tenant": "name", "counter": "name", "tick": "bigint"}
     _table("mnemo_clock_marks", list(key), **key, reached="bigint")
     _count_limits_by_name()
+    # This comes last, since it would refuse the rows that the steps above insert.
+    _refuse_other_formats()
+
+
+_REFUSAL = (
+    "The store has format 3, which this release of mnemo-agents cannot write. Upgrade this process."
+)
+
+
+def _refuse_other_formats() -> None:
+    """Add the triggers that stop a process which had the store open before it was migrated.
+
+    Such a process would keep none of the new indexes, and so let a call past a limit.
+    """
+    if op.get_bind().dialect.name == "postgresql":
+        op.execute(
+            "CREATE OR REPLACE FUNCTION mnemo_refuse_format() RETURNS trigger LANGUAGE plpgsql "
+            f"AS $$ BEGIN RAISE EXCEPTION '{_REFUSAL}'; END $$"
+        )
+    for table in ("mnemo_records", "mnemo_verdicts"):
+        _refuse(table, "format", "INSERT", "substr(coalesce(NEW.seal, ''), 1, 2) <> '3:'")
+
+    # These can be written by a transaction that appends nothing to the log.
+    for table in ("mnemo_contracts", "mnemo_sightings", "mnemo_notes", "mnemo_questions"):
+        op.add_column(table, sa.Column("format", sa.Integer()))
+        _refuse(table, "format", "INSERT", "coalesce(NEW.format, 0) <> 3")
+
+    # Nor is a claim logged. To take one or to renew it is to set a lease that has yet to end.
+    is_old_claim = "substr(NEW.owner, 1, 2) <> '3:' AND NEW.lease_until > 0"
+    for table in ("mnemo_effects", "mnemo_contracts"):
+        _refuse(table, "claim_format", "UPDATE OF lease_until", is_old_claim)
+
+
+def _refuse(table: str, suffix: str, event: str, condition: str) -> None:
+    """Add a trigger that refuses each row which meets the condition."""
+    if op.get_bind().dialect.name == "sqlite":
+        body = f"BEGIN SELECT RAISE(ABORT, '{_REFUSAL}'); END"
+    else:
+        body = "EXECUTE FUNCTION mnemo_refuse_format()"
+    op.execute(
+        f"CREATE TRIGGER {table}_{suffix} BEFORE {event} ON {table} "
+        f"FOR EACH ROW WHEN ({condition}) {body}"
+    )
 
 
 def _withdraw_overtaken_escalations() -> None:
