@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import groupby
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import sqlalchemy
@@ -23,6 +24,7 @@ def check(url: str, folder: Path) -> tuple[Counter[str], Counter[str]]:
             connection.exec_driver_sql(f"SELECT * FROM mnemo_{table}").all()
             for table in ("records ORDER BY position", "verdicts", "effects")
         )
+    effects = _with_keys(effects, verdicts)
     ledger = {file.name: file.read_text().split() for file in (folder / "ledger").iterdir()}
     told = [
         line
@@ -52,16 +54,30 @@ def check(url: str, folder: Path) -> tuple[Counter[str], Counter[str]]:
     return Counter(sizes), +found
 
 
+def _with_keys(effects: Sequence[Any], verdicts: Sequence[Any]) -> list[Any]:
+    """The effects, each with its key. A call's effect leaves that to its verdict."""
+    keys = {verdict.id: verdict.key for verdict in verdicts}
+    found = [SimpleNamespace(**effect._mapping) for effect in effects]
+    for effect in found:
+        if not effect.idempotency_key:
+            effect.idempotency_key = keys.get(effect.id.rpartition(".")[0])
+    return found
+
+
+def _verdict_id(record: Any) -> str:
+    return str(record.id.rpartition(".")[0])
+
+
 def _lines(path: Path) -> Counter[str]:
     return Counter(path.read_text().split() if path.exists() else ())
 
 
 def _invalid(records: Sequence[Any]) -> Iterator[str]:
     """Replays the commits one at a time. The log's own order must be a valid serial one."""
-    first = {record.verdict_id: record.position for record in reversed(records)}
+    first = {_verdict_id(record): record.position for record in reversed(records)}
     steps: dict[str, dict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))
-    in_order = sorted(records, key=lambda record: first[record.verdict_id])
-    for _, commit in groupby(in_order, key=lambda record: record.verdict_id):
+    in_order = sorted(records, key=lambda record: first[_verdict_id(record)])
+    for _, commit in groupby(in_order, key=_verdict_id):
         for record in (r for r in commit if r.entity.startswith("order:")):
             orders = steps[record.tenant]
             history = orders[record.entity]

@@ -11,7 +11,9 @@ Jobs = Sequence[Sequence[tuple[str, int]]]
 Down = tuple[list[str], int, int]
 
 _ROWS = (
-    "SELECT verdict_id, entity, kind, data FROM mnemo_records WHERE tenant = ? ORDER BY position"
+    # A record's id is its verdict's, a dot and a number.
+    "SELECT rtrim(id, '0123456789'), entity, kind, data FROM mnemo_records "
+    "WHERE tenant = ? ORDER BY position"
 )
 
 

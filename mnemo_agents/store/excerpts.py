@@ -14,13 +14,13 @@ from mnemo_agents.model.display import Displayed
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.entity import Entity, Shape, Total, View, added
 from mnemo_agents.model.errors import Malformed, needs_extra
-from mnemo_agents.model.names import machine_of, name_or_none
+from mnemo_agents.model.names import EFFECT, machine_of, name_or_none
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.verdict import Verdict, outcome_of
 from mnemo_agents.store import reader, rows, verify
 from mnemo_agents.store.database import Database
 from mnemo_agents.store.reader import Reader
-from mnemo_agents.store.schema import entities, records, verdicts, withdrawals
+from mnemo_agents.store.schema import entities, records, verdict_id_of, verdicts, withdrawals
 from mnemo_agents.store.session import Prepared, Session, matching
 
 if TYPE_CHECKING:
@@ -161,10 +161,11 @@ class StoredView(View):
                 found = Reader(session, self.tenant).projections(machine, states)
                 return [projection.entity for projection in found]
             query = select(entities.c.entity).filter_by(tenant=self.tenant, machine=machine)
-            then = (
-                verify.entity_at(session, self.tenant, row.entity, self._at)
-                for row in session.all(query)
-            )
+            names = [row.entity for row in session.all(query)]
+            if machine == EFFECT:
+                found = Reader(session, self.tenant).projections(machine, None)
+                names = [projection.entity.name for projection in found]
+            then = (verify.entity_at(session, self.tenant, name, self._at) for name in names)
             return [entity for entity in then if entity]
 
 
@@ -322,8 +323,9 @@ def entry(session: Session, verdict_id: str) -> Entry | None:
 def timeline(session: Session, where: Mapping[str, str], last: int) -> Timeline:
     """Read the `last` verdicts that match `where`, which may have a tenant, thread and entity."""
     if "entity" in where:
-        query = select(records.c.verdict_id.label("id")).filter_by(**where)
-        query = query.group_by(records.c.verdict_id).order_by(func.max(records.c.position).desc())
+        verdict_id = verdict_id_of(records.c.id)
+        query = select(verdict_id.label("id")).select_from(records).filter_by(**where)
+        query = query.group_by(verdict_id).order_by(func.max(records.c.position).desc())
     else:
         query = select(verdicts.c.id).filter_by(**where).order_by(verdicts.c.position.desc())
         # An effect's ending is shown beside its call.

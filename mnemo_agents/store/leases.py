@@ -23,7 +23,7 @@ in_use: set[str] = set()
 
 
 def new_owner() -> str:
-    """Make the token of one claim: the store's format, this machine, this process, and a random part."""
+    """Make the token of one claim: the format, this machine, this process, and a random part."""
     return f"{FORMAT_MARK}{_process_space()}/{os.getpid()}/{os.urandom(8).hex()}"
 
 

@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from datetime import datetime, timedelta
 from decimal import Decimal
 from functools import cache
+from itertools import groupby
 from typing import Any
 
 from sqlalchemy import (
@@ -23,13 +24,12 @@ from sqlalchemy import (
 
 from mnemo_agents.model.approval import Escalation
 from mnemo_agents.model.call import Origin
-from mnemo_agents.model.codec import loads
 from mnemo_agents.model.contract import Contract, contract_entity
 from mnemo_agents.model.conversation import Sighting
 from mnemo_agents.model.effect import Effect, Hold
 from mnemo_agents.model.entity import Entity, Shape, Total
 from mnemo_agents.model.errors import StoreError
-from mnemo_agents.model.names import enclosing_scopes
+from mnemo_agents.model.names import EFFECT, enclosing_scopes, machine_of
 from mnemo_agents.model.record import Projection, Record
 from mnemo_agents.model.secrets import Trace
 from mnemo_agents.model.verdict import Verdict, VerdictKind
@@ -80,6 +80,14 @@ _MACHINE = Prepared(
 _MACHINE_IN = Prepared(_MACHINE.statement.where(*matching(entities, "state")))
 _RECORD = Prepared(select(records).where(*matching(records, "id")))
 _RECORD_AT = Prepared(select(records).where(*matching(records, "tenant", "entity", "version")))
+_CHAIN = Prepared(
+    select(records).where(*matching(records, "tenant", "entity")).order_by(records.c.version)
+)
+_CHAINS_FROM = Prepared(
+    select(records)
+    .where(*matching(records, "tenant"), _from(records.c.entity))
+    .order_by(records.c.entity, records.c.version)
+)
 _RECORDS_FROM = Prepared(select(records).where(_from(records.c.id)))
 _EFFECTIVE = Prepared(
     select(records.c.tenant).where(
@@ -133,9 +141,9 @@ _HOLDS = Prepared(select(holds.c.scope, holds.c.effect_id).where(*matching(holds
 _HOLDS_FROM = Prepared(_HOLDS.statement.where(_from(holds.c.scope)))
 _HOLDS_ON = Prepared(_HOLDS.statement.where(*matching(holds, "scope")))
 _EFFECT = Prepared(select(*EFFECT_COLUMNS).where(*matching(effects, "id")))
-_SCOPES = Prepared(select(effects.c.tenant, effects.c.scopes).where(*matching(effects, "id")))
+_SCOPES = Prepared(select(*effects.c["tenant", "entity", "scopes"]).where(*matching(effects, "id")))
 _OWNER = Prepared(select(effects.c.owner).where(*matching(effects, "id")))
-_OUTPUT = Prepared(select(effects.c.output).where(*matching(effects, "id")))
+_OUTPUT = Prepared(select(effects.c.output, effects.c.result).where(*matching(effects, "id")))
 _ENTITY_EFFECTS = exists().where(*matching(effects, "tenant", "entity"))
 _EFFECT_SINCE = Prepared(
     select(
@@ -191,14 +199,14 @@ def effect_holds(session: Session, effect_id: str) -> list[dict[str, str]]:
     return [
         {"tenant": row.tenant, "scope": scope, "effect_id": effect_id}
         for row in session.all(_SCOPES, id=effect_id)
-        for scope in loads(row.scopes)
+        for scope in rows.to_scopes(row)
     ]
 
 
 def effect_output(session: Session, effect_id: str) -> Any:
     """What was kept of a tool's whole output, if anything was."""
-    text = session.scalar(_OUTPUT, id=effect_id)
-    return loads(text) if text else None
+    row = session.one(_OUTPUT, id=effect_id)
+    return rows.to_output(row) if row else None
 
 
 def verdict_by_id(session: Session, verdict_id: str) -> tuple[Verdict, str] | None:
@@ -268,6 +276,8 @@ class Reader(Notes):
 
     def projection(self, entity: str) -> Projection | None:
         """An entity's effective state, or None if it has no record."""
+        if machine_of(entity) == EFFECT:
+            return self._outcomes(entity)
         if self.peeked and self.peeked.entity == entity:
             row = self.peeked.row
         else:
@@ -279,6 +289,8 @@ class Reader(Notes):
 
     def projections(self, machine: str, states: Collection[str] | None) -> list[Projection]:
         """A machine's entities that exist: all of them, or those in one of `states`."""
+        if machine == EFFECT:
+            return self._all_outcomes(states)
         found: list[Row[Any]] = []
         if states is None:
             found += self.session.all(_MACHINE, tenant=self.tenant, machine=machine)
@@ -487,6 +499,20 @@ class Reader(Notes):
         """Work out a shape's totals from every entity of the machine."""
         entities = (projection.entity for projection in self.projections(machine, None))
         return totals.tallied(shape, ((entity, 1) for entity in entities))
+
+    def _outcomes(self, entity: str) -> Projection | None:
+        """The state of an effect's entity, which only its records hold."""
+        chain = self.session.all(_CHAIN, tenant=self.tenant, entity=entity)
+        self.heads[entity] = chain[-1].hash if chain else ""
+        return rows.fold_outcomes(chain) if chain else None
+
+    def _all_outcomes(self, states: Collection[str] | None) -> list[Projection]:
+        """The entities of the tenant's effects. Only a view outside admission can ask for them."""
+        span = {"low": EFFECT + ":", "high": EFFECT + ";"}
+        found = self.session.all(_CHAINS_FROM, tenant=self.tenant, **span)
+        chains = groupby(found, key=lambda row: row.entity)
+        folded = [rows.fold_outcomes(list(chain)) for _, chain in chains]
+        return [one for one in folded if states is None or one.entity.state in states]
 
     def _holds_near(self, scopes: Collection[str]) -> Sequence[Row[Any]]:
         """The rows of the holds that overlap these scopes, and perhaps of others."""

@@ -1,4 +1,13 @@
-"""Converts between values and rows. With `schema`, this is the format of a store."""
+"""Converts between values and rows. With `schema` and `seals`, this is the format of a store.
+
+A write call's values are stored once. A column that is `ELSEWHERE` has its value in another:
+
+- The verdict of a call or of an outcome takes its time, policy and proposal from its first record.
+- An effect takes its arguments from its record, and its tool and key from its verdict.
+- An outcome's record takes its verdict's id, its tool and its evidence from its own other columns.
+
+A value is left out only where it would read back the same, and older formats left none out.
+"""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -9,17 +18,22 @@ from typing import Any
 from sqlalchemy import Row
 
 from mnemo_agents.model.call import Origin
+from mnemo_agents.model.change import Intent
 from mnemo_agents.model.codec import dumps, loads
 from mnemo_agents.model.conversation import Sighting, Snapshot
-from mnemo_agents.model.data import fields_of
-from mnemo_agents.model.effect import Effect
+from mnemo_agents.model.data import FrozenDict, fields_of
+from mnemo_agents.model.effect import Effect, Report
 from mnemo_agents.model.entity import Entity
-from mnemo_agents.model.record import Projection, Record
+from mnemo_agents.model.errors import Corrupt
+from mnemo_agents.model.names import EFFECT
+from mnemo_agents.model.record import Projection, Record, write
 from mnemo_agents.model.verdict import Reason, Verdict
 from mnemo_agents.store import schema, seals
 from mnemo_agents.store.leases import is_abandoned
 
 Values = dict[str, Any]
+
+ELSEWHERE = ""
 
 _sorted_json = json.JSONEncoder(sort_keys=True, separators=(",", ":")).encode
 
@@ -33,6 +47,12 @@ def from_record(record: Record, previous_hash: str) -> Values:
     details = {name: value for name in _DETAILS if (value := getattr(record, name))}
     if record.as_of is not None:
         details["as_of"] = record.as_of
+    data = record.data
+    verdict_id = record.verdict_id
+    if _is_usual_outcome(record):
+        data = {name: value for name, value in data.items() if name != "tool"}
+        del details["evidence"]
+        verdict_id = ELSEWHERE
     row = {
         "id": record.id,
         "tenant": record.tenant,
@@ -42,10 +62,10 @@ def from_record(record: Record, previous_hash: str) -> Values:
         "action": record.action,
         "state_before": record.state_before,
         "state_after": record.state_after,
-        "data": dumps(record.data),
+        "data": dumps(data),
         "details": dumps(details) if details else "{}",
         "time": _time(record.time),
-        "verdict_id": record.verdict_id,
+        "verdict_id": verdict_id,
         "policy": record.policy,
         "group_id": None if record.group == record.verdict_id else record.group,
         "thread": record.thread,
@@ -56,12 +76,32 @@ def from_record(record: Record, previous_hash: str) -> Values:
     return row
 
 
+def _is_usual_outcome(record: Record) -> bool:
+    """Whether a record is an outcome whose action is its tool, and whose entity is its evidence."""
+    return (
+        record.kind == "outcome"
+        and record.evidence == (_effect_id(record.entity),)
+        and next(iter(record.data.items()), None) == ("tool", record.action)
+    )
+
+
+def _effect_id(entity: str) -> str:
+    """The id of the effect whose outcomes an entity holds."""
+    return entity.removeprefix(f"{EFFECT}:")
+
+
 def to_record(row: Row[Any]) -> Record:
     """Make a record from its row."""
     details: Values = {
         name: tuple(value) if name in _SEQUENCES else value
         for name, value in loads(row.details).items()
     }
+    data = loads(row.data)
+    verdict_id = row.verdict_id
+    if verdict_id == ELSEWHERE:
+        data = FrozenDict({"tool": row.action, **data})
+        details["evidence"] = (_effect_id(row.entity),)
+        verdict_id = row.id.rpartition(".")[0]
     return Record(
         id=row.id,
         position=row.position,
@@ -72,11 +112,11 @@ def to_record(row: Row[Any]) -> Record:
         action=row.action,
         state_before=row.state_before,
         state_after=row.state_after,
-        data=loads(row.data),
+        data=data,
         time=datetime.fromisoformat(row.time),
-        verdict_id=row.verdict_id,
+        verdict_id=verdict_id,
         policy=row.policy,
-        group=row.group_id or row.verdict_id,
+        group=row.group_id or verdict_id,
         thread=row.thread,
         event_id=row.event_id,
         **details,
@@ -164,8 +204,31 @@ def from_verdict(verdict: Verdict, digest: str, origin: Origin | None) -> Values
         "origin": origin and _from_origin(origin),
         "saw": dumps(verdict.saw) if verdict.saw else None,
     }
+    if verdict.kind in ("call", "outcome") and verdict.records:
+        _leave_to_record(row, verdict, verdict.records[0])
     seals.seal(schema.verdicts, row)
     return row
+
+
+def _leave_to_record(row: Values, verdict: Verdict, first: Record) -> None:
+    """Take out of an admitted call's or outcome's row whatever its first record tells."""
+    # A call's key covers its content, so nothing compares an admitted call's digest.
+    if verdict.kind == "call":
+        row["digest"] = ""
+    if first.id != f"{verdict.id}.0":
+        return
+    if (first.time, first.policy) == (verdict.time, verdict.policy):
+        row["time"] = row["policy"] = ELSEWHERE
+    # The texts are compared, since 1 and 1.0 are equal and do not read back the same.
+    if row["proposal"] == dumps(_usual_proposal(verdict.kind, verdict.tool, first)):
+        row["proposal"] = ELSEWHERE
+
+
+def _usual_proposal(kind: str, tool: str | None, first: Record) -> FrozenDict:
+    """What a call or an outcome proposed, as its first record would have it."""
+    if kind == "call":
+        return FrozenDict({"tool": tool, "arguments": first.data})
+    return FrozenDict({"effect": _effect_id(first.entity), "ending": first.state_after})
 
 
 def in_step_order(records: Sequence[Record]) -> tuple[Record, ...]:
@@ -180,17 +243,29 @@ def to_reasons(text: str) -> tuple[Reason, ...]:
 
 def to_verdict(row: Mapping[Any, Any], records: Sequence[Record]) -> Verdict:
     """Make a verdict from its row and its records."""
+    records = in_step_order(records)
+    is_referring = ELSEWHERE in (row["time"], row["proposal"])
+    if is_referring and not (records and records[0].id == f"{row['id']}.0"):
+        raise Corrupt(f"The first record of verdict {row['id']} is missing. Run `mnemo verify`.")
+    if row["proposal"] == ELSEWHERE:
+        proposal = _usual_proposal(row["kind"], row["tool"], records[0])
+    else:
+        proposal = loads(row["proposal"])
+    if row["time"] == ELSEWHERE:
+        time, policy = records[0].time, records[0].policy
+    else:
+        time, policy = datetime.fromisoformat(row["time"]), row["policy"]
     return Verdict(
         id=row["id"],
         outcome=row["outcome"],
         reasons=to_reasons(row["reasons"]),
-        records=in_step_order(records),
+        records=records,
         kind=row["kind"],
         tenant=row["tenant"],
         key=row["key"],
-        proposal=loads(row["proposal"]),
-        policy=row["policy"],
-        time=datetime.fromisoformat(row["time"]),
+        proposal=proposal,
+        policy=policy,
+        time=time,
         thread=row["thread"],
         tool=row["tool"],
         caller=row["caller"],
@@ -234,8 +309,79 @@ def to_projection(row: Row[Any]) -> Projection:
     return Projection(entity, row.effective, *json.loads(row.writers))
 
 
+def fold_outcomes(chain: Sequence[Row[Any]]) -> Projection:
+    """Make the state of an effect's entity from the rows of all its records, in order.
+
+    No rule can read such an entity, so it has no row of its own. An outcome is never withdrawn.
+    """
+    projection = Projection(Entity(chain[0].entity, chain[0].state_before))
+    for row in chain:
+        projection = write(projection, to_record(row))
+    return projection
+
+
+def from_intent(intent: Intent, verdict: Verdict) -> Values:
+    """Make the columns of an effect that say what it runs, and which scopes it holds."""
+    effect = intent.effect
+    columns = {
+        "tool": effect.tool,
+        "arguments": dumps(effect.arguments),
+        "idempotency_key": effect.idempotency_key,
+        "scopes": ELSEWHERE if intent.scopes == {effect.entity} else dumps(sorted(intent.scopes)),
+    }
+    # An effect that waits in the outbox keeps its own, so that an older worker which finds it gets
+    # as far as the claim, and is told to upgrade.
+    if verdict.kind != "call":
+        return columns
+    if (effect.tool, effect.idempotency_key) == (verdict.tool, verdict.key):
+        columns["tool"] = columns["idempotency_key"] = ELSEWHERE
+    for record in verdict.records:
+        if record.id == effect.id and dumps(record.data) == columns["arguments"]:
+            columns["arguments"] = ELSEWHERE
+    return columns
+
+
+def to_scopes(row: Row[Any]) -> Sequence[str]:
+    """The scopes that an effect holds while it is unsettled."""
+    return [row.entity] if row.scopes == ELSEWHERE else loads(row.scopes)
+
+
+# In a stored output, a control character stands for the tool's result or for a common phrase. JSON
+# text has none of its own. Stored rows rest on this table, so an entry must never change.
+_THE_RESULT = "\x01"
+_PHRASES = {
+    "\x02": '["dict",["output",["object","langchain_core.messages.tool","ToolMessage",[["content",',
+    "\x03": '],["type","tool"],["name",',
+    "\x04": '],["id",',
+    "\x05": '],["tool_call_id",',
+    "\x06": '],["artifact",null],["status","success"]]]]]',
+}
+
+
+def from_report(report: Report) -> Values:
+    """Make an effect's `result` and `output`. They refer to each other, so write both or none."""
+    if report.output is None:
+        return {"result": report.result, "output": None}
+    output = dumps(report.output)
+    if report.result:
+        output = output.replace(dumps(report.result), _THE_RESULT)
+    for mark, phrase in _PHRASES.items():
+        output = output.replace(phrase, mark)
+    return {"result": report.result, "output": output}
+
+
+def to_output(row: Row[Any]) -> Any:
+    """Read what was kept of a tool's whole output, from an effect's `output` and `result`."""
+    if not row.output:
+        return None
+    marks = {_THE_RESULT: dumps(row.result), **_PHRASES}
+    return loads(row.output.translate(str.maketrans(marks)))
+
+
 def to_effect(row: Row[Any]) -> Effect:
-    """Make an effect from its row. One whose process has died while it ran is in doubt."""
+    """Make an effect from its `EFFECT_COLUMNS`. One whose process died while it ran is in doubt."""
+    if None in (row.tool, row.arguments, row.idempotency_key):
+        raise Corrupt(f"The admission of effect {row.id} is missing. Run `mnemo verify`.")
     status = row.status
     error = row.error
     if status == "running" and is_abandoned(row.owner, row.lease_until):
@@ -261,9 +407,15 @@ def to_effect(row: Row[Any]) -> Effect:
 
 def from_sighting(sighting: Sighting) -> Values:
     """Make a sighting's columns, other than its key."""
-    before = sighting.before and dumps(sighting.before)
-    after = dumps(sighting.after)
+    before = sighting.before and _from_snapshot(sighting.before)
+    after = _from_snapshot(sighting.after)
     return {"turn": sighting.turn, "before": before, "after": after, "anchor": sighting.anchor}
+
+
+def _from_snapshot(snapshot: Snapshot) -> str:
+    if snapshot.echo:
+        return dumps(snapshot)
+    return dumps({"state": snapshot.state, "data": snapshot.data})
 
 
 def to_sighting(row: Row[Any]) -> Sighting:

@@ -5,13 +5,16 @@ from typing import Any
 from sqlalchemy import (
     BigInteger,
     Column,
+    ColumnElement,
     Double,
     Index,
     Integer,
     MetaData,
     Table,
     Text,
+    func,
     literal_column,
+    select,
     text,
 )
 from sqlalchemy.types import TypeEngine
@@ -343,8 +346,49 @@ for _table in metadata.tables.values():
         _table is entities or _table.primary_key.columns.keys() == ["position"]
     )
 
+
+# A row leaves a column empty where another row has the value: see `rows`. The expressions below
+# follow such a reference within the statement that reads it.
+
+
+def _constant(value: str) -> ColumnElement[str]:
+    return literal_column(f"'{value}'", Text)
+
+
+def _or_else(column: Column[Any], elsewhere: ColumnElement[Any]) -> ColumnElement[Any]:
+    """A column under its own name, with the value from elsewhere if it is empty."""
+    return func.coalesce(func.nullif(column, _constant("")), elsewhere).label(column.name)
+
+
+def _look_up(column: Column[Any], row_id: ColumnElement[str]) -> ColumnElement[Any]:
+    """A column of the record or the verdict that has this id."""
+    other = column.table.alias()
+    return select(other.c[column.name]).where(other.c.id == row_id).scalar_subquery()
+
+
+def verdict_id_of(record_id: ColumnElement[str]) -> ColumnElement[str]:
+    """The id of a record's verdict, which is the record's without its dot and its number."""
+    return func.rtrim(func.rtrim(record_id, _constant("0123456789")), _constant("."), type_=Text)
+
+
+_EFFECT_SOURCES = {
+    "arguments": _look_up(records.c.data, effects.c.id),
+    "tool": _look_up(verdicts.c.tool, verdict_id_of(effects.c.id)),
+    "idempotency_key": _look_up(verdicts.c.key, verdict_id_of(effects.c.id)),
+}
 # All but the tool's whole output, which may be large.
-EFFECT_COLUMNS = [column for column in effects.c if column.name != "output"]
+EFFECT_COLUMNS = [
+    _or_else(column, _EFFECT_SOURCES[column.name]) if column.name in _EFFECT_SOURCES else column
+    for column in effects.c
+    if column.name != "output"
+]
+# A call's `proposal`, as far as its arguments go. Select this in place of the column.
+CALL_PROPOSAL = _or_else(
+    verdicts.c.proposal,
+    _constant('{"arguments":')
+    + _look_up(records.c.data, verdicts.c.id + _constant(".0"))
+    + _constant("}"),
+)
 APPEND_ONLY = (records, verdicts)
 # The triggers that refuse a process of another format.
 FORMAT_GUARDS = (

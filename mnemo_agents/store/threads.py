@@ -27,7 +27,7 @@ from mnemo_agents.model.data import Data, FrozenDict
 from mnemo_agents.model.secrets import Mark, Trace
 from mnemo_agents.model.verdict import Verdict
 from mnemo_agents.store import rows
-from mnemo_agents.store.schema import approvals, effects, notes, questions, verdicts
+from mnemo_agents.store.schema import CALL_PROPOSAL, approvals, effects, notes, questions, verdicts
 from mnemo_agents.store.session import Prepared, Session, matching
 
 # Calls
@@ -99,7 +99,8 @@ _PAST_THE_LAST = 2**63 - 1
 _ITS_NOTE = [notes.c[name] == verdicts.c[name] for name in ("tenant", "thread", "key")]
 _HISTORY = Prepared(
     select(
-        *verdicts.c["tool", "proposal"],
+        verdicts.c.tool,
+        CALL_PROPOSAL,
         *notes.c["status", "result"],
         effects.c.status.label("effect_status"),
         effects.c.result.label("effect_result"),

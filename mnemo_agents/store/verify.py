@@ -13,7 +13,7 @@ from sqlalchemy import Column, Row, Select, Table, exists, func, inspect, select
 
 from mnemo_agents.model.entity import EXACT, Entity
 from mnemo_agents.model.errors import Malformed, StoreError
-from mnemo_agents.model.names import CONTRACT
+from mnemo_agents.model.names import CONTRACT, EFFECT, machine_of
 from mnemo_agents.model.record import Projection, Record, withdraw, write
 from mnemo_agents.store import rows, schema, seals, totals
 from mnemo_agents.store.reader import Reader
@@ -180,7 +180,9 @@ def _chain(
         for problem in problems:
             yield Damage(f"Record {row.id} {problem}.", row.tenant, row.entity, row.position)
 
-    if whole and replay is not None and previous is not None:
+    if previous is None or machine_of(previous.entity) == EFFECT:
+        return
+    if whole and replay is not None:
         rebuilt = rows.from_projection(replay.projection, previous.tenant, previous.hash)
         stored = session.one(_lookup(entities, tenant=previous.tenant, entity=previous.entity))
         wrong = [
@@ -249,7 +251,7 @@ def _strays(session: Session) -> Iterator[Damage]:
     has_records = exists().where(
         records.c.tenant == entities.c.tenant, records.c.entity == entities.c.entity
     )
-    has_verdict = exists().where(verdicts.c.id == records.c.verdict_id)
+    has_verdict = exists().where(verdicts.c.id == schema.verdict_id_of(records.c.id))
     was_admitted = exists().where(records.c.id == effects.c.id)
     is_holding = effects.c.id.in_(select(holds.c.effect_id))
     has_agenda = exists().where(
@@ -260,6 +262,7 @@ def _strays(session: Session) -> Iterator[Damage]:
     for table, condition, problem in (
         (entities, (entities.c.machine == CONTRACT) & ~has_agenda, "No watcher knows its state."),
         (entities, ~has_records, "The entity has a projection, and no records."),
+        (entities, entities.c.machine == EFFECT, "An effect's entity should have no projection."),
         (records, ~has_verdict, "A record's verdict was removed."),
         (effects, ~was_admitted, "An effect has no record that admitted it."),
         (effects, effects.c.settled_at.is_(None) != is_holding, "An effect's holds are wrong."),

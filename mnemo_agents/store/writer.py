@@ -5,11 +5,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from sqlalchemy import bindparam, delete, insert, select, update
 
 from mnemo_agents.model.change import Change, Intent
-from mnemo_agents.model.codec import dumps
 from mnemo_agents.model.conversation import Note, Sighting
 from mnemo_agents.model.effect import Effect, Report
 from mnemo_agents.model.entity import Entity
-from mnemo_agents.model.names import GATE_PREFIX
+from mnemo_agents.model.names import EFFECT, GATE_PREFIX
 from mnemo_agents.model.record import Projection, Record
 from mnemo_agents.model.verdict import Verdict
 from mnemo_agents.store import agenda, rows, schema, threads, totals
@@ -79,7 +78,7 @@ def append(reader: Reader, change: Change) -> Verdict:
 
     # The outbox, and the watchers' agenda.
     for intent in change.intents:
-        _stage(session, intent, written[intent.effect.id].position)
+        _stage(session, intent, verdict, written[intent.effect.id].position)
     for effect, report in change.settles:
         _settle(session, effect, report, position)
     if is_watched:
@@ -128,7 +127,7 @@ def close_escalation(session: Session, escalated: Verdict, entity: str) -> None:
 
 def keep_output(session: Session, effect_id: str, report: Report) -> None:
     """Add the tool's own result to an effect that an acknowledgement settled before it."""
-    session.run(_SET_EFFECT, effect_id=effect_id, **_result_columns(report))
+    session.run(_SET_EFFECT, effect_id=effect_id, **rows.from_report(report))
 
 
 def _append_record(reader: Reader, record: Record) -> int:
@@ -146,6 +145,9 @@ def _append_record(reader: Reader, record: Record) -> int:
 def _store_projection(reader: Reader, projection: Projection) -> None:
     """Write an entity's effective state, with the hash at the end of its chain."""
     entity = projection.entity
+    if entity.machine == EFFECT:
+        # It is read from its records: see `rows.fold_outcomes`.
+        return
     old = reader.before[entity.name]
     # Leaving the state out of the update spares its index a write.
     unchanged = ("machine", "state") if old and old.state == entity.state else ()
@@ -206,7 +208,7 @@ def _unindex(session: Session, change: Change) -> None:
     session.run_many(_FREE_KEY, keys)
 
 
-def _stage(session: Session, intent: Intent, position: int) -> None:
+def _stage(session: Session, intent: Intent, verdict: Verdict, position: int) -> None:
     """Put an effect in the outbox, and hold its scopes. `position` is its record's."""
     effect = intent.effect
     session.run(
@@ -214,9 +216,7 @@ def _stage(session: Session, intent: Intent, position: int) -> None:
         id=effect.id,
         tenant=effect.tenant,
         entity=effect.entity,
-        tool=effect.tool,
-        arguments=dumps(effect.arguments),
-        idempotency_key=effect.idempotency_key,
+        **rows.from_intent(intent, verdict),
         thread=effect.thread,
         status=effect.status,
         attempts=effect.attempts,
@@ -224,7 +224,6 @@ def _stage(session: Session, intent: Intent, position: int) -> None:
         lease_until=lease_end() if intent.owner else 0.0,
         staged_at=position,
         policy=intent.policy,
-        scopes=dumps(sorted(intent.scopes)),
         after_id=effect.after,
         undoes=effect.undoes,
         contract=effect.contract,
@@ -245,17 +244,14 @@ def _settle(session: Session, effect: Effect, report: Report, position: int) -> 
         values |= {"attempts": report.attempts, "not_before": next_try(report.attempts - 1)}
     elif report.ending == "staged":
         values |= {"attempts": 0, "checks": 0, "not_before": 0.0}
+    if settled_at is not None:
+        values["not_before"] = 0.0
     if report.owner and not report.lingers:
         values |= {"lease_until": 0.0, "owner": report.owner}
-    session.run(_SET_EFFECT, effect_id=effect.id, **values, **_result_columns(report))
+    session.run(_SET_EFFECT, effect_id=effect.id, **values, **rows.from_report(report))
     if "failed" in (effect.status, report.ending):
         recount(session, effect.id, counts=report.ending != "failed")
     if effect.settled != (settled_at is not None):
         # A contradiction reopens an effect, which then holds its scopes again.
         statement = _INSERT[schema.holds] if effect.settled else _RELEASE
         session.run_many(statement, effect_holds(session, effect.id))
-
-
-def _result_columns(report: Report) -> rows.Values:
-    output = None if report.output is None else dumps(report.output)
-    return {"result": report.result, "output": output}

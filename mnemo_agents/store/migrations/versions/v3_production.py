@@ -28,6 +28,8 @@ def upgrade() -> None:
     key = {"tenant": "name", "counter": "name", "tick": "bigint"}
     _table("mnemo_clock_marks", list(key), **key, reached="bigint")
     _count_limits_by_name()
+    # An effect's entity is read from its records.
+    op.execute("DELETE FROM mnemo_entities WHERE machine = 'mnemo.effect'")
     # This comes last, since it would refuse the rows that the steps above insert.
     _refuse_other_formats()
 
