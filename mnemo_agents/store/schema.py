@@ -21,8 +21,9 @@ from sqlalchemy.types import TypeEngine
 
 metadata = MetaData()
 
+_FORMAT = 3
 # A row's seal and a claim's token start with this. Triggers refuse any that does not.
-FORMAT_MARK = "3:"
+FORMAT_MARK = f"{_FORMAT}:"
 
 # Prefix searches are range scans, which need names to sort by their bytes.
 NAME = Text().with_variant(Text(collation="C"), "postgresql")
@@ -44,7 +45,7 @@ def _format() -> Column[Any]:
 
     It is for the tables that a transaction may write without appending to the log.
     """
-    return Column("format", Integer, default=literal_column("3"))
+    return Column("format", Integer, default=literal_column(str(_FORMAT)))
 
 
 def _where(condition: str) -> dict[str, Any]:

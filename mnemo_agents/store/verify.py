@@ -306,7 +306,7 @@ def _append_only(session: Session) -> Iterator[Damage]:
     triggers = {row[0] for row in session.all(text(_TRIGGERS[session.dialect]))}
     for name in schema.FORMAT_GUARDS:
         if name not in triggers:
-            yield Damage(f"The store has lost the trigger {name}, which refuses older releases.")
+            yield Damage(f"The store has lost a trigger that refuses older releases: {name}.")
     for table in schema.APPEND_ONLY:
         if not {f"{table.name}_no_update", f"{table.name}_no_delete"} <= triggers:
             yield Damage(f"{table.name} has lost a trigger that keeps it append-only.")

@@ -3,6 +3,7 @@ from sqlalchemy.exc import DBAPIError
 
 from mnemo_agents import Gate
 from tests.support.shop import place, shop_policy, step
+from tests.support.tampering import tamper
 
 
 @pytest.fixture(autouse=True)
@@ -15,22 +16,6 @@ def _filled(url):
         amended = gate.submit({"key": "a", "steps": [step("order:1", "amend")]}).records[0]
         gate.submit({"key": "c", "steps": [{"compensates": amended.id}]})
         gate.submit(place("3", 999))
-
-
-def tamper(engine, statement):
-    """Change the store as only its owner can, and put its guards back."""
-    with engine.begin() as connection:
-        run = connection.exec_driver_sql
-        if engine.dialect.name == "postgresql":
-            run("SET LOCAL session_replication_role = replica")
-            run(statement)
-            return
-        triggers = run("SELECT name, sql FROM sqlite_master WHERE type = 'trigger'").all()
-        for name, _ in triggers:
-            run(f"DROP TRIGGER {name}")
-        run(statement)
-        for _, definition in triggers:
-            run(definition)
 
 
 @pytest.mark.parametrize("table", ["mnemo_records", "mnemo_verdicts"])
@@ -53,6 +38,9 @@ def test_the_database_refuses_to_change_the_log(engine, stored, table, statement
         ("DELETE FROM mnemo_verdicts WHERE key = 'a'", "verdict was removed"),
         ("UPDATE mnemo_entities SET state = 'shipped' WHERE entity = 'order:1'", "differ in state"),
         ("DELETE FROM mnemo_entities WHERE entity = 'order:1'", "projection"),
+        ("UPDATE mnemo_records SET data = '{}' WHERE position = 2", "edited"),
+        ("UPDATE mnemo_verdicts SET proposal = '' WHERE key = 'a'", "edited"),
+        ("UPDATE mnemo_verdicts SET seal = NULL WHERE key = 'a'", "edited"),
         ("DELETE FROM mnemo_withdrawals", "mnemo_withdrawals"),
         ("DELETE FROM mnemo_dependencies", "mnemo_dependencies"),
         ("INSERT INTO mnemo_business_keys VALUES ('default', 'k', 'r')", "mnemo_business_keys"),
@@ -63,8 +51,9 @@ def test_verify_finds_tampering(engine, stored, statement, told):
     assert told in " ".join(damage.problem for damage in stored().verify())
 
 
-def test_verify_finds_a_missing_guard(engine, stored):
+@pytest.mark.parametrize("trigger", ["no_delete", "format"])
+def test_verify_finds_a_missing_guard(engine, stored, trigger):
     on_table = " ON mnemo_records" if engine.dialect.name == "postgresql" else ""
     with engine.begin() as connection:
-        connection.exec_driver_sql(f"DROP TRIGGER mnemo_records_no_delete{on_table}")
+        connection.exec_driver_sql(f"DROP TRIGGER mnemo_records_{trigger}{on_table}")
     assert "lost a trigger" in stored().verify()[0].problem
