@@ -10,6 +10,7 @@ from mnemo_agents import Escalate, Log, MnemoError
 from mnemo_agents.testing import FixedClock
 from tests.support.agents import answers, asked, decide, placing, says
 from tests.support.shop import place
+from tests.support.tampering import make_format_2
 
 
 @pytest.fixture
@@ -115,8 +116,7 @@ def test_the_upgrade_ends_the_escalations_that_format_2_left_waiting(gate, worri
         gate.submit(place(2))
         gate.close()
         raw.executemany("INSERT OR IGNORE INTO mnemo_approvals VALUES (?,?,?,?,?,?,?)", left)
-        raw.execute("UPDATE mnemo_version SET version_num = '2'")
-        raw.execute("DROP TABLE IF EXISTS mnemo_clock_marks")
+    make_format_2(url)
 
     with Log(url) as log:
         waiting = [(one.arguments["key"], *one.grounds) for one in log.approvals(now=clock())]

@@ -5,6 +5,7 @@ import sqlalchemy
 
 from mnemo_agents import Policy
 from mnemo_agents.testing import FixedClock, call, run_calls
+from tests.support.tampering import make_format_2
 
 YEAR = 365 * 86400
 
@@ -67,9 +68,8 @@ def test_a_count_from_format_2_follows_its_name(open_gate, url, kind, per):
         # The unnamed limit charged only the counter that format 2 had.
         old = "SELECT counter FROM mnemo_charges WHERE amount = '0'"
         connection.exec_driver_sql(f"DELETE FROM mnemo_charges WHERE counter NOT IN ({old})")
-        connection.exec_driver_sql("DROP TABLE mnemo_clock_marks")
-        connection.exec_driver_sql("UPDATE mnemo_version SET version_num = '2'")
     engine.dispose()
+    make_format_2(url)
 
     gate = open_gate(capped("refund", "voucher", name="cap", per=per, kind=kind))
     assert [pays(gate, amount, "voucher") for amount in (31, 30)] == [False, True]
