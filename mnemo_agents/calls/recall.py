@@ -140,7 +140,7 @@ class Recall:
 
         def find(reader: Reader) -> list[Effect]:
             lost: list[Effect] = []
-            # The writes of a subagent or a tool go with the call that they ran in, which is earlier.
+            # The writes of a subagent or a tool go with the earlier call that they ran in.
             writes: list[Effect] = []
             for call in reader.latest_calls(speakers.thread or ""):
                 origin = call.origin

@@ -2,10 +2,28 @@
 
 from typing import Any
 
-from sqlalchemy import BigInteger, Column, Double, Index, Integer, MetaData, Table, Text, text
+from sqlalchemy import (
+    BigInteger,
+    Column,
+    ColumnElement,
+    Double,
+    Index,
+    Integer,
+    MetaData,
+    Table,
+    Text,
+    func,
+    literal_column,
+    select,
+    text,
+)
 from sqlalchemy.types import TypeEngine
 
 metadata = MetaData()
+
+_FORMAT = 3
+# A row's seal and a claim's token start with this. Triggers refuse any that does not.
+FORMAT_MARK = f"{_FORMAT}:"
 
 # Prefix searches are range scans, which need names to sort by their bytes.
 NAME = Text().with_variant(Text(collation="C"), "postgresql")
@@ -20,6 +38,14 @@ def _required(name: str, kind: _ColumnType = Text) -> Column[Any]:
 
 def _key(name: str, kind: _ColumnType = NAME) -> Column[Any]:
     return Column(name, kind, primary_key=True)
+
+
+def _format() -> Column[Any]:
+    """A column that every insert sets to the format, so that a trigger can refuse older writers.
+
+    It is for the tables that a transaction may write without appending to the log.
+    """
+    return Column("format", Integer, default=literal_column(str(_FORMAT)))
 
 
 def _where(condition: str) -> dict[str, Any]:
@@ -51,6 +77,8 @@ records = Table(
     Column("event_id", NAME),
     _required("previous_hash"),
     _required("hash"),
+    # The format's number and the row's salt. NULL in a row of format 1 or 2. See `seals`.
+    Column("seal", Text),
     Index("mnemo_records_id", "id", unique=True),
     Index("mnemo_records_chain", "tenant", "entity", "version", unique=True),
     Index("mnemo_records_group", "tenant", "group_id", **_where("group_id IS NOT NULL")),
@@ -86,6 +114,7 @@ verdicts = Table(
     # For a call: its turn, its subagent, and a hash of it as the model wrote it.
     Column("origin", Text),
     Column("saw", Text),
+    Column("seal", Text),
     Index("mnemo_verdicts_id", "id", unique=True),
     Index("mnemo_verdicts_thread", "thread", "position", **_where("thread IS NOT NULL")),
     Index("mnemo_verdicts_refused", "key", **_where("outcome <> 'admitted'")),
@@ -187,6 +216,7 @@ contracts = Table(
     Column("wake_at", Double),
     Column("owner", Text),
     Column("lease_until", Double),
+    _format(),
     Index("mnemo_contracts_due", "policy", "urgency", "wake_at", **_where("wake_at IS NOT NULL")),
     Index(
         "mnemo_contracts_due_in",
@@ -231,6 +261,7 @@ sightings = Table(
     Column("before", Text),
     _required("after"),
     Column("anchor", Text),
+    _format(),
 )
 
 # What the call rules need of each message of the user's, and of each call's result.
@@ -247,6 +278,7 @@ notes = Table(
     Column("memory", Text),
     Column("tokens", Text),
     Column("result", Text),
+    _format(),
     Index("mnemo_notes_key", "tenant", "thread", "key", unique=True),
 )
 
@@ -304,6 +336,7 @@ questions = Table(
     _required("number", Integer),
     _required("asker"),
     Column("verdict_id", Text),
+    _format(),
     Index("mnemo_questions_slot", "slot"),
 )
 
@@ -314,8 +347,54 @@ for _table in metadata.tables.values():
         _table is entities or _table.primary_key.columns.keys() == ["position"]
     )
 
+
+# A row leaves a column empty where another row has the value: see `rows`. The expressions below
+# follow such a reference within the statement that reads it.
+
+
+def _constant(value: str) -> ColumnElement[str]:
+    return literal_column(f"'{value}'", Text)
+
+
+def _or_else(column: Column[Any], elsewhere: ColumnElement[Any]) -> ColumnElement[Any]:
+    """A column under its own name, with the value from elsewhere if it is empty."""
+    return func.coalesce(func.nullif(column, _constant("")), elsewhere).label(column.name)
+
+
+def _look_up(column: Column[Any], row_id: ColumnElement[str]) -> ColumnElement[Any]:
+    """A column of the record or the verdict that has this id."""
+    other = column.table.alias()
+    return select(other.c[column.name]).where(other.c.id == row_id).scalar_subquery()
+
+
+def verdict_id_of(record_id: ColumnElement[str]) -> ColumnElement[str]:
+    """The id of a record's verdict, which is the record's without its dot and its number."""
+    return func.rtrim(func.rtrim(record_id, _constant("0123456789")), _constant("."), type_=Text)
+
+
+_EFFECT_SOURCES = {
+    "arguments": _look_up(records.c.data, effects.c.id),
+    "tool": _look_up(verdicts.c.tool, verdict_id_of(effects.c.id)),
+    "idempotency_key": _look_up(verdicts.c.key, verdict_id_of(effects.c.id)),
+}
 # All but the tool's whole output, which may be large.
-EFFECT_COLUMNS = [column for column in effects.c if column.name != "output"]
+EFFECT_COLUMNS = [
+    _or_else(column, _EFFECT_SOURCES[column.name]) if column.name in _EFFECT_SOURCES else column
+    for column in effects.c
+    if column.name != "output"
+]
+# A call's `proposal`, as far as its arguments go. Select this in place of the column.
+CALL_PROPOSAL = _or_else(
+    verdicts.c.proposal,
+    _constant('{"arguments":')
+    + _look_up(records.c.data, verdicts.c.id + _constant(".0"))
+    + _constant("}"),
+)
 APPEND_ONLY = (records, verdicts)
+# The triggers that refuse a process of another format.
+FORMAT_GUARDS = (
+    *(f"{table.name}_format" for table in (*APPEND_ONLY, contracts, sightings, notes, questions)),
+    *(f"{table.name}_claim_format" for table in (effects, contracts)),
+)
 # Every admission must consult these, and most tenants have no row in most of them.
 SIDE_TABLES = (approvals, holds, shapes, watches)

@@ -13,9 +13,9 @@ from sqlalchemy import Column, Row, Select, Table, exists, func, inspect, select
 
 from mnemo_agents.model.entity import EXACT, Entity
 from mnemo_agents.model.errors import Malformed, StoreError
-from mnemo_agents.model.names import CONTRACT
+from mnemo_agents.model.names import CONTRACT, EFFECT, machine_of
 from mnemo_agents.model.record import Projection, Record, withdraw, write
-from mnemo_agents.store import rows, schema, totals
+from mnemo_agents.store import rows, schema, seals, totals
 from mnemo_agents.store.reader import Reader
 from mnemo_agents.store.schema import contracts, effects, entities, holds, records, verdicts
 from mnemo_agents.store.session import Session
@@ -87,8 +87,7 @@ _UNREADABLE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticErr
 _TRIGGERS = {
     "sqlite": "SELECT name FROM sqlite_master WHERE type = 'trigger'",
     "postgresql": (
-        "SELECT tgname FROM pg_trigger WHERE tgenabled <> 'D' "
-        "AND tgrelid IN ('mnemo_records'::regclass, 'mnemo_verdicts'::regclass)"
+        "SELECT tgname FROM pg_trigger WHERE tgenabled <> 'D' AND pg_table_is_visible(tgrelid)"
     ),
 }
 
@@ -125,7 +124,7 @@ def verify(session: Session, head: str | None = None) -> Iterator[Damage]:
     if head is not None:
         # It may come from a file, with a byte order mark and a line's end.
         head = head.strip("\ufeff \r\n")
-        if not re.fullmatch(r"\d{1,18}-\d+-\w+", head):
+        if not re.fullmatch(r"\d{1,18}-\d+-[\w-]+", head):
             raise Malformed(f"{head!r:.60} is not a log's head. Pass what `mnemo head` printed.")
     if broken := list(_tables(session)):
         yield from broken
@@ -181,7 +180,9 @@ def _chain(
         for problem in problems:
             yield Damage(f"Record {row.id} {problem}.", row.tenant, row.entity, row.position)
 
-    if whole and replay is not None and previous is not None:
+    if previous is None or machine_of(previous.entity) == EFFECT:
+        return
+    if whole and replay is not None:
         rebuilt = rows.from_projection(replay.projection, previous.tenant, previous.hash)
         stored = session.one(_lookup(entities, tenant=previous.tenant, entity=previous.entity))
         wrong = [
@@ -196,7 +197,7 @@ def _chain(
 
 def _link(row: Row[Any], previous: Row[Any] | None) -> Iterator[str]:
     """Say what is wrong with a record's hash, or with its link to the record before it."""
-    if rows.hash_of(records, row._mapping) != row.hash:
+    if seals.hash_of(records, row._mapping) != row.hash:
         yield "was edited: it does not match its hash"
     expected = previous.version + 1 if previous else 1
     if row.version != expected:
@@ -236,7 +237,7 @@ def _verdicts(session: Session) -> Iterator[Damage]:
     own = (records.c.id >= verdicts.c.id + ".") & (records.c.id < verdicts.c.id + "/")
     present = select(func.count()).where(own).scalar_subquery().label("present")
     for row in scan(session, select(verdicts, present), [verdicts.c.position]):
-        if rows.hash_of(verdicts, row._mapping) != row.hash:
+        if seals.hash_of(verdicts, row._mapping) != row.hash:
             yield Damage(f"Verdict {row.id} was edited: it does not match its hash.", row.tenant)
         elif row.present != row.record_count:
             problem = (
@@ -250,7 +251,7 @@ def _strays(session: Session) -> Iterator[Damage]:
     has_records = exists().where(
         records.c.tenant == entities.c.tenant, records.c.entity == entities.c.entity
     )
-    has_verdict = exists().where(verdicts.c.id == records.c.verdict_id)
+    has_verdict = exists().where(verdicts.c.id == schema.verdict_id_of(records.c.id))
     was_admitted = exists().where(records.c.id == effects.c.id)
     is_holding = effects.c.id.in_(select(holds.c.effect_id))
     has_agenda = exists().where(
@@ -261,6 +262,7 @@ def _strays(session: Session) -> Iterator[Damage]:
     for table, condition, problem in (
         (entities, (entities.c.machine == CONTRACT) & ~has_agenda, "No watcher knows its state."),
         (entities, ~has_records, "The entity has a projection, and no records."),
+        (entities, entities.c.machine == EFFECT, "An effect's entity should have no projection."),
         (records, ~has_verdict, "A record's verdict was removed."),
         (effects, ~was_admitted, "An effect has no record that admitted it."),
         (effects, effects.c.settled_at.is_(None) != is_holding, "An effect's holds are wrong."),
@@ -300,8 +302,11 @@ def _charges(session: Session) -> Iterator[Damage]:
 
 
 def _append_only(session: Session) -> Iterator[Damage]:
-    """Check that the log's triggers are in place, and on SQLite that no row has been removed."""
+    """Check that the triggers are in place, and on SQLite that no row has been removed."""
     triggers = {row[0] for row in session.all(text(_TRIGGERS[session.dialect]))}
+    for name in schema.FORMAT_GUARDS:
+        if name not in triggers:
+            yield Damage(f"The store has lost a trigger that refuses older releases: {name}.")
     for table in schema.APPEND_ONLY:
         if not {f"{table.name}_no_update", f"{table.name}_no_delete"} <= triggers:
             yield Damage(f"{table.name} has lost a trigger that keeps it append-only.")
