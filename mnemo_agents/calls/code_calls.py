@@ -8,7 +8,7 @@ import threading
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
 
@@ -18,6 +18,7 @@ from mnemo_agents.calls.recall import Recall
 from mnemo_agents.concurrency import Scheduler
 from mnemo_agents.gate import Gate
 from mnemo_agents.model.call import Speakers, Turn
+from mnemo_agents.model.cleanup import holding, interruptible, setting
 from mnemo_agents.model.codec import digest
 from mnemo_agents.model.data import Data, freeze, sketch
 from mnemo_agents.model.errors import Malformed, MnemoError
@@ -32,26 +33,28 @@ class Siblings:
     """The calls that one run of some code makes, one after another or side by side."""
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
         self._counts = Counter[str]()
-        self._under_way = 0
+        self._under_way: set[object] = set()
 
     def number(self, tool: str, arguments: object) -> int:
         """Number a call among those like it, from 1."""
         likeness = digest([tool, arguments])
-        with self._lock:
+        with holding(self._lock):
             self._counts[likeness] += 1
             return self._counts[likeness]
 
-    @contextmanager
+    @interruptible
     def one_under_way(self) -> Iterator[None]:
-        with self._lock:
-            self._under_way += 1
+        # A set needs no lock, which Ctrl-C could leave held.
+        call = object()
         try:
+            self._under_way.add(call)
             yield
-        finally:
-            with self._lock:
-                self._under_way -= 1
+            self._under_way.discard(call)
+        except BaseException:
+            self._under_way.discard(call)
+            raise
 
     async def ended(self, scheduler: Scheduler) -> None:
         """Wait until none is under way."""
@@ -191,13 +194,8 @@ class RunningCall:
         """The innermost one that this code runs in."""
         return _running.get()
 
-    @contextmanager
-    def entered(self) -> Iterator[None]:
-        token = _running.set(self)
-        try:
-            yield
-        finally:
-            _running.reset(token)
+    def entered(self) -> AbstractContextManager[None]:
+        return setting(_running, self)
 
     @property
     def task(self) -> str:

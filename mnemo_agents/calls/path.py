@@ -114,23 +114,40 @@ class Calls:
     async def _send(
         self, runner: Runner, given: Data, context: CallContext, scheduler: Scheduler
     ) -> Reply:
-        begun = await self.begin(runner, given, context, scheduler)
-        if isinstance(begun, Reply):
-            return begun
-        return await self._run_and_finish(begun, scheduler)
+        runs: list[EffectRun] = []
+        try:
+            begun = await self.begin(runner, given, context, scheduler, runs)
+            if isinstance(begun, Reply):
+                return begun
+            return await self._run_and_finish(begun, scheduler)
+        except (KeyboardInterrupt, SystemExit):
+            for run in runs:
+                run.abandon()
+            raise
 
     async def begin(
-        self, runner: Runner, given: Data, context: CallContext, scheduler: Scheduler
+        self,
+        runner: Runner,
+        given: Data,
+        context: CallContext,
+        scheduler: Scheduler,
+        runs: list[EffectRun],
     ) -> Begun | Reply:
         """Admit a call and claim its effect, or else give the reply of one that is not to run.
 
-        It first waits for the loaders, and the running tools, that the verdict rests on.
+        It first waits for the loaders, and the running tools, that the verdict rests on. A run is
+        added to `runs` before it holds its lease, so that the caller finds it even after Ctrl-C.
         """
-        attempt = partial(self._try_to_begin, runner, given, context)
+        attempt = partial(self._try_to_begin, runner, given, context, runs)
         return await commit_when_unblocked(self._committer, attempt, scheduler, _give_up)
 
     def _try_to_begin(
-        self, runner: Runner, given: Data, context: CallContext, progress: Progress
+        self,
+        runner: Runner,
+        given: Data,
+        context: CallContext,
+        runs: list[EffectRun],
+        progress: Progress,
     ) -> Begun | Reply:
         committer = self._committer
         # 1. Arguments: validated once, so that the rules judge what the tool will get.
@@ -156,6 +173,9 @@ class Calls:
             return replace(reply, note=review.note())
 
         effect_run = EffectRun(committer, admission.claim) if admission.claim else None
+        if effect_run:
+            runs.append(effect_run)
+            effect_run.start()
         binding = admission.request.binding
         began = committer.moment() if binding and binding.observes and not effect_run else None
         running = RunningCall(self.gate, self, arguments, context)

@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 
 from mnemo_agents.commit import Committer, Transaction
 from mnemo_agents.model.call import Call, Turn
+from mnemo_agents.model.cleanup import holding
 from mnemo_agents.model.errors import StoreError
 from mnemo_agents.model.secrets import NO_EARLIER_SECRETS, EarlierSecrets, trace_of
 from mnemo_agents.model.text import logger
@@ -25,16 +26,16 @@ class _Held:
     """The secrets that one gate has handed to its tools. They are never stored."""
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
         self._threads: OrderedDict[tuple[str, str], _ByCall] = OrderedDict()
 
     def of(self, turn: Turn) -> _ByCall:
-        with self._lock:
+        with holding(self._lock):
             return dict(self._threads.get((turn.tenant, turn.thread), {}))
 
     def add(self, call: Call, secrets: frozenset[str]) -> None:
         thread = call.turn.tenant, call.turn.thread
-        with self._lock:
+        with holding(self._lock):
             calls = self._threads.setdefault(thread, {})
             calls[call.key] = secrets
             if len(calls) > MAX_CALLS:

@@ -4,6 +4,7 @@ import os
 import threading
 import time
 
+from mnemo_agents.model.cleanup import holding
 from mnemo_agents.model.errors import StoreError
 from mnemo_agents.model.text import logger
 from mnemo_agents.store import leases
@@ -17,35 +18,36 @@ class _Heartbeat:
         self.reset()
 
     def reset(self) -> None:
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
         # By store: each lease, and when it was last renewed.
         self._held: dict[Store, dict[Lease, float]] = {}
         leases.in_use.clear()
 
     def hold(self, store: Store, lease: Lease) -> None:
         """Keep the lease alive from now on."""
-        with self._lock:
+        with holding(self._lock):
             if store not in self._held:
-                self._held[store] = {}
                 beat = threading.Thread(target=self._beat, args=(store,), name="mnemo-heartbeat")
                 beat.daemon = True
                 beat.start()
+                # Only now, or Ctrl-C could leave a store that is listed and has no thread.
+                self._held[store] = {}
             self._held[store][lease] = time.monotonic()
             leases.in_use.add(lease.owner)
 
     def release(self, store: Store, lease: Lease) -> None:
         """Let the lease run out. It does no harm to do this twice."""
-        with self._lock:
+        with holding(self._lock):
             self._held.get(store, {}).pop(lease, None)
             leases.in_use.discard(lease.owner)
 
     def _beat(self, store: Store) -> None:
         while True:
             time.sleep(min(leases.LEASE_SECONDS / 10, 0.25))
-            with self._lock:
-                held = self._held[store]
+            with holding(self._lock):
+                held = self._held.get(store)
                 if not held:
-                    del self._held[store]
+                    self._held.pop(store, None)
                     return
                 now = time.monotonic()
                 due = [lease for lease, at in held.items() if now - at > leases.LEASE_SECONDS / 4]

@@ -137,11 +137,16 @@ class Outbox:
                 run.finish(outcome)
             return outcome
 
-        with suppress(Overdue):
-            raised = run_blocking(run.supervise(run_and_finish, BLOCKING, is_async=False)).raised
-            # Ctrl-C, say, which must still stop the worker.
-            if raised is not None and not isinstance(raised, Exception):
-                raise raised
+        try:
+            run.start()
+            with suppress(Overdue):
+                outcome = run_blocking(run.supervise(run_and_finish, BLOCKING, is_async=False))
+                # Ctrl-C, say, which must still stop the worker.
+                if outcome.raised is not None and not isinstance(outcome.raised, Exception):
+                    raise outcome.raised
+        except (KeyboardInterrupt, SystemExit):
+            run.abandon()
+            raise
         return True
 
     def _report(self, effect: Effect, report: Report) -> None:

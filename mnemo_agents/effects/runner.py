@@ -5,7 +5,7 @@ import contextvars
 import threading
 import time
 from collections.abc import Awaitable, Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
@@ -17,6 +17,7 @@ from mnemo_agents.concurrency import BLOCKING, Cancelled, Scheduler, Work
 from mnemo_agents.effects.leases import heartbeat
 from mnemo_agents.effects.outcome import ToolOutcome, ending_of, report_of
 from mnemo_agents.model.call import Moment
+from mnemo_agents.model.cleanup import interruptible, setting
 from mnemo_agents.model.effect import Effect, Report
 from mnemo_agents.model.errors import MnemoError, StoreError
 from mnemo_agents.model.instruments import effect_span, fault_point
@@ -68,7 +69,7 @@ class Overdue(Exception):
 
 
 class EffectRun:
-    """One process's run of one claimed effect. It holds the lease from when it is made."""
+    """One process's run of one claimed effect. It holds the lease from `start` on."""
 
     def __init__(self, committer: Committer, claim: Claim) -> None:
         self.claim = claim
@@ -81,10 +82,19 @@ class EffectRun:
         self._reporting = threading.Lock()
         self._span: dict[str, object] = {}
         self._began: Moment | None = None
-        heartbeat.hold(committer.store, self._lease)
-        if claim.binding.observes:
+        self._is_in_background = False
+
+    def start(self) -> None:
+        """Keep the lease alive until the run ends, or is abandoned."""
+        heartbeat.hold(self._committer.store, self._lease)
+        if self.claim.binding.observes:
             with suppress(StoreError):  # the claim stands, so the tool must run
-                self._began = committer.moment()
+                self._began = self._committer.moment()
+
+    def abandon(self) -> None:
+        """Let the lease run out after Ctrl-C, unless the tool runs on in the background."""
+        if not self._is_in_background:
+            self._release()
 
     async def supervise(self, work: Work[_T], scheduler: Scheduler, *, is_async: bool) -> _T:
         """Do `work`, which runs the tool and stores its outcome, out of reach of an interruption.
@@ -97,6 +107,7 @@ class EffectRun:
             return await work(scheduler)
         job = scheduler.start(work, is_async=is_async, may_hang=timeout is not None)
         job.when_ended(self._release)
+        self._is_in_background = True
         if not await job.wait(timeout):
             self._is_overdue = True
             why = f"It gave no answer within {timeout:g} seconds."
@@ -106,15 +117,14 @@ class EffectRun:
             await job.wait(None)
         return job.result()
 
-    @contextmanager
+    @interruptible
     def lease(self) -> Iterator[None]:
         """Run the tool, and store its outcome, in here. The lease is given up at the end."""
-        token = enclosing.set((*enclosing.get(), self.claim.effect))
+        effect = self.claim.effect
         try:
-            with effect_span(self.claim.effect) as self._span:
+            with setting(enclosing, (*enclosing.get(), effect)), effect_span(effect) as self._span:
                 yield
         finally:
-            enclosing.reset(token)
             self._release()
 
     async def attempt(

@@ -3,9 +3,10 @@
 import math
 import os
 import threading
-from collections import Counter
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypeVar
 from weakref import WeakSet
@@ -13,6 +14,7 @@ from weakref import WeakSet
 from sqlalchemy import StaticPool, Table, func, select
 from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 
+from mnemo_agents.model.cleanup import holding, interruptible, release
 from mnemo_agents.model.errors import MnemoError, StoreError
 from mnemo_agents.model.instruments import fault_point
 from mnemo_agents.store import engines, migrations, postgres, sqlite
@@ -24,10 +26,21 @@ from mnemo_agents.store.sqlite import GroupWriter
 
 _T = TypeVar("_T")
 
-_MAX_IDLE_READERS = 4
+_MAX_IDLE_READERS = 16
+_FORK_POLL_SECONDS = 0.002
 
 # A parent's connections, kept from being closed when they are collected.
 _parents_connections: list[object] = []
+
+
+@dataclass(slots=True, eq=False)
+class _Use:
+    """What one use of an SQLite database has taken, noted so that Ctrl-C cannot lose it."""
+
+    thread: int = field(default_factory=threading.get_ident)
+    session: Session | None = None
+    # Whether it has asked for the database's lock.
+    locks: bool = False
 
 
 class Database:
@@ -47,6 +60,8 @@ class Database:
         self._keeps_connections = (
             self._owned and self._backend is sqlite and not self._one_connection
         )
+        if self._owned and self._backend is sqlite:
+            sqlite.guard_against_interrupts(self._engine)
         # Until it has been reached once, a server that does not answer is a mistake in the URL.
         self._reached = False
         self._file: sqlite.OpenFile | None = None
@@ -65,12 +80,14 @@ class Database:
     def close(self) -> None:
         """Close the store's own connections. The next use opens others."""
         process.notice_fork()
-        process.enter()
-        try:
-            with self._lock:
-                self._disconnect(pool=self._owned)
-        finally:
-            process.leave()
+        if self._keeps_connections:
+            self._check_may_begin()  # or it would commit half of this thread's own write
+
+        def disconnect(use: _Use) -> None:
+            self._lock_for(use, Deadline(math.inf))
+            self._disconnect(pool=self._owned)
+
+        self._using(disconnect)
 
     def before_fork(self) -> None:
         """Close every connection to an SQLite file, so that the child inherits none."""
@@ -84,19 +101,22 @@ class Database:
             self._engine.dispose(close=False)
         self._start_process()
 
-    @contextmanager
+    @interruptible
     def reading(self, seconds: float | None = None) -> Iterator[Session]:
         """Open one consistent snapshot, which blocks no writer.
 
         `seconds` replaces the usual deadline. Pass `math.inf` to scan a whole log.
         """
+        if self._backend is sqlite:
+            yield from self._read_sqlite(Deadline(seconds))
+            return
         session = self._begin(Deadline(seconds), write=False)
         try:
             yield session
         except SQLAlchemyError as error:
             raise session.translated(error) from None
         finally:
-            self._end(session, write=False)
+            self._end(session)
 
     def write(
         self,
@@ -111,8 +131,8 @@ class Database:
         that writes no verdict must allow for being run again after a commit whose answer was lost.
         On PostgreSQL, `peek` may run just before the first try, outside its transaction.
         """
-        if self._keeps_connections and not migrating:
-            return self._write_in_group(work)
+        if self._backend is sqlite:
+            return self._write_sqlite(work, migrating=migrating)
         deadline = Deadline(math.inf if migrating else None)
         while True:
             alone = deadline.is_starving and not migrating
@@ -121,8 +141,6 @@ class Database:
             committing = False
             self._local.writing = True
             try:
-                if self._file:
-                    self._file.check_in_place()
                 result = work(session)
                 committing = True
                 fault_point("before_commit", session.driver)
@@ -134,7 +152,7 @@ class Database:
                 raise translated(error, self.name) from None
             finally:
                 self._local.writing = False
-                self._end(session, write=True)
+                self._end(session)
             if (
                 committing
                 and isinstance(problem, Disconnected)
@@ -152,20 +170,114 @@ class Database:
             self._backend.await_writers(session)
         return last
 
-    def _write_in_group(self, work: Callable[[Session], _T]) -> _T:
-        """Write to an SQLite file, sharing the commit with other threads that write now."""
+    def _read_sqlite(self, deadline: Deadline) -> Iterator[Session]:
+        """Yield one snapshot of an SQLite database, and end it even after Ctrl-C."""
         self._check_may_begin()
-        process.enter()
-        self._local.writing = True
+        use = _Use()
         try:
+            try:
+                process.enter(use)
+                yield self._begin_sqlite(use, deadline, write=False)
+            except SQLAlchemyError as error:
+                raise translated(error, self.name) from None
+            finally:
+                self._give_back(use)
+        except BaseException:
+            self._give_back(use)
+            raise
+
+    def _write_sqlite(self, work: Callable[[Session], _T], *, migrating: bool) -> _T:
+        """Write to SQLite. Threads that write to a file of the store's own share a commit."""
+
+        def write(use: _Use) -> _T:
+            self._local.writing = True
             if self._file:
                 self._file.check_in_place()
-            result = self._writer.write(work, engines.BUSY_SECONDS)
-        finally:
+            if self._keeps_connections and not migrating:
+                return self._writer.write(work, engines.BUSY_SECONDS)
+            session = self._begin_sqlite(use, Deadline(math.inf if migrating else None), write=True)
+            result = work(session)
+            fault_point("before_commit", session.driver)
+            sqlite.commit(session)
+            return result
+
+        self._check_may_begin()
+        try:
+            try:
+                result = self._using(write)
+            finally:
+                self._local.writing = False
+        except BaseException as error:
             self._local.writing = False
-            process.leave()
+            if isinstance(error, SQLAlchemyError):
+                raise translated(error, self.name) from None
+            raise
         fault_point("after_commit")
         return result
+
+    def _using(self, work: Callable[[_Use], _T]) -> _T:
+        """Run `work` while forks are held back, and give back what it took, even after Ctrl-C."""
+        use = _Use()
+        try:
+            try:
+                process.enter(use)
+                return work(use)
+            finally:
+                self._give_back(use)
+        except BaseException:
+            self._give_back(use)
+            raise
+
+    def _begin_sqlite(self, use: _Use, deadline: Deadline, *, write: bool) -> Session:
+        """Begin a transaction that is no group's. `_give_back` ends it."""
+        if write or self._one_connection:
+            self._lock_for(use, deadline)
+        try:
+            session = self._readers.pop()
+        except IndexError:
+            session = self._connect()
+        use.session = session
+        sqlite.begin(session, deadline.left, write=write)
+        return session
+
+    def _lock_for(self, use: _Use, deadline: Deadline) -> None:
+        """Take the database's lock, unless this thread has it for a use that encloses this one."""
+        holder = self._lock_holder
+        if holder is not None and holder.thread == use.thread:
+            return
+        use.locks = True
+        if not self._lock.acquire(timeout=deadline.left):
+            raise StoreError(f"The store {self.name} cannot be used: the database is locked.")
+        self._lock_holder = use
+
+    def _give_back(self, use: _Use) -> None:
+        """End a use's transaction, and give up all that it holds. It is safe to call this twice."""
+        try:
+            if (session := use.session) is not None:
+                self._put_away(use, session)
+        finally:
+            # A transaction that is still open keeps its turn, for the second call to end it.
+            if use.session is None:
+                if self._lock_holder is use:
+                    self._lock_holder = None
+                if use.locks:
+                    release(self._lock)
+                process.leave(use)
+
+    def _put_away(self, use: _Use, session: Session) -> None:
+        """Roll a use's connection back, and keep it at hand or else return it to the engine."""
+        try:
+            sqlite.end(session)
+        except Exception:
+            use.session = None
+            session.connection.invalidate()
+            raise
+        use.session = None
+        is_sound = not session.connection.invalidated
+        if self._owned and is_sound and len(self._readers) < _MAX_IDLE_READERS:
+            self._readers.append(session)
+        else:
+            session.connection.close()
 
     def _was_committed(self, lost: Session, deadline: Deadline) -> bool:
         """Whether a commit whose answer was lost went through."""
@@ -185,6 +297,7 @@ class Database:
         self._local = threading.local()
         # SQLite has one writer. Threads queue here, which is fairer than its polling.
         self._lock = threading.RLock()
+        self._lock_holder: _Use | None = None
         self._writer = GroupWriter(self._connect, self.name)
         self._readers: list[Session] = []
 
@@ -196,10 +309,6 @@ class Database:
                 self._readers.pop().connection.close()
         if pool:
             self._engine.dispose()
-
-    def _is_exclusive(self, write: bool) -> bool:
-        """Whether such a transaction keeps this process's other threads waiting."""
-        return self._one_connection or (write and self._backend is sqlite)
 
     def _check_may_begin(self) -> None:
         """Refuse a transaction inside this thread's own write, which it would wait for."""
@@ -219,13 +328,10 @@ class Database:
         """Connect and begin a transaction, trying again while the server is away."""
         self._check_may_begin()
         while True:
-            self._take_turn(deadline, write=write)
+            self._take_turn(deadline)
             session = None
             try:
-                if not write:
-                    with suppress(IndexError):
-                        session = self._readers.pop()
-                session = session or self._connect()
+                session = self._connect()
                 if self._backend is postgres:
                     watchdog.watch(session, deadline.at)
                     if peek and postgres.can_peek(session):
@@ -235,18 +341,14 @@ class Database:
                 )
                 return session
             except BaseException as error:
-                self._end(session, write=write)
+                self._end(session)
                 if not (isinstance(error, Disconnected | Race) and self._reached):
                     raise
                 deadline.wait(error)
 
-    def _take_turn(self, deadline: Deadline, *, write: bool) -> None:
-        """Wait for any fork, and for the thread that has the database. `_end` gives the turn up."""
-        if self._backend is sqlite:
-            process.enter()
-        if self._is_exclusive(write) and not self._lock.acquire(timeout=deadline.left):
-            if self._backend is sqlite:
-                process.leave()
+    def _take_turn(self, deadline: Deadline) -> None:
+        """Wait for the thread that has an engine's only connection. `_end` gives the turn up."""
+        if self._one_connection and not self._lock.acquire(timeout=deadline.left):
             raise StoreError(f"The store {self.name} cannot be used: the database is locked.")
 
     def _connect(self) -> Session:
@@ -255,31 +357,26 @@ class Database:
             process.check_not_inherited(self._path)
         try:
             connection = self._engine.connect()
-            if not self._owned:
+            if not self._owned or self._backend is sqlite:
                 # Its owner may have a listener that begins for SQLAlchemy, which must come first.
+                # And on a connection that is kept, Ctrl-C must not meet SQLAlchemy half begun.
                 connection.begin()
             return Session(connection, self.name)
         except SQLAlchemyError as error:
             gone = isinstance(error, DBAPIError) and self._backend is postgres
             raise translated(error, self.name, Disconnected if gone else StoreError) from None
 
-    def _end(self, session: Session | None, *, write: bool) -> None:
-        """End a transaction, keep or return its connection, and give the turn up."""
+    def _end(self, session: Session | None) -> None:
+        """End a transaction, return its connection, and give the turn up."""
         try:
-            has_room = self._keeps_connections and len(self._readers) < _MAX_IDLE_READERS
-            if session is not None and has_room and not write:
-                self._backend.end(session)
-                self._readers.append(session)
-            elif session is not None:
+            if session is not None:
                 with session.connection:
                     if not session.connection.invalidated:
                         self._backend.end(session)
                     watchdog.forget(session)
         finally:
-            if self._is_exclusive(write):
+            if self._one_connection:
                 self._lock.release()
-            if self._backend is sqlite:
-                process.leave()
 
     def _open(self, *, create: bool) -> None:
         """Check that there is a store, or may be one, and migrate it if it is not up to date."""
@@ -332,6 +429,9 @@ class _Process:
     A child inherits SQLite's belief that it holds the parent's file locks, and not the locks. Even
     its new connections then take none, and whoever closes first deletes the commits of the other.
     So a fork waits for open transactions to end, and closes every SQLite connection first.
+
+    A transaction takes no lock here, so Ctrl-C can leave none held. It notes itself and then looks
+    for a fork, and a fork does the reverse, so at least one of the two sees the other.
     """
 
     def __init__(self) -> None:
@@ -342,16 +442,16 @@ class _Process:
 
     def _start(self) -> None:
         self._pid = os.getpid()
-        # How many forks are under way.
-        self._forks = 0
-        self._changed = threading.Condition()
-        # How many SQLite transactions each thread has open.
-        self._open = Counter[int]()
+        # The threads that are forking, and the lock of the one whose turn it is.
+        self._forks: set[int] = set()
+        self._forking = threading.RLock()
+        # The uses of SQLite that are open, each with its thread.
+        self._open: dict[_Use, int] = {}
 
     def add(self, database: Database) -> None:
         """Tell this database of every fork from now on."""
         self.notice_fork()
-        with self._changed:
+        with holding(self._forking):
             self.databases.add(database)
 
     def notice_fork(self) -> None:
@@ -359,23 +459,19 @@ class _Process:
         if self._pid != os.getpid():
             self.in_child()
 
-    def enter(self) -> None:
-        """Count an SQLite transaction as open. A thread with none yet first waits for any fork."""
-        thread = threading.get_ident()
-        with self._changed:
-            while self._forks and thread not in self._open:
-                self._changed.wait()
-            self._open[thread] += 1
+    def enter(self, use: _Use) -> None:
+        """Count a use of SQLite as open. A thread with none yet first waits for any fork."""
+        is_nested = use.thread in self._open.copy().values()
+        self._open[use] = use.thread
+        while self._forks and not is_nested:
+            self.leave(use)
+            while self._forks:
+                time.sleep(_FORK_POLL_SECONDS)
+            self._open[use] = use.thread
 
-    def leave(self) -> None:
-        """Count one of this thread's SQLite transactions as ended."""
-        thread = threading.get_ident()
-        with self._changed:
-            self._open[thread] -= 1
-            if self._open[thread] <= 0:
-                del self._open[thread]
-            if self._forks:
-                self._changed.notify_all()
+    def leave(self, use: _Use) -> None:
+        """Count a use of SQLite as ended. It is safe to call this twice."""
+        self._open.pop(use, None)
 
     def check_not_inherited(self, file: Path) -> None:
         """Refuse an SQLite file that was open across the fork which made this process."""
@@ -391,20 +487,24 @@ class _Process:
 
     def before_fork(self) -> None:
         """Hold new transactions back, wait for the open ones, and close the connections."""
-        self._changed.acquire()
-        self._forks += 1
-        own = {threading.get_ident()}
-        self._changed.wait_for(lambda: self._open.keys() <= own, engines.BUSY_SECONDS)
-        if self._open:
+        thread = threading.get_ident()
+        self._forks.add(thread)
+        deadline = Deadline()
+        # One look decides, since a use that is about to wait for the fork shows for a moment.
+        users = set(self._open.copy().values())
+        while users - {thread} and deadline.left:
+            time.sleep(_FORK_POLL_SECONDS)
+            users = set(self._open.copy().values())
+        self._forking.acquire()
+        if users:
             return  # The connections stay open, and the child refuses to use their files.
         for database in list(self.databases):
             database.before_fork()
 
     def in_parent(self) -> None:
         """Let transactions begin again after a fork."""
-        self._forks -= 1
-        self._changed.notify_all()
-        self._changed.release()
+        self._forks.discard(threading.get_ident())
+        release(self._forking)
 
     def in_child(self) -> None:
         """Note which files the child was born with, and give each database a fresh start."""

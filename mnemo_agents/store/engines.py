@@ -13,7 +13,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Protocol, runtime_checkable
 
-from sqlalchemy import URL, Engine, StaticPool, create_engine, make_url
+from sqlalchemy import URL, Engine, NullPool, StaticPool, create_engine, make_url
 from sqlalchemy.exc import ArgumentError
 
 from mnemo_agents.model.errors import StoreError
@@ -101,8 +101,9 @@ def _create_engine(url: URL) -> Engine:
                 url, isolation_level="AUTOCOMMIT", max_overflow=25, hide_parameters=True
             )
         options = {"timeout": BUSY_SECONDS, "check_same_thread": False}
-        pool = {"poolclass": StaticPool} if in_memory(url) else {"max_overflow": -1}
-        return create_engine(url, connect_args=options, hide_parameters=True, **pool)
+        # The store keeps its idle connections itself. Ctrl-C can leave a pool's own lock held.
+        pool = StaticPool if in_memory(url) else NullPool
+        return create_engine(url, connect_args=options, hide_parameters=True, poolclass=pool)
     except ImportError as error:
         raise StoreError(
             f"The database driver {error.name} is missing. Install mnemo-agents[postgres]."

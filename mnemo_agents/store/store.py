@@ -7,11 +7,11 @@ and are not logged.
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime
 from typing import TypeVar
 
+from mnemo_agents.model.cleanup import interruptible
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.entity import View
 from mnemo_agents.model.record import Record
@@ -45,13 +45,13 @@ class Store:
 
     # The log
 
-    @contextmanager
+    @interruptible
     def snapshot(self, tenant: str) -> Iterator[Reader]:
         """Read one tenant's state as it stands at one moment. It blocks no writer."""
         with self.database.reading() as session:
             yield Reader(session, tenant)
 
-    @contextmanager
+    @interruptible
     def survey(self, tenant: str | None = None, thread: str | None = None) -> Iterator[Survey]:
         """Look over the whole log, or a tenant's or a thread's part, as it stands at one moment.
 

@@ -35,6 +35,7 @@ def claim_of(gate, order="1", tenant="default"):
 
 def finish(gate, claim, ending):
     run = EffectRun(committer_of(gate), claim)
+    run.start()
     with run.lease():
         run.finish(ToolOutcome("broke" if ending == "in_doubt" else ending, text=ending))
 

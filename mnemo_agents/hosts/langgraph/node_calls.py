@@ -27,6 +27,7 @@ from mnemo_agents.calls.recall import Recall
 from mnemo_agents.hosts.langgraph import messages, private
 from mnemo_agents.hosts.langgraph.interrupts import Exchange, Questions
 from mnemo_agents.hosts.langgraph.positions import Positions, runtime_of, stream
+from mnemo_agents.model.cleanup import holding
 from mnemo_agents.model.codec import digest
 from mnemo_agents.model.data import Data
 from mnemo_agents.model.verdict import Verdict
@@ -47,7 +48,7 @@ def context_for_code(
         return calls.inner_context(signature, given, outer)
     if marker is None:
         return ConversationCall(calls.recall, signature, given, present_speakers())
-    with _lock:
+    with holding(_lock):
         run = _runs.setdefault(marker, _NodeRun())
     return NodeCall(calls.recall, signature, given, run, config, call_id, messages_key)
 
@@ -69,7 +70,7 @@ class _NodeRun:
 
 
 _runs: WeakKeyDictionary[object, _NodeRun] = WeakKeyDictionary()
-_lock = threading.Lock()
+_lock = threading.RLock()
 
 
 class NodeCall(CodeCall):
