@@ -78,11 +78,17 @@ def begin(session: Session, seconds: float, *, write: bool, **_: bool) -> None:
     if session.driver.in_transaction:
         session.execute("ROLLBACK")
     session.forget()
+    info = session.info
+    # A reader needs it too: whichever connection closes last makes a checkpoint.
+    if not info.get("mnemo_full_sync"):
+        # On macOS, a plain fsync leaves the data in the drive's cache. Elsewhere these do nothing.
+        session.execute("PRAGMA fullfsync = ON")
+        session.execute("PRAGMA checkpoint_fullfsync = ON")
+        info["mnemo_full_sync"] = True
     if not write:
         session.execute("BEGIN")
         return
 
-    info = session.info
     if not info.get("mnemo_durable"):
         _make_durable(session, seconds)
         info["mnemo_durable"] = True

@@ -65,3 +65,15 @@ def test_if_the_commit_fails_nobody_is_told_otherwise(together, tmp_path, monkey
 
     assert [type(future.exception()) for future in ended] == [StoreError] * 3
     assert sqlite3.connect(tmp_path / "db").execute("SELECT * FROM mnemo_records").fetchall() == []
+
+
+def test_every_connection_asks_for_a_sync_that_reaches_the_disk(tmp_path):
+    def settings(session):
+        names = "fullfsync", "checkpoint_fullfsync"
+        return [session.driver.execute(f"PRAGMA {name}").fetchone()[0] for name in names]
+
+    with Gate(shop_policy(), tmp_path / "db") as gate:
+        database = committer_of(gate).store.database
+        assert database.write(settings) == [1, 1]
+        with database.reading() as session:
+            assert settings(session) == [1, 1]
