@@ -10,6 +10,30 @@ from mnemo_agents.policy.bindings import Rememberer, parsed
 from mnemo_agents.policy.constraints import Constraints
 from mnemo_agents.rules.tokens import fingerprints
 
+_LATEST_HEARD = 8
+_MAX_LOOK_UPS = 8
+
+
+class _Heard:
+    """The keys of the user's messages that the log has, read only as far as they are asked for."""
+
+    def __init__(self, log: Threads, thread: str) -> None:
+        self._log = log
+        self._thread = thread
+        self.latest = set(log.heard(thread, _LATEST_HEARD))
+        self._is_complete = len(self.latest) < _LATEST_HEARD
+        self._look_ups = 0
+
+    def __contains__(self, key: str) -> bool:
+        if key in self.latest or self._is_complete:
+            return key in self.latest
+        self._look_ups += 1
+        if self._look_ups <= _MAX_LOOK_UPS:
+            return self._log.has_heard(self._thread, key)
+        self.latest = set(self._log.heard(self._thread))
+        self._is_complete = True
+        return key in self.latest
+
 
 def of_user(turn: Turn, log: Threads, constraints: Constraints) -> list[Note]:
     """The user's messages that the log has not heard yet, oldest first.
@@ -17,18 +41,18 @@ def of_user(turn: Turn, log: Threads, constraints: Constraints) -> list[Note]:
     A user speaks at the end of a conversation. Whatever has appeared before a message that the
     log knows is a summary, even if it has the user's role.
     """
-    known = set(log.heard(turn.thread))
-    inputs = [(key, text) for key, text in turn.inputs.items() if key not in known]
-    if known:
+    heard = _Heard(log, turn.thread)
+    inputs = [(key, text) for key, text in turn.inputs.items() if key not in heard]
+    known = set(turn.inputs)
+    if heard.latest:
         known.add(log.latest_turn(turn.thread) or "")
-    known.update(turn.inputs)
 
     # The messages come latest first, so the new ones are those before the first that is known.
     messages = turn.messages() if turn.messages else ()
     later = []
     is_all_new = True
     for key, text in messages:
-        if key in known:
+        if key in known or key in heard:
             is_all_new = False
             break
         if text is not None:

@@ -1,12 +1,13 @@
 """Runs a policy's own code, and fails closed on whatever it does."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import timedelta
 from decimal import Decimal
 from functools import partial
 from itertools import islice
 from types import GeneratorType
+from weakref import ref
 
 from mnemo_agents.admission.draft import Draft, RuleView
 from mnemo_agents.model.codec import clip
@@ -16,6 +17,7 @@ from mnemo_agents.model.entity import EXACT, View
 from mnemo_agents.model.errors import StoreError
 from mnemo_agents.model.names import machine_of, name_or_none
 from mnemo_agents.model.proposal import Step
+from mnemo_agents.model.recollection import History, Memory
 from mnemo_agents.model.text import logger
 from mnemo_agents.model.verdict import Code, Reason
 from mnemo_agents.policy.rules import Escalate, Reject
@@ -36,6 +38,13 @@ def judge_call(tool: str, args: Data, charge_id: str, draft: Draft) -> Iterator[
         call = CallView(tool, args, draft.request.tenant, draft.request.turn, draft.source)
         for reason in rule.judge(call, _DraftAdmission(draft, rule, charge_id)):
             yield replace(reason, shadow=rule.shadow)
+
+        # What the rule has kept beyond its own run cannot be fetched once the transaction is over.
+        parts = [ref(part) for part in vars(call).values() if isinstance(part, History | Memory)]
+        del call
+        for part in parts:
+            if (kept := part()) is not None:
+                kept.fetch()
 
 
 class _DraftAdmission:
@@ -66,8 +75,8 @@ class _DraftAdmission:
         self._draft.charges[Charge(counter, self._charge_id, amount)] = None
         return used
 
-    def sources(self, thread: str) -> Iterable[Note]:
-        return self._draft.source.sources(thread)
+    def sources(self, thread: str, clues: Sequence[str] = ()) -> Iterable[Note]:
+        return self._draft.source.sources(thread, clues)
 
 
 def violated_rules(step: Step, draft: Draft, *, lacks_input: bool = False) -> Iterator[Reason]:
@@ -99,11 +108,16 @@ def as_reason(
 ) -> Reason:
     """Turn a rule's `Reject` or `Escalate` into a reason that can be stored."""
     code: Code = "approval_required" if isinstance(found, Escalate) else "rule_violated"
-    compared = sketch(found.expected), sketch(found.actual)
+    compared = sketch(_plain(found.expected)), sketch(_plain(found.actual))
     about = name_or_none(found.entity) or entity
     wait = found.expires if isinstance(found, Escalate) else None
     expires = draft.now + wait if wait else None
     return Reason(code, rule, found.message, *compared, about, shadow=shadow, expires=expires)
+
+
+def _plain(value: object) -> object:
+    """A thread's history as a list, which can be stored. Anything else is as it was."""
+    return list(value) if isinstance(value, History) else value
 
 
 def objections(

@@ -11,6 +11,7 @@ from mnemo_agents.model.data import NO_DATA, Data, FrozenDict, no_data
 from mnemo_agents.model.effect import Status
 from mnemo_agents.model.entity import Entity
 from mnemo_agents.model.errors import PolicyError
+from mnemo_agents.model.recollection import History, Memory
 
 # The source of the notes on a user's messages.
 USER = "user"
@@ -61,14 +62,18 @@ class Charge:
 class Threads(Protocol):
     """What the log can tell of one tenant's conversations."""
 
-    def memory(self, thread: str) -> Data: ...
-    def history(self, thread: str) -> list[PastCall]: ...
-    def heard(self, thread: str) -> list[str]:
-        """The keys of the user's messages that the log has a note of, oldest first."""
+    def memory(self, thread: str) -> Memory: ...
+    def history(self, thread: str) -> History[PastCall]: ...
+    def heard(self, thread: str, most: int | None = None) -> list[str]:
+        """The keys of the user's messages that the log has, or of the `most` last. Oldest first."""
 
+    def has_heard(self, thread: str, key: str) -> bool: ...
     def latest_turn(self, thread: str) -> str | None: ...
-    def sources(self, thread: str) -> Iterator[Note]:
-        """The notes that a value may be traced to, newest first."""
+    def sources(self, thread: str, clues: Sequence[str] = ()) -> Iterator[Note]:
+        """The notes that a value may be traced to, newest first.
+
+        With `clues`, a note whose tokens match none of these LIKE patterns may be left out.
+        """
 
 
 class CallView:

@@ -5,7 +5,7 @@ which kind a rule is: the policy, the hosts and admission call only the methods 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from decimal import Decimal
@@ -65,8 +65,11 @@ class Admission(Protocol):
     def charge(self, counter: str, amount: Decimal, within: timedelta | None) -> Decimal:
         """Add to a counter if the call is admitted. Return what it held before, in that window."""
 
-    def sources(self, thread: str) -> Iterable[Note]:
-        """The notes on a thread's user messages and successful results, newest first."""
+    def sources(self, thread: str, clues: Sequence[str] = ()) -> Iterable[Note]:
+        """The notes on a thread's user messages and successful results, newest first.
+
+        With `clues`, a note whose tokens match none of these LIKE patterns may be left out.
+        """
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -12,6 +12,7 @@ from typing import Self
 from mnemo_agents.model.conversation import CallView
 from mnemo_agents.model.data import Data
 from mnemo_agents.model.entity import View
+from mnemo_agents.model.recollection import Memory
 from mnemo_agents.model.verdict import Reason
 from mnemo_agents.rules import validation
 from mnemo_agents.rules.base import Admission, CallRule, HashCode
@@ -84,7 +85,8 @@ def _looked_at(call: CallView) -> dict[str, object]:
     if "caller" in fetched:
         seen["caller"] = call.caller
     if "memory" in fetched:
-        seen["memory"] = call.memory
+        read = call.memory.read if isinstance(call.memory, Memory) else {}
+        seen["memory"] = dict(islice(read.items(), _MAX_READS_KEPT))
     if "history" in fetched:
         seen["history"] = [f"{past.tool} {past.status}" for past in call.history[-_MAX_CALLS_KEPT:]]
     if "said" in fetched:

@@ -113,7 +113,7 @@ class Sourced(CallRule):
         if thread is None or not values:
             return
         search = Search([value.real for value in values], thread)
-        for note in admission.sources(thread):
+        for note in admission.sources(thread, search.clues()):
             if note.tokens and self._allows(note):
                 for number in search.read(note.tokens):
                     values[number].source = note.tool or USER

@@ -36,6 +36,7 @@ _HASH_BYTES, _HASH_LENGTH = 6, 8
 _BREAK = "." * _HASH_LENGTH
 # Up to this many spellings, it is quicker to look for each in a note than to read the note.
 _FEW = 16
+_CLUE_LENGTH = 8 * _HASH_LENGTH
 
 
 def fingerprints(said: object, given: object, salt: str) -> str:
@@ -123,6 +124,17 @@ class Search:
             found = set(self._format2.find(kept, self.wanted))
         self.wanted -= found
         return found
+
+    def clues(self) -> list[str]:
+        """LIKE patterns, one of which a note of format 3 must match to have a value.
+
+        The list is empty if there would be too many.
+        """
+        if len(self._sought) > _FEW:
+            return []
+        # Base64 has neither of LIKE's wildcards.
+        patterns = [f"%{text[:_CLUE_LENGTH]}%" for _, text in self._joined]
+        return list(dict.fromkeys(patterns))
 
     def _find(self, kept: str) -> Iterator[int]:
         """Yield the numbers of the wanted values that stand alone in a note, and are no echo."""

@@ -248,6 +248,16 @@ notes = Table(
     Column("tokens", Text),
     Column("result", Text),
     Index("mnemo_notes_key", "tenant", "thread", "key", unique=True),
+    Index("mnemo_notes_thread", "tenant", "thread", "position"),
+    Index("mnemo_notes_heard", "tenant", "thread", "position", **_where("tool IS NULL")),
+)
+
+# The notes that have remembered each name. The values are in the notes alone.
+memory_names = Table(
+    "mnemo_memory_names",
+    metadata,
+    *map(_key, ("tenant", "thread", "name")),
+    _key("position", BigInteger),
 )
 
 # What each call has added to each limit's counter.

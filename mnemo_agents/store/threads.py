@@ -1,19 +1,24 @@
 """What the store keeps of each thread: its calls, its notes, and what was put to a person."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cache
-from typing import NamedTuple
+from itertools import islice
+from typing import Any, NamedTuple
 
 from sqlalchemy import (
     BigInteger,
+    Row,
+    Text,
     and_,
     bindparam,
+    cast,
     delete,
     exists,
     insert,
     literal_column,
+    or_,
     select,
     update,
 )
@@ -21,13 +26,14 @@ from sqlalchemy.dialects import postgresql, sqlite
 
 from mnemo_agents.model.approval import Escalation, decision_entity, end, escalation_key, grounds_of
 from mnemo_agents.model.call import Origin
-from mnemo_agents.model.codec import dumps, loads
+from mnemo_agents.model.codec import digest, dumps, loads
 from mnemo_agents.model.conversation import Note, PastCall
-from mnemo_agents.model.data import Data, FrozenDict
+from mnemo_agents.model.data import NO_DATA, Data
+from mnemo_agents.model.recollection import History, Memory
 from mnemo_agents.model.secrets import Mark, Trace
 from mnemo_agents.model.verdict import Verdict
 from mnemo_agents.store import rows
-from mnemo_agents.store.schema import approvals, effects, notes, questions, verdicts
+from mnemo_agents.store.schema import approvals, effects, memory_names, notes, questions, verdicts
 from mnemo_agents.store.session import Prepared, Session, matching
 
 # Calls
@@ -75,31 +81,38 @@ def call_by_id(session: Session, verdict_id: str) -> LoggedCall | None:
 
 # Notes: what the call rules need of each message of the user's, and of each result
 
-_OF_THREAD = select(notes.c.key).where(*matching(notes, "tenant", "thread"))
-_IN_ORDER = _OF_THREAD.order_by(notes.c.position)
-_HEARD = Prepared(_IN_ORDER.where(notes.c.tool.is_(None)))
-_MEMORY = Prepared(_IN_ORDER.add_columns(notes.c.memory).where(notes.c.memory.is_not(None)))
-# In a form that the primary key does not serve, which would lead through every thread's notes.
-_POSITION = notes.c.position + 0
-# The positions come from the thread's index alone, so only the page's own rows are read.
-_PAGE = (
-    select(notes.c.position)
-    .where(*matching(notes, "tenant", "thread"), bindparam("before", type_=BigInteger) > _POSITION)
-    .order_by(_POSITION.desc())
-    .limit(bindparam("size"))
-)
-_NEWEST = Prepared(
-    select(*notes.c["position", "key", "tool", "tokens", "by_model"])
-    .where(notes.c.position.in_(_PAGE.correlate(None)))
-    .order_by(notes.c.position.desc())
-)
-_FIRST_PAGE = 8
+_OF_THREAD = matching(notes, "tenant", "thread")
+_BEFORE_POSITION = bindparam("before", type_=BigInteger)
+_NEWEST_FIRST = notes.c.position.desc()
+_FIRST_PAGE = 10
 _LARGEST_PAGE = 512
 _PAST_THE_LAST = 2**63 - 1
+
+_USERS_KEYS = select(notes.c.key).where(*_OF_THREAD, notes.c.tool.is_(None))
+_HEARD = Prepared(_USERS_KEYS.order_by(_NEWEST_FIRST).limit(bindparam("most", type_=BigInteger)))
+_HAS_HEARD = Prepared(_USERS_KEYS.where(*matching(notes, "key")))
+
+_MEMORY = Prepared(
+    select(notes.c.memory)
+    .where(*_OF_THREAD, notes.c.memory.is_not(None))
+    .order_by(notes.c.position)
+)
+_REMEMBERED = (
+    select(memory_names.c.position, notes.c.memory)
+    .join_from(memory_names, notes, notes.c.position == memory_names.c.position)
+    .where(*matching(memory_names, "tenant", "thread"), notes.c.memory.is_not(None))
+)
+_ANY_MEMORY = Prepared(_REMEMBERED.limit(bindparam("size")))
+_MEMORY_WITH_NAME = Prepared(
+    _REMEMBERED.where(*matching(memory_names, "name"), memory_names.c.position < _BEFORE_POSITION)
+    .order_by(memory_names.c.position.desc())
+    .limit(bindparam("size"))
+)
+
 _ITS_NOTE = [notes.c[name] == verdicts.c[name] for name in ("tenant", "thread", "key")]
 _HISTORY = Prepared(
     select(
-        *verdicts.c["tool", "proposal"],
+        *verdicts.c["position", "tool", "proposal"],
         *notes.c["status", "result"],
         effects.c.status.label("effect_status"),
         effects.c.result.label("effect_result"),
@@ -109,8 +122,26 @@ _HISTORY = Prepared(
     # The tenant is compared in a way that no index serves, so that the thread's is used.
     .where(*matching(verdicts, "thread"), verdicts.c.tenant + "" == bindparam("tenant"))
     .where(verdicts.c.kind == "call", verdicts.c.outcome == "admitted")
-    .order_by(verdicts.c.position)
+    .where(verdicts.c.position < _BEFORE_POSITION)
+    .order_by(verdicts.c.position.desc())
+    .limit(bindparam("size"))
 )
+
+
+@cache
+def _sources(clues: int) -> Prepared:
+    """A query for a page of a thread's notes, which match one of so many patterns, if any."""
+    query = (
+        select(*notes.c["position", "key", "tool", "tokens", "by_model"])
+        .where(*_OF_THREAD, notes.c.position < _BEFORE_POSITION)
+        .order_by(_NEWEST_FIRST)
+        .limit(bindparam("size"))
+    )
+    if not clues:
+        return Prepared(query)
+    matches = [notes.c.tokens.like(bindparam(f"clue{number}")) for number in range(clues)]
+    # A note of format 2 has other hashes, of which the patterns say nothing.
+    return Prepared(query.where(or_(*matches, notes.c.tokens.not_like("3:%"))))
 
 
 class Notes:
@@ -119,26 +150,50 @@ class Notes:
     session: Session
     tenant: str
 
-    def memory(self, thread: str) -> Data:
-        """All that the thread's calls have remembered. A later value replaces an earlier one."""
-        remembered: dict[str, object] = {}
-        for row in self.session.all(_MEMORY, tenant=self.tenant, thread=thread):
-            remembered.update(loads(row.memory))
-        return FrozenDict(remembered)
+    def memory(self, thread: str) -> Memory:
+        """What the thread's calls have remembered. A later value replaces an earlier one."""
+        place = {"tenant": self.tenant, "thread": thread}
 
-    def history(self, thread: str) -> list[PastCall]:
+        def one(name: str) -> Data:
+            # A read that ran again has replaced its note, which may have lost the name.
+            for row in self._pages(
+                _MEMORY_WITH_NAME, thread, size=1, values={"name": digest(name)}
+            ):
+                remembered: Data = loads(row.memory)
+                if name in remembered:
+                    return remembered
+            return NO_DATA
+
+        def whole() -> Data:
+            remembered: dict[str, object] = {}
+            for row in self.session.all(_MEMORY, **place):
+                remembered.update(loads(row.memory))
+            return remembered
+
+        return Memory(one, whole, lambda: bool(self.session.all(_ANY_MEMORY, **place, size=1)))
+
+    def history(self, thread: str) -> History[PastCall]:
         """The thread's calls that ran, oldest first."""
-        calls = []
-        for row in self.session.all(_HISTORY, tenant=self.tenant, thread=thread):
+        return History(self._past_calls(thread))
+
+    def _past_calls(self, thread: str) -> Iterator[PastCall]:
+        """Yield the thread's calls that ran, newest first."""
+        for row in self._pages(_HISTORY, thread):
             # A write's status is its effect's, and a read's is in its note.
             if status := row.effect_status or row.status:
                 result = loads(row.result) if row.result else row.effect_result
-                calls.append(PastCall(row.tool, loads(row.proposal)["arguments"], status, result))
-        return calls
+                yield PastCall(row.tool, loads(row.proposal)["arguments"], status, result)
 
-    def heard(self, thread: str) -> list[str]:
-        """The keys of the user's messages that have been noted, oldest first."""
-        return [row.key for row in self.session.all(_HEARD, tenant=self.tenant, thread=thread)]
+    def heard(self, thread: str, most: int | None = None) -> list[str]:
+        """The keys of the user's noted messages, or of the `most` last of them. Oldest first."""
+        found = self.session.all(
+            _HEARD, tenant=self.tenant, thread=thread, most=most or _PAST_THE_LAST
+        )
+        return [row.key for row in reversed(found)]
+
+    def has_heard(self, thread: str, key: str) -> bool:
+        """Whether the user's message with this key has been noted."""
+        return bool(self.session.all(_HAS_HEARD, tenant=self.tenant, thread=thread, key=key))
 
     def latest_turn(self, thread: str) -> str | None:
         """The turn of the thread's last call, other than a subagent's."""
@@ -147,16 +202,37 @@ class Notes:
                 return call.origin.turn
         return None
 
-    def sources(self, thread: str) -> Iterator[Note]:
-        """The thread's notes, newest first. They are fetched only as far as they are taken."""
-        before = _PAST_THE_LAST
-        size = _FIRST_PAGE
+    def sources(self, thread: str, clues: Sequence[str] = ()) -> Iterator[Note]:
+        """The thread's notes, newest first. They are fetched only as far as they are taken.
+
+        Past the newest few, the database leaves out those that match none of the `clues`.
+        """
+
+        def as_source(row: Row[Any]) -> Note:
+            return Note(thread, row.key, row.tool, tokens=row.tokens, by_model=row.by_model)
+
+        # With the clues, filling even this page could take a scan of the whole thread.
+        newest = list(islice(self._pages(_sources(0), thread), _FIRST_PAGE))
+        yield from map(as_source, newest)
+        if len(newest) == _FIRST_PAGE:
+            patterns = {f"clue{number}": clue for number, clue in enumerate(clues)}
+            older = self._pages(_sources(len(clues)), thread, newest[-1].position, 1, patterns)
+            yield from map(as_source, older)
+
+    def _pages(
+        self,
+        query: Prepared,
+        thread: str,
+        before: int = _PAST_THE_LAST,
+        size: int = _FIRST_PAGE,
+        values: Mapping[str, str] = NO_DATA,
+    ) -> Iterator[Row[Any]]:
+        """Yield a query's rows by falling position, fetched in pages that grow from `size`."""
         while True:
             page = self.session.all(
-                _NEWEST, tenant=self.tenant, thread=thread, before=before, size=size
+                query, tenant=self.tenant, thread=thread, before=before, size=size, **values
             )
-            for row in page:
-                yield Note(thread, row.key, row.tool, tokens=row.tokens, by_model=row.by_model)
+            yield from page
             if len(page) < size:
                 return
             before = page[-1].position
@@ -177,6 +253,21 @@ def add_note(session: Session, tenant: str, note: Note) -> None:
         tokens=note.tokens,
         by_model=int(note.by_model),
     )
+    place = {"of_tenant": tenant, "of_thread": note.thread, "of_key": note.key}
+    # A name may be longer than an index allows.
+    names = [{**place, "of_name": digest(name)} for name in note.memory or ()]
+    session.run_many(_add_memory_name(session.dialect), names)
+
+
+@cache
+def _add_memory_name(dialect: str) -> Prepared:
+    """A statement that lists a stored note under one name that it remembers."""
+    name = cast(bindparam("of_name"), Text)
+    its_note = select(notes.c.tenant, notes.c.thread, name, notes.c.position).where(
+        *(notes.c[column] == bindparam(f"of_{column}") for column in ("tenant", "thread", "key"))
+    )
+    into = sqlite.insert(memory_names) if dialect == "sqlite" else postgresql.insert(memory_names)
+    return Prepared(into.from_select(list(memory_names.c), its_note).on_conflict_do_nothing())
 
 
 @cache

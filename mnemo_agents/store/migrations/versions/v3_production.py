@@ -10,9 +10,9 @@ from typing import Any
 import sqlalchemy as sa
 from alembic import op
 
-from mnemo_agents.model.codec import digest
+from mnemo_agents.model.codec import digest, loads
 from mnemo_agents.model.entity import EXACT
-from mnemo_agents.store.migrations.versions.v1_first_format import _table
+from mnemo_agents.store.migrations.versions.v1_first_format import _index, _table
 from mnemo_agents.store.migrations.versions.v2_conversations import request_key
 
 revision = "3"
@@ -25,6 +25,32 @@ def upgrade() -> None:
     key = {"tenant": "name", "counter": "name", "tick": "bigint"}
     _table("mnemo_clock_marks", list(key), **key, reached="bigint")
     _count_limits_by_name()
+    _index_notes()
+
+
+def _index_notes() -> None:
+    """Index each thread's notes in order, and by the names that they remember."""
+    in_order = ["tenant", "thread", "position"]
+    _index("mnemo_notes", "thread", in_order)
+    _index("mnemo_notes", "heard", in_order, where="tool IS NULL")
+    key = {"tenant": "name", "thread": "name", "name": "name", "position": "bigint"}
+    _table("mnemo_memory_names", list(key), **key)
+    table = sa.table("mnemo_memory_names", *map(sa.column, key))
+    after = -1
+    while page := op.get_bind().execute(_NOTES_WITH_MEMORY, {"after": after}).all():
+        found = []
+        for note in page:
+            place = {"tenant": note.tenant, "thread": note.thread, "position": note.position}
+            for name in {digest(name) for name in loads(note.memory)}:
+                found.append({**place, "name": name})
+        op.bulk_insert(table, found)
+        after = page[-1].position
+
+
+_NOTES_WITH_MEMORY = sa.text(
+    "SELECT position, tenant, thread, memory FROM mnemo_notes "
+    "WHERE memory IS NOT NULL AND position > :after ORDER BY position LIMIT 1000"
+)
 
 
 def _withdraw_overtaken_escalations() -> None:
