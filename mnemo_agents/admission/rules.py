@@ -39,12 +39,12 @@ def judge_call(tool: str, args: Data, charge_id: str, draft: Draft) -> Iterator[
         for reason in rule.judge(call, _DraftAdmission(draft, rule, charge_id)):
             yield replace(reason, shadow=rule.shadow)
 
-        # What the rule has kept beyond its own run cannot be fetched once the transaction is over.
+        # What the rule has kept beyond its own run is read whole, while the transaction lasts.
         parts = [ref(part) for part in vars(call).values() if isinstance(part, History | Memory)]
         del call
         for part in parts:
             if (kept := part()) is not None:
-                kept.fetch()
+                kept.copy()
 
 
 class _DraftAdmission:

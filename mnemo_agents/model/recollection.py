@@ -8,6 +8,8 @@ from mnemo_agents.model.data import Data
 
 _T = TypeVar("_T")
 
+_MAX_READS_KEPT = 20
+
 
 class History(Sequence[_T], Generic[_T]):
     """A read-only list that is fetched from its end.
@@ -100,7 +102,7 @@ class Memory(Mapping[str, object]):
         has_any: Says whether there is anything in it.
 
     Attributes:
-        read: The names whose values have been read, with those values.
+        read: The first few values that have been read, by name, for the verdict to keep.
     """
 
     def __init__(
@@ -110,6 +112,7 @@ class Memory(Mapping[str, object]):
         self._fetch_whole = whole
         self._has_any = has_any
         self._whole: Data | None = None
+        self._values: dict[str, object] = {}
         self.read: dict[str, object] = {}
 
     def fetch(self) -> Data:
@@ -119,10 +122,12 @@ class Memory(Mapping[str, object]):
         return self._whole
 
     def __getitem__(self, name: str) -> object:
-        if name not in self.read:
-            is_fetched = self._whole is not None or not isinstance(name, str)
-            self.read[name] = (self.fetch() if is_fetched else self._one(name))[name]
-        return self.read[name]
+        if name not in self._values:
+            needs_whole = self._whole is not None or not isinstance(name, str)
+            self._values[name] = (self.fetch() if needs_whole else self._one(name))[name]
+            if len(self.read) < _MAX_READS_KEPT:
+                self.read[name] = self._values[name]
+        return self._values[name]
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.fetch())

@@ -10,9 +10,9 @@ from types import CodeType
 from typing import Self
 
 from mnemo_agents.model.conversation import CallView
-from mnemo_agents.model.data import Data
+from mnemo_agents.model.data import Data, FrozenDict
 from mnemo_agents.model.entity import View
-from mnemo_agents.model.recollection import Memory
+from mnemo_agents.model.recollection import History, Memory
 from mnemo_agents.model.verdict import Reason
 from mnemo_agents.rules import validation
 from mnemo_agents.rules.base import Admission, CallRule, HashCode
@@ -55,7 +55,7 @@ class Check(CallRule):
 
     def judge(self, call: CallView, admission: Admission) -> Iterator[Reason]:
         """Run the function, and note what it looked at."""
-        reasons, reads = admission.ask(partial(self.function, call))
+        reasons, reads = admission.ask(partial(self._run, call))
         admission.seen.update(_looked_at(call))
         for name, found in islice(reads.items(), _MAX_READS_KEPT):
             # The version finds the rest in the log, so only a refusal repeats an entity's data.
@@ -63,6 +63,23 @@ class Check(CallRule):
                 found = {key: value for key, value in found.items() if key != "data"}
             admission.seen[name] = found
         yield from reasons
+
+    def _run(self, call: CallView, view: View) -> object:
+        """Run the function, and again with a real list and dict if it has choked on the lazy ones.
+
+        `json.dumps`, for one, takes no other sequence or mapping.
+        """
+        while True:
+            try:
+                return self.function(call, view)
+            except (TypeError, AttributeError):
+                fetched = vars(call)
+                if isinstance(fetched.get("memory"), Memory):
+                    fetched["memory"] = FrozenDict(call.memory)
+                elif isinstance(fetched.get("history"), History):
+                    fetched["history"] = list(call.history)
+                else:
+                    raise
 
     def options(self, hash_code: HashCode) -> Data:
         return {"check": hash_code(self.function), "uses": self.uses}
@@ -85,8 +102,10 @@ def _looked_at(call: CallView) -> dict[str, object]:
     if "caller" in fetched:
         seen["caller"] = call.caller
     if "memory" in fetched:
-        read = call.memory.read if isinstance(call.memory, Memory) else {}
-        seen["memory"] = dict(islice(read.items(), _MAX_READS_KEPT))
+        if isinstance(call.memory, Memory):
+            seen["memory"] = call.memory.read
+        else:
+            seen["memory"] = dict(islice(call.memory.items(), _MAX_READS_KEPT))
     if "history" in fetched:
         seen["history"] = [f"{past.tool} {past.status}" for past in call.history[-_MAX_CALLS_KEPT:]]
     if "said" in fetched:

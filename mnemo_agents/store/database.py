@@ -65,6 +65,7 @@ class Database:
         # Until it has been reached once, a server that does not answer is a mistake in the URL.
         self._reached = False
         self._file: sqlite.OpenFile | None = None
+        self._lock_holder: _Use | None = None
         self._start_process()
         process.add(self)
         try:
@@ -297,7 +298,7 @@ class Database:
         self._local = threading.local()
         # SQLite has one writer. Threads queue here, which is fairer than its polling.
         self._lock = threading.RLock()
-        self._lock_holder: _Use | None = None
+        self._lock_holder = None
         self._writer = GroupWriter(self._connect, self.name)
         self._readers: list[Session] = []
 

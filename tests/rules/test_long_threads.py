@@ -1,6 +1,7 @@
 """A call late in a long thread costs what an early one does, and sees the same things."""
 
 import copy
+import json
 import random
 import sqlite3
 from contextlib import closing
@@ -113,6 +114,24 @@ def test_a_verdict_keeps_only_the_memory_that_was_read(url):
         assert thread.refunds("W4")
         assert not thread.refunds("W3")
         assert thread.saw() == {"memory": {"W0": True, "last": "W4"}}
+
+
+def test_a_check_may_take_the_memory_for_a_dict():
+    thread = Thread("sqlite://", lambda call, view: call.args["order"] in json.dumps(call.memory))
+    with thread.gate:
+        thread.grow(range(3))
+        assert (thread.refunds("W1"), thread.refunds("W7")) == (True, False)
+
+
+def test_an_old_note_of_format_2_is_never_filtered_out(url):
+    with Gate(Policy("desk"), url) as gate:
+        committer = committer_of(gate)
+        for number, tokens in enumerate(["0a1b/", "3:wanted::", *["3:other::"] * 15]):
+            note = Note("t", str(number), "look_up", tokens=tokens)
+            committer.write(lambda transaction, note=note: transaction.keep("acme", note))
+        with committer.store.snapshot("acme") as reader:
+            found = [note.tokens for note in reader.sources("t", ["%wanted%"])]
+    assert found[10:] == ["3:wanted::", "0a1b/"]
 
 
 def test_what_a_check_keeps_is_as_it_stood_then(url):

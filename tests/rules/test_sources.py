@@ -264,7 +264,9 @@ def test_notes_are_read_newest_first_once_each_and_only_as_far_as_needed(open_ga
 
     assert notes_read(["K49", "L48"]) == ("admitted", 2)
     assert notes_read(" ".join(said).split()) == ("admitted", 50)
-    assert notes_read(["K50"]) == ("rejected", 50)
+    # Past the newest ten, the database leaves out the notes that cannot have the value.
+    assert notes_read(["K50"]) == ("rejected", 10)
+    assert notes_read(["K0"]) == ("admitted", 11)
 
 
 @pytest.mark.parametrize(
