@@ -21,6 +21,7 @@ from sqlalchemy import Connection, Dialect, Row
 from sqlalchemy.dialects.postgresql import psycopg
 
 from mnemo_agents.model import instruments
+from mnemo_agents.model.errors import StoreError
 from mnemo_agents.store import engines, locks
 from mnemo_agents.store.locks import Lock, Locks, Wanted
 from mnemo_agents.store.pipeline import Pipeline, Query, Refused, Rows, Silent
@@ -112,6 +113,8 @@ class PostgresSession(Session):
 
     def send(self, queries: Sequence[Query]) -> list[Rows]:
         """Make one round trip."""
+        if self.connection.closed:  # it may be another thread's by now
+            raise StoreError("What a rule is given can be read only while that rule runs.")
         self.last_sent_at = time.monotonic()
         first_within = SILENCE_SECONDS if self._may_be_dead else None
         self._may_be_dead = False

@@ -4,49 +4,47 @@ import math
 import os
 import threading
 import time
-from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from functools import partial
+from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypeVar
 from weakref import WeakSet
 
-from sqlalchemy import Connection, StaticPool, Table, func, select
-from sqlalchemy.exc import DBAPIError, SQLAlchemyError
+from sqlalchemy import StaticPool, Table, func, select
+from sqlalchemy.exc import SQLAlchemyError
 
+from mnemo_agents.model.cleanup import holding, interruptible, release
 from mnemo_agents.model.errors import MnemoError, StoreError
 from mnemo_agents.model.instruments import fault_point
-from mnemo_agents.store import engines, locks, migrations, postgres, sqlite
-from mnemo_agents.store.batching import BatchingSession, Habits, PostgresSession
+from mnemo_agents.store import engines, migrations, postgres, sqlite
+from mnemo_agents.store.batching import PostgresSession
 from mnemo_agents.store.engines import Location, describe, engine_for, sqlite_file
-from mnemo_agents.store.locks import Wanted
-from mnemo_agents.store.postgres import watchdog
-from mnemo_agents.store.schema import records, verdicts
-from mnemo_agents.store.session import (
-    Deadline,
-    Disconnected,
-    Prepared,
-    Race,
-    Session,
-    matching,
-    translated,
-)
+from mnemo_agents.store.server import Server
+from mnemo_agents.store.session import Deadline, Session, translated
 from mnemo_agents.store.sqlite import GroupWriter
 
 _T = TypeVar("_T")
 
-_MAX_IDLE_READERS = 4
-
-_VERDICT = Prepared(select(verdicts.c.id).where(*matching(verdicts, "id")))
-_POSITION = Prepared(select(records.c.position).where(*matching(records, "id")))
+_MAX_IDLE_READERS = 16
+_FORK_POLL_SECONDS = 0.002
 
 # A parent's connections, kept from being closed when they are collected.
 _parents_connections: list[object] = []
 
 
+@dataclass(slots=True, eq=False)
+class _Use:
+    """What one use of an SQLite database has taken, noted so that Ctrl-C cannot lose it."""
+
+    thread: int = field(default_factory=threading.get_ident)
+    session: Session | None = None
+    # Whether it has asked for the database's lock.
+    locks: bool = False
+
+
 class Database:
-    """The connections to one database. What differs by database is in `sqlite` and `postgres`.
+    """The connections to one database. What differs by database is in `sqlite` and `server`.
 
     Opening it brings the store to the present format. With `create`, a missing store is made.
     """
@@ -54,19 +52,18 @@ class Database:
     def __init__(self, location: Location, *, create: bool) -> None:
         self._engine = engine_for(location)
         self._owned = self._engine is not location
-        self._backend = sqlite if self._engine.dialect.name == "sqlite" else postgres
         self._one_connection = isinstance(self._engine.pool, StaticPool)
         self.name = describe(self._engine)
         self._path = sqlite_file(self._engine)
+        self._server = None
+        if self._engine.dialect.name != "sqlite":
+            self._server = Server(self._engine, self.name, is_own=self._owned)
         # Such connections are kept at hand, since a trip to the pool costs more than a look-up.
-        self._keeps_connections = (
-            self._owned and self._backend is sqlite and not self._one_connection
-        )
-        # Until it has been reached once, a server that does not answer is a mistake in the URL.
-        self._reached = False
-        self._habits = Habits()
-        self._distrusted_at = -math.inf
+        self._keeps_connections = self._owned and self._server is None and not self._one_connection
+        if self._owned and self._server is None:
+            sqlite.guard_against_interrupts(self._engine)
         self._file: sqlite.OpenFile | None = None
+        self._lock_holder: _Use | None = None
         self._start_process()
         process.add(self)
         try:
@@ -74,7 +71,8 @@ class Database:
         except BaseException:
             self.close()
             raise
-        self._reached = True
+        if self._server:
+            self._server.was_reached = True
         self._file = sqlite.OpenFile.at(self._path)
         if self._file:
             self.close()  # A server that forks in C gives no warning, and may do so next.
@@ -82,16 +80,18 @@ class Database:
     def close(self) -> None:
         """Close the store's own connections. The next use opens others."""
         process.notice_fork()
-        process.enter()
-        try:
-            with self._lock:
-                self._disconnect(pool=self._owned)
-        finally:
-            process.leave()
+        if self._keeps_connections:
+            self._check_may_begin()  # or it would commit half of this thread's own write
+
+        def disconnect(use: _Use) -> None:
+            self._lock_for(use, Deadline(math.inf))
+            self._disconnect(pool=self._owned)
+
+        self._using(disconnect)
 
     def before_fork(self) -> None:
         """Close every connection to an SQLite file, so that the child inherits none."""
-        if self._backend is sqlite and not engines.in_memory(self._engine.url):
+        if self._server is None and not engines.in_memory(self._engine.url):
             self._disconnect(pool=True)
 
     def in_child(self) -> None:
@@ -101,32 +101,26 @@ class Database:
             self._engine.dispose(close=False)
         self._start_process()
 
-    @contextmanager
+    @interruptible
     def reading(self, seconds: float | None = None) -> Iterator[Session]:
         """Open one consistent snapshot, which blocks no writer.
 
         `seconds` replaces the usual deadline. Pass `math.inf` to scan a whole log.
         """
-        session = self._begin(Deadline(seconds), write=False)
-        try:
+        if self._server is None:
+            yield from self._read_sqlite(Deadline(seconds))
+            return
+        self._check_may_begin()
+        with self._server.snapshot(Deadline(seconds)) as session:
             yield session
-        except SQLAlchemyError as error:
-            raise session.translated(error) from None
-        finally:
-            self._end(session, write=False)
 
     def glance(self, work: Callable[[Session], _T]) -> _T:
         """Run reads that need no common snapshot. On PostgreSQL each is one round trip."""
-        deadline = Deadline()
-        while True:
-            session = self._begin(deadline, write=False, snapshot=False)
-            try:
+        if self._server is None:
+            with self.reading() as session:
                 return work(session)
-            except Disconnected as error:
-                problem = error
-            finally:
-                self._end(session, write=False)
-            deadline.wait(problem)
+        self._check_may_begin()
+        return self._server.glance(work)
 
     def write(self, work: Callable[[Session], _T], *, migrating: bool = False) -> _T:
         """Run `work` as if it were alone, and commit it once.
@@ -134,33 +128,14 @@ class Database:
         It is run again if it loses a race or its connection, for up to `BUSY_SECONDS` in all. Work
         that writes no verdict must allow for being run again after a commit whose answer was lost.
         """
-        if self._keeps_connections and not migrating:
-            return self._write_in_group(work)
-        deadline = Deadline(math.inf if migrating else None)
-        learnt: Wanted = {}
-        while True:
-            if deadline.is_starving:
-                learnt = locks.store(True)
-            session = self._begin(deadline, write=True, migrating=migrating, learnt=learnt)
+        if self._server is None:
+            return self._write_sqlite(work, migrating=migrating)
+        self._check_may_begin()
+        try:
             self._local.writing = True
-            try:
-                if self._file:
-                    self._file.check_in_place()
-                result = work(session)
-                self._commit(session)
-                break
-            except (Race, Disconnected) as error:
-                if session.has_committed:
-                    raise
-                problem = error
-            except SQLAlchemyError as error:
-                raise translated(error, self.name) from None
-            finally:
-                self._local.writing = False
-                self._end(session, write=True)
-            if isinstance(session, BatchingSession):
-                learnt = session.locks.needed
-            deadline.wait(problem)
+            result = self._server.migrate(work) if migrating else self._server.write(work)
+        finally:
+            self._local.writing = False
         fault_point("after_commit")
         return result
 
@@ -178,55 +153,121 @@ class Database:
 
         return self.glance(find)
 
-    def _write_in_group(self, work: Callable[[Session], _T]) -> _T:
-        """Write to an SQLite file, sharing the commit with other threads that write now."""
+    def _read_sqlite(self, deadline: Deadline) -> Iterator[Session]:
+        """Yield one snapshot of an SQLite database, and end it even after Ctrl-C."""
         self._check_may_begin()
-        process.enter()
-        self._local.writing = True
+        use = _Use()
         try:
+            try:
+                process.enter(use)
+                yield self._begin_sqlite(use, deadline, write=False)
+            except SQLAlchemyError as error:
+                raise translated(error, self.name) from None
+            finally:
+                self._give_back(use)
+        except BaseException:
+            self._give_back(use)
+            raise
+
+    def _write_sqlite(self, work: Callable[[Session], _T], *, migrating: bool) -> _T:
+        """Write to SQLite. Threads that write to a file of the store's own share a commit."""
+
+        def write(use: _Use) -> _T:
+            self._local.writing = True
             if self._file:
                 self._file.check_in_place()
-            result = self._writer.write(work, engines.BUSY_SECONDS)
-        finally:
+            if self._keeps_connections and not migrating:
+                return self._writer.write(work, engines.BUSY_SECONDS)
+            session = self._begin_sqlite(use, Deadline(math.inf if migrating else None), write=True)
+            result = work(session)
+            fault_point("before_commit", session.driver)
+            sqlite.commit(session)
+            return result
+
+        self._check_may_begin()
+        try:
+            try:
+                result = self._using(write)
+            finally:
+                self._local.writing = False
+        except BaseException as error:
             self._local.writing = False
-            process.leave()
+            if isinstance(error, SQLAlchemyError):
+                raise translated(error, self.name) from None
+            raise
         fault_point("after_commit")
         return result
 
-    def _commit(self, session: Session) -> None:
-        if isinstance(session, BatchingSession):
-            session.commit_early()
-        else:
-            fault_point("before_commit", session.driver)
-            session.execute("COMMIT")
-
-    def _look_for_commit(self, deadline: Deadline, lost: BatchingSession) -> dict[str, int] | None:
-        """Find out whether a commit whose answer was lost went through.
-
-        If it did, this gives the positions of its records, by their ids.
-        """
-        self._distrust_pool()
-        lost.connection.invalidate()
-        while lost.verdict_id is not None and not lost.is_stalled:
-            # The commit may be on its way yet. It has ended once another has the same locks.
-            session = None
+    def _using(self, work: Callable[[_Use], _T]) -> _T:
+        """Run `work` while forks are held back, and give back what it took, even after Ctrl-C."""
+        use = _Use()
+        try:
             try:
-                session = self._connect_postgres(deadline, lost.locks.needed)
-                if session.one(_VERDICT, id=lost.verdict_id) is None:
-                    return None
-                return {name: session.scalar(_POSITION, id=name) for name in lost.appended}
-            except (Race, Disconnected) as error:
-                deadline.wait(error)
+                process.enter(use)
+                return work(use)
             finally:
-                if session is not None:
-                    self._give_back(session)
-        return None
+                self._give_back(use)
+        except BaseException:
+            self._give_back(use)
+            raise
+
+    def _begin_sqlite(self, use: _Use, deadline: Deadline, *, write: bool) -> Session:
+        """Begin a transaction that is no group's. `_give_back` ends it."""
+        if write or self._one_connection:
+            self._lock_for(use, deadline)
+        try:
+            session = self._readers.pop()
+        except IndexError:
+            session = self._connect()
+        use.session = session
+        sqlite.begin(session, deadline.left, write=write)
+        return session
+
+    def _lock_for(self, use: _Use, deadline: Deadline) -> None:
+        """Take the database's lock, unless this thread has it for a use that encloses this one."""
+        holder = self._lock_holder
+        if holder is not None and holder.thread == use.thread:
+            return
+        use.locks = True
+        if not self._lock.acquire(timeout=deadline.left):
+            raise StoreError(f"The store {self.name} cannot be used: the database is locked.")
+        self._lock_holder = use
+
+    def _give_back(self, use: _Use) -> None:
+        """End a use's transaction, and give up all that it holds. It is safe to call this twice."""
+        try:
+            if (session := use.session) is not None:
+                self._put_away(use, session)
+        finally:
+            # A transaction that is still open keeps its turn, for the second call to end it.
+            if use.session is None:
+                if self._lock_holder is use:
+                    self._lock_holder = None
+                if use.locks:
+                    release(self._lock)
+                process.leave(use)
+
+    def _put_away(self, use: _Use, session: Session) -> None:
+        """Roll a use's connection back, and keep it at hand or else return it to the engine."""
+        try:
+            sqlite.end(session)
+        except Exception:
+            use.session = None
+            session.connection.invalidate()
+            raise
+        use.session = None
+        is_sound = not session.connection.invalidated
+        if self._owned and is_sound and len(self._readers) < _MAX_IDLE_READERS:
+            self._readers.append(session)
+        else:
+            session.connection.close()
 
     def _start_process(self) -> None:
         """Make the locks and the idle connections, which each process has for itself."""
         self._local = threading.local()
         # SQLite has one writer. Threads queue here, which is fairer than its polling.
         self._lock = threading.RLock()
+        self._lock_holder = None
         self._writer = GroupWriter(self._connect, self.name)
         self._readers: list[Session] = []
 
@@ -239,123 +280,24 @@ class Database:
         if pool:
             self._engine.dispose()
 
-    def _is_exclusive(self, write: bool) -> bool:
-        """Whether such a transaction keeps this process's other threads waiting."""
-        return self._one_connection or (write and self._backend is sqlite)
-
     def _check_may_begin(self) -> None:
         """Refuse a transaction inside this thread's own write, which it would wait for."""
         process.notice_fork()
         if getattr(self._local, "writing", False):
             raise MnemoError("A rule cannot use the gate. Read through the view that it is given.")
 
-    def _begin(
-        self,
-        deadline: Deadline,
-        *,
-        write: bool,
-        migrating: bool = False,
-        snapshot: bool = True,
-        learnt: Wanted | None = None,
-    ) -> Session:
-        """Connect and begin a transaction, trying again while the server is away."""
-        self._check_may_begin()
-        while True:
-            self._take_turn(deadline, write=write)
-            session: Session | None = None
-            try:
-                if self._backend is postgres:
-                    session = self._connect_postgres(deadline, None if migrating else learnt)
-                    if migrating:
-                        postgres.begin_migration(session)
-                    elif snapshot and not write:
-                        session.begin("REPEATABLE READ READ ONLY")
-                    return session
-                if not write:
-                    with suppress(IndexError):
-                        session = self._readers.pop()
-                session = session or self._connect()
-                sqlite.begin(session, deadline.left, write=write)
-                return session
-            except BaseException as error:
-                self._end(session, write=write)
-                if not (isinstance(error, Disconnected | Race) and self._reached):
-                    raise
-                deadline.wait(error)
-
-    def _take_turn(self, deadline: Deadline, *, write: bool) -> None:
-        """Wait for any fork, and for the thread that has the database. `_end` gives the turn up."""
-        if self._backend is sqlite:
-            process.enter()
-        if self._is_exclusive(write) and not self._lock.acquire(timeout=deadline.left):
-            if self._backend is sqlite:
-                process.leave()
-            raise StoreError(f"The store {self.name} cannot be used: the database is locked.")
-
     def _connect(self) -> Session:
-        """Connect to SQLite."""
+        """Take a connection to SQLite from the engine."""
         if self._path:
             process.check_not_inherited(self._path)
-        return Session(self._checked_out(), self.name)
-
-    def _connect_postgres(self, deadline: Deadline, learnt: Wanted | None) -> PostgresSession:
-        """Connect to PostgreSQL. With the locks that it has `learnt` of, the session may write."""
-        connection = self._checked_out()
-        while connection.info.setdefault("mnemo_trusted", time.monotonic()) < self._distrusted_at:
-            with connection:
-                connection.invalidate()
-            connection = self._checked_out()
-        if learnt is None:
-            session = PostgresSession(connection, self.name, is_own=self._owned)
-        else:
-            look = partial(self._look_for_commit, deadline)
-            session = BatchingSession(
-                connection, self.name, self._habits, learnt, look, is_own=self._owned
-            )
-        watchdog.watch(session, deadline.at)
-        return session
-
-    def _distrust_pool(self) -> None:
-        """Drop the present connections as they come up. What befell one has befallen the rest."""
-        self._distrusted_at = time.monotonic()
-
-    def _checked_out(self) -> Connection:
-        """Take a connection from the engine."""
         try:
             connection = self._engine.connect()
-            if not self._owned:
-                # Its owner may have a listener that begins for SQLAlchemy, which must come first.
-                connection.begin()
-            return connection
+            # Its owner may have a listener that begins for SQLAlchemy, which must come first.
+            # And on a connection that is kept, Ctrl-C must not meet SQLAlchemy half begun.
+            connection.begin()
+            return Session(connection, self.name)
         except SQLAlchemyError as error:
-            gone = isinstance(error, DBAPIError) and self._backend is postgres
-            raise translated(error, self.name, Disconnected if gone else StoreError) from None
-
-    def _give_back(self, session: Session) -> None:
-        """Roll back what is uncommitted, and return the connection to the engine."""
-        if session.is_pool_suspect:
-            self._distrust_pool()
-        with session.connection:
-            try:
-                if not session.connection.invalidated:
-                    self._backend.end(session)
-            finally:
-                watchdog.forget(session)
-
-    def _end(self, session: Session | None, *, write: bool) -> None:
-        """End a transaction, keep or return its connection, and give the turn up."""
-        try:
-            has_room = self._keeps_connections and len(self._readers) < _MAX_IDLE_READERS
-            if session is not None and has_room and not write:
-                self._backend.end(session)
-                self._readers.append(session)
-            elif session is not None:
-                self._give_back(session)
-        finally:
-            if self._is_exclusive(write):
-                self._lock.release()
-            if self._backend is sqlite:
-                process.leave()
+            raise translated(error, self.name) from None
 
     def _open(self, *, create: bool) -> None:
         """Check that there is a store, or may be one, and migrate it if it is not up to date."""
@@ -387,7 +329,7 @@ class Database:
     def _format(self, session: Session) -> str | None:
         """The store's format, or None if there is no store. One that is too new is refused."""
         found = migrations.format_of(session.connection)
-        if self._backend is postgres:
+        if self._server is not None:
             postgres.check_setup(session, is_new=found is None)
         if found is not None and found not in migrations.FORMATS:
             raise StoreError(
@@ -408,6 +350,9 @@ class _Process:
     A child inherits SQLite's belief that it holds the parent's file locks, and not the locks. Even
     its new connections then take none, and whoever closes first deletes the commits of the other.
     So a fork waits for open transactions to end, and closes every SQLite connection first.
+
+    A transaction takes no lock here, so Ctrl-C can leave none held. It notes itself and then looks
+    for a fork, and a fork does the reverse, so at least one of the two sees the other.
     """
 
     def __init__(self) -> None:
@@ -418,16 +363,16 @@ class _Process:
 
     def _start(self) -> None:
         self._pid = os.getpid()
-        # How many forks are under way.
-        self._forks = 0
-        self._changed = threading.Condition()
-        # How many SQLite transactions each thread has open.
-        self._open = Counter[int]()
+        # The threads that are forking, and the lock of the one whose turn it is.
+        self._forks: set[int] = set()
+        self._forking = threading.RLock()
+        # The uses of SQLite that are open, each with its thread.
+        self._open: dict[_Use, int] = {}
 
     def add(self, database: Database) -> None:
         """Tell this database of every fork from now on."""
         self.notice_fork()
-        with self._changed:
+        with holding(self._forking):
             self.databases.add(database)
 
     def notice_fork(self) -> None:
@@ -435,23 +380,19 @@ class _Process:
         if self._pid != os.getpid():
             self.in_child()
 
-    def enter(self) -> None:
-        """Count an SQLite transaction as open. A thread with none yet first waits for any fork."""
-        thread = threading.get_ident()
-        with self._changed:
-            while self._forks and thread not in self._open:
-                self._changed.wait()
-            self._open[thread] += 1
+    def enter(self, use: _Use) -> None:
+        """Count a use of SQLite as open. A thread with none yet first waits for any fork."""
+        is_nested = use.thread in self._open.copy().values()
+        self._open[use] = use.thread
+        while self._forks and not is_nested:
+            self.leave(use)
+            while self._forks:
+                time.sleep(_FORK_POLL_SECONDS)
+            self._open[use] = use.thread
 
-    def leave(self) -> None:
-        """Count one of this thread's SQLite transactions as ended."""
-        thread = threading.get_ident()
-        with self._changed:
-            self._open[thread] -= 1
-            if self._open[thread] <= 0:
-                del self._open[thread]
-            if self._forks:
-                self._changed.notify_all()
+    def leave(self, use: _Use) -> None:
+        """Count a use of SQLite as ended. It is safe to call this twice."""
+        self._open.pop(use, None)
 
     def check_not_inherited(self, file: Path) -> None:
         """Refuse an SQLite file that was open across the fork which made this process."""
@@ -467,20 +408,24 @@ class _Process:
 
     def before_fork(self) -> None:
         """Hold new transactions back, wait for the open ones, and close the connections."""
-        self._changed.acquire()
-        self._forks += 1
-        own = {threading.get_ident()}
-        self._changed.wait_for(lambda: self._open.keys() <= own, engines.BUSY_SECONDS)
-        if self._open:
+        thread = threading.get_ident()
+        self._forks.add(thread)
+        deadline = Deadline()
+        # One look decides, since a use that is about to wait for the fork shows for a moment.
+        users = set(self._open.copy().values())
+        while users - {thread} and deadline.left:
+            time.sleep(_FORK_POLL_SECONDS)
+            users = set(self._open.copy().values())
+        self._forking.acquire()
+        if users:
             return  # The connections stay open, and the child refuses to use their files.
         for database in list(self.databases):
             database.before_fork()
 
     def in_parent(self) -> None:
         """Let transactions begin again after a fork."""
-        self._forks -= 1
-        self._changed.notify_all()
-        self._changed.release()
+        self._forks.discard(threading.get_ident())
+        release(self._forking)
 
     def in_child(self) -> None:
         """Note which files the child was born with, and give each database a fresh start."""

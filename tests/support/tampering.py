@@ -44,6 +44,9 @@ def make_format_2(url):
             for column in {"seal", "format"}.intersection(table.c.keys()):
                 run(f"ALTER TABLE {name} DROP COLUMN {column}")
         run("DROP TABLE mnemo_clock_marks")
+        run("DROP TABLE mnemo_memory_names")
+        run("DROP INDEX mnemo_notes_thread")
+        run("DROP INDEX mnemo_notes_heard")
         run("UPDATE mnemo_version SET version_num = '2'")
     engine.dispose()
 

@@ -28,6 +28,7 @@ from mnemo_agents.calls.recall import Question, Recall
 from mnemo_agents.hosts.langgraph import messages, private
 from mnemo_agents.hosts.langgraph.interrupts import Exchange, Questions
 from mnemo_agents.hosts.langgraph.positions import Positions, runtime_of, stream
+from mnemo_agents.model.cleanup import holding
 from mnemo_agents.model.codec import digest
 from mnemo_agents.model.data import Data
 from mnemo_agents.model.text import logger
@@ -58,7 +59,7 @@ def context_for_code(
         if speakers is None and signature.is_write:
             _warn_if_context_may_be_lost(calls.gate, signature.name)
         return ConversationCall(calls.recall, signature, given, speakers)
-    with _lock:
+    with holding(_lock):
         # A retry has the same marker, and must number its calls from the start.
         run = _runs.setdefault(marker, {}).setdefault(_attempt_of(config), _NodeRun())
     return NodeCall(calls.recall, signature, given, run, config, call_id, messages_key)
@@ -68,7 +69,7 @@ def _warn_if_context_may_be_lost(gate: Gate, tool: str) -> None:
     """Warn once of a write on a thread that a node may have started, which nothing can tell."""
     if threading.current_thread() is threading.main_thread():
         return
-    with _lock:
+    with holding(_lock):
         warned_of = _writes_without_context.setdefault(gate, set())
         if tool in warned_of:
             return
@@ -106,8 +107,8 @@ class _NodeRun:
 
 _runs: WeakKeyDictionary[object, dict[int, _NodeRun]] = WeakKeyDictionary()
 _writes_without_context: WeakKeyDictionary[Gate, set[str]] = WeakKeyDictionary()
-_lock = threading.Lock()
-_numbering = threading.Lock()
+_lock = threading.RLock()
+_numbering = threading.RLock()
 
 
 class NodeCall(CodeCall):
@@ -193,7 +194,7 @@ class NodeCall(CodeCall):
         call = [self.tool, self.public, self.occurrence]
         slot = digest([thread, private.outermost_step(config), place, call])[:24]
         name = self._run_name()
-        with _numbering:
+        with holding(_numbering):
             earlier = self.recall.questions(slot)
             own = next((run for run in earlier if run.task == name), None)
             if own is None:
