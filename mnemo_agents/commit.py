@@ -133,6 +133,7 @@ class Transaction:
         running = [effect for effect in draft.blockers if effect.status == "running"]
         if may_wait and running and not self._shadow:
             raise Busy(running)
+        source.confirm_unsettled(draft.blockers)
         if readable:
             draft.escalations = tuple(source.escalations(request.kind, request.key))
         if not any(reason.code == "approval_denied" for reason in reasons):

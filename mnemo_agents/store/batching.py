@@ -210,11 +210,10 @@ class BatchingSession(PostgresSession):
         if self.has_committed:
             return
         wanted = locks_for(*what)
-        if self._gathered is not None:
-            self._foreseen_locks.update(locks.uncovered(wanted, self._foreseen_locks))
-        else:
-            unforeseen = locks.uncovered(wanted, self._foreseen_locks)
-            self._other_locks.update(locks.uncovered(unforeseen, self._other_locks))
+        noted = self._other_locks if self._gathered is None else self._foreseen_locks
+        for lock, exclusive in wanted.items():
+            if not locks.covers(self._foreseen_locks, lock, exclusive):
+                noted[lock] = exclusive or noted.get(lock, False)
         if self.locks.need(wanted):
             self._guessed.clear()
 
@@ -306,7 +305,7 @@ class BatchingSession(PostgresSession):
             raise RuntimeError("A write came after its transaction's commit.")
         table = statement.statement.table.name
         for kept in (self._known, self._guessed):
-            for read in [read for read in kept if table in _tables_of(read.statement)]:
+            for read in [read for read in kept if table in read.statement.tables]:
                 del kept[read]
         returned: Rows = []
         self._queue.append((_query(statement, values), returned))
@@ -359,11 +358,6 @@ def _query(statement: Prepared, values: Values) -> Query:
 
 def _as_rows(statement: Prepared, rows: Rows) -> Sequence[Row[Any]]:
     return list(map(statement.row._make, rows))
-
-
-@cache
-def _tables_of(statement: Prepared) -> frozenset[str]:
-    return frozenset(re.findall(r"mnemo_\w+", str(statement.statement)))
 
 
 @cache

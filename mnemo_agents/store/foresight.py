@@ -74,7 +74,7 @@ def of_outcome(session: Session, effect: Effect) -> None:
         reader = Reader(session, effect.tenant)
         owned_effect(session, effect.id)
         effect_holds(session, effect.id)
-        session.lock(locks.holds_write, effect.tenant, effect.entity)
+        session.lock(locks.holds_release, effect.tenant, effect.entity)
         if effect.thread is not None:
             session.lock(locks.thread, effect.thread, False)
         _of_write(reader, f"{EFFECT}:{effect.id}")

@@ -8,6 +8,7 @@ Each function gives the locks for one kind of access. SQLite has one writer, and
 """
 
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from hashlib import blake2b
 from typing import NamedTuple
 
@@ -78,9 +79,17 @@ def holds_read(tenant: str, scopes: Iterable[str]) -> Wanted:
 
 
 def holds_write(tenant: str, scope: str) -> Wanted:
-    """Hold or release a scope. A reader of any scope above it would see that."""
-    wanted = {Lock("scope", (tenant, path)): True for path in (scope, *enclosing_scopes(scope))}
-    return wanted | {Lock("machine", (tenant, machine_of(scope))): False}
+    """Hold a scope. A reader of any scope above it would see that, and so would a search."""
+    return {**holds_release(tenant, scope), Lock("machine", (tenant, machine_of(scope))): False}
+
+
+def holds_release(tenant: str, scope: str) -> Wanted:
+    """Release a scope. It waits for no search, which would keep every success queued behind them.
+
+    A hold can only count against a request. So a search may go by one that is being released,
+    unless it rejects on that ground, and `Reader.confirm_unsettled` sees to that.
+    """
+    return {Lock("scope", (tenant, path)): True for path in (scope, *enclosing_scopes(scope))}
 
 
 def effect(effect_id: str) -> Wanted:
@@ -159,16 +168,16 @@ class Locks:
 
     def need(self, wanted: Wanted) -> bool:
         """Have these taken before the next statement. True if any is new."""
-        if self.needed.get(_STORE):
+        needed, is_any_new = self.needed, False
+        if needed.get(_STORE):
             return False
-        new = uncovered(wanted, self.needed)
-        if len(self.needed) + len(new) > MAX_LOCKS:
-            self._untaken.clear()
-            self.needed.clear()
-            new = {_STORE: True}
-        self.needed.update(new)
-        self._untaken.update(new)
-        return bool(new)
+        for lock, exclusive in wanted.items():
+            if not covers(needed, lock, exclusive):
+                needed[lock] = self._untaken[lock] = exclusive
+                is_any_new = True
+        if len(needed) > MAX_LOCKS:
+            self.needed, self._untaken = {_STORE: True}, {_STORE: True}
+        return is_any_new
 
     def take(self) -> list[tuple[int, bool]]:
         """Hand over the locks to take now: the number of each, and whether it is exclusive.
@@ -183,15 +192,13 @@ class Locks:
         return [(number, exclusive) for _, _, number, exclusive in ordered]
 
 
-def uncovered(wanted: Wanted, held: Wanted) -> dict[Lock, bool]:
-    """The wanted locks that are not held, or are only shared and wanted exclusively."""
-    return {
-        lock: exclusive
-        for lock, exclusive in wanted.items()
-        if lock not in held or (exclusive and not held[lock])
-    }
+def covers(held: Wanted, lock: Lock, exclusive: bool) -> bool:
+    """Whether the lock is among those held, in at least the mode that is wanted."""
+    mode = held.get(lock)
+    return mode is not None and mode >= exclusive
 
 
+@lru_cache(maxsize=1024)
 def _number(lock: Lock) -> int:
     """The server locks numbers. If two names share one, their transactions merely take turns."""
     text = "\0".join((lock.kind, *lock.name)).encode(errors="backslashreplace")

@@ -70,7 +70,7 @@ class Pipeline:
         exception but `Refused`, the connection is of no more use.
         """
         wire = self._wire
-        encoded = [[self._encode(value) for value in query.values] for query in queries]
+        encoded = [self._encoded(query.values) for query in queries]
         # For each result to come: the SQL that it has prepared, or None if it has run a query.
         expected: list[str | None] = []
         wire.enter_pipeline_mode()
@@ -114,13 +114,13 @@ class Pipeline:
     def _next_result(self, seconds: float | None) -> Any:
         wire = self._wire
         deadline = None if seconds is None else time.monotonic() + seconds
-        # libpq ends each statement's results with a None.
-        for _ in range(2):
-            while wire.is_busy():
-                self._wait(deadline)
-            if (result := wire.get_result()) is not None:
-                return result
-        raise Silent("the server has closed the connection")
+        while wire.is_busy():
+            self._wait(deadline)
+        if (result := wire.get_result()) is None:
+            raise Silent("the server has closed the connection")
+        if result.status != _SYNC:
+            wire.get_result()  # the None with which libpq ends each statement's results
+        return result
 
     def _wait(self, deadline: float | None) -> None:
         """Wait until there is something to read, or room to send the rest."""
@@ -136,11 +136,10 @@ class Pipeline:
                 raise Silent("the connection has gone silent")
         wire.consume_input()
 
-    def _encode(self, value: object) -> bytes | None:
-        if value is None:
-            return None
-        encoded = str(value).encode(self._encoding)
-        if b"\0" in encoded:  # libpq would take it for the end of the text
+    def _encoded(self, values: Sequence[object]) -> list[bytes | None]:
+        encoding = self._encoding
+        encoded = [None if value is None else str(value).encode(encoding) for value in values]
+        if b"\0" in b"".join(filter(None, encoded)):  # libpq would take it for the end of the text
             raise Refused("text cannot contain a NUL character", None)
         return encoded
 

@@ -47,6 +47,7 @@ from mnemo_agents.store.schema import (
 )
 from mnemo_agents.store.session import (
     Prepared,
+    Race,
     Session,
     chunks,
     matching,
@@ -414,6 +415,15 @@ class Reader(Notes):
         self.session.foresee(all_that_admission_will_ask)
         return self._holds(found)
 
+    def confirm_unsettled(self, blockers: Collection[Effect]) -> None:
+        """Lock the effects that a verdict rests on, and start again if one has been settled."""
+        if not self.session.takes_locks:
+            return
+        for blocker in blockers:
+            found = self.effect(blocker.id)
+            if found is None or found.settled:
+                raise Race(f"The store {self.session.name} cannot be used: it is too busy.")
+
     def effect(self, effect_id: str) -> Effect | None:
         """The effect with this id, in any tenant."""
         self.session.lock(locks.effect, effect_id)
@@ -530,7 +540,8 @@ class Reader(Notes):
         """Join rows of `holds` to their effects."""
         known = {}
         for effect_id in {row.effect_id for row in found}:
-            # It cannot be settled meanwhile, since that takes the locks on its scopes.
-            if held := self.session.one(_HELD_EFFECT, id=effect_id):
+            held = self.session.one(_HELD_EFFECT, id=effect_id)
+            # After a search, it may have succeeded since its hold was read.
+            if held and held.settled_at is None:
                 known[effect_id] = rows.to_effect(held)
         return [Hold(row.scope, effect) for row in found if (effect := known.get(row.effect_id))]

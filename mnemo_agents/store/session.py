@@ -5,11 +5,12 @@ store's own.
 """
 
 import random
+import re
 import time
 from collections import namedtuple
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from itertools import islice
 from operator import itemgetter
 from typing import Any
@@ -66,6 +67,11 @@ class Prepared:
         fields: Any = namedtuple("Row", names, rename=True)  # type: ignore[misc]
         mapping = property(lambda row: dict(zip(names, row, strict=True)))
         self.row: Any = type("Row", (fields,), {"__slots__": (), "_mapping": mapping})
+
+    @cached_property
+    def tables(self) -> frozenset[str]:
+        """The names of the tables that it touches, in its subqueries too."""
+        return frozenset(re.findall(r"mnemo_\w+", str(self.statement)))
 
     def compiled(self, dialect: Dialect, names: Collection[str]) -> Compiled:
         """Give the SQL for a driver and these parameters' names, compiling it the first time."""

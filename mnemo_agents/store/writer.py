@@ -284,7 +284,8 @@ def _settle(session: Session, effect: Effect, report: Report, record_id: str) ->
         session.lock(locks.thread, effect.thread, False)
     holds = effect_holds(session, effect.id) if effect.settled != is_settled else []
     for hold in holds:
-        session.lock(locks.holds_write, effect.tenant, hold["scope"])
+        access = locks.holds_release if is_settled else locks.holds_write
+        session.lock(access, effect.tenant, hold["scope"])
 
     values: rows.Values = {"status": report.ending, "error": report.error}
     values["settled_by"] = record_id if is_settled else None
