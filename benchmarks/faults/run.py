@@ -70,7 +70,7 @@ def torment(
         urls = [url, servers.enter_context(PgBouncer(url)).url] if server else [url]
         for part in ("ledger", "acknowledged", "faults", "not found"):
             (folder / part).mkdir()
-        world, crashed = World(url, folder), 0
+        world, crashes = World(url, folder), Counter[str]()
         try:
             while running or started < kills:
                 while (
@@ -101,7 +101,8 @@ def torment(
                     rng.choice(running).kill()
                 for process in [process for process in running if process.exitcode is not None]:
                     running.remove(process)
-                    crashed += process.exitcode != -signal.SIGKILL
+                    if process.exitcode != -signal.SIGKILL:
+                        crashes[f"worker crashed with status {process.exitcode}"] += 1
         finally:
             for process in running:
                 process.kill()
@@ -111,16 +112,13 @@ def torment(
             line for f in (folder / "faults").iterdir() for line in f.read_text().splitlines()
         )
         named = sum(count for fault, count in faults.items() if fault.startswith("killed"))
-        faults["killed elsewhere"] = kills - crashed - named
+        faults["killed elsewhere"] = kills - crashes.total() - named
         with world.gate:
             _settle_all(world, patience=0 if sabotage else 60)
             checked, violations = check(url, folder)
-            found = {
-                "found by verify": len(world.gate.log.verify()),
-                "worker crashed": crashed,
-            }
+            violations["found by verify"] = len(world.gate.log.verify())
     checked["workers behind PgBouncer"] = faults.pop("worker behind PgBouncer")
-    return Outcome(faults, checked, violations + Counter(found))
+    return Outcome(faults, checked, violations + crashes)
 
 
 def _stall(url: str, server: Postgres | None, seconds: float) -> None:

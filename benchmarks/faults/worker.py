@@ -1,5 +1,6 @@
 """A worker that is killed at some fault point, and may stall, fork or lose answers first."""
 
+import faulthandler
 import fcntl
 import logging
 import os
@@ -30,6 +31,7 @@ _STALL_SECONDS = 0.6
 
 def work(url: str, folder: Path, tenant: str, seed: int, sabotage: Collection[str]) -> None:
     logging.disable()
+    faulthandler.enable()
     leases.FIRST_BACKOFF_SECONDS, leases.LEASE_SECONDS = 0.01, _STALL_SECONDS / 3
     rng = random.Random(seed)
     _switch_off(sabotage)
