@@ -1,10 +1,13 @@
 """The workload: orders under a budget, with a payment provider that keeps its ledger in files."""
 
+import fcntl
 import math
 import os
 import random
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, Literal
@@ -118,22 +121,37 @@ class World:
         )
 
     def _perform(self, tool: str) -> str:
-        append(self._folder / "ledger" / idempotency_key(), tool)
-        denial = self._folder / "not found" / idempotency_key()
-        if denial.exists() and _last(denial) > getattr(_thread, "committed_at", math.inf):
-            # A reconciler has said no since this run's claim.
-            append(self._folder / "overtaken", idempotency_key())
-            _overtaken.get([]).append(idempotency_key())
+        key = idempotency_key()
+        denial = self._folder / "not found" / key
+        with self._alone_with(key):
+            if denial.exists() and _last(denial) > getattr(_thread, "committed_at", math.inf):
+                # A reconciler has said no since this run's claim. That is noted first, since a
+                # kill may come between the two.
+                append(self._folder / "overtaken", key)
+                _overtaken.get([]).append(key)
+            append(self._folder / "ledger" / key, tool)
         time.sleep(0.002)
         return "ok"
 
     def _reconcile(self, effect: Effect) -> Literal["done", "failed"]:
         """It cannot see a stalled worker that is yet to charge, so it is sometimes wrong."""
         entry = self._folder / "ledger" / effect.idempotency_key
-        if entry.exists() and entry.read_text():
-            return "done"
-        append(self._folder / "not found" / effect.idempotency_key, str(time.time()))
-        return "failed"
+        with self._alone_with(effect.idempotency_key):
+            if entry.read_text():
+                return "done"
+            append(self._folder / "not found" / effect.idempotency_key, str(time.time()))
+            return "failed"
+
+    @contextmanager
+    def _alone_with(self, key: str) -> Iterator[None]:
+        """Put a tool's run and a reconciler's look in an order, so that the files tell which."""
+        with (self._folder / "ledger" / key).open("a") as entry:
+            fcntl.flock(entry, fcntl.LOCK_EX)
+            try:
+                yield
+            finally:
+                # A forked child shares the descriptor, and would keep the lock.
+                fcntl.flock(entry, fcntl.LOCK_UN)
 
     def _policy(self) -> Policy:
         policy = Policy("faults")
