@@ -356,7 +356,6 @@ _OF_REQUEST = Prepared(
 _WAITING = Prepared(
     select(approvals.c.tenant, approvals.c.verdict_id).where(approvals.c.until > bindparam("now"))
 )
-_UNANSWERED = Prepared(select(approvals.c.key).where(*_IN_SLOT, ~_WAS_ADMITTED, ~_WAS_REJECTED))
 _ESCALATED = Prepared(
     select(
         *approvals.c["key", "verdict_id"], (_WAS_ADMITTED | _WAS_REJECTED).label("is_answered")
@@ -442,11 +441,6 @@ def waiting_escalations(session: Session, tenant: str | None, now: datetime) -> 
     """The ids of the escalated verdicts that wait for a person, in one tenant or in all."""
     found = session.all(_WAITING, now=now.timestamp())
     return [row.verdict_id for row in found if tenant in (None, row.tenant)]
-
-
-def unanswered_calls(session: Session, tenant: str, start: str) -> list[str]:
-    """The keys that start so, of the calls that were escalated and have had no other verdict."""
-    return [row.key for row in session.all(_UNANSWERED, **_starting(tenant, start))]
 
 
 def waits_in(session: Session, tenant: str, slot: str, now: datetime) -> bool:
