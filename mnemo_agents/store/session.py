@@ -105,7 +105,9 @@ def numbered(items: list[str]) -> dict[str, str]:
     The last is repeated up to a power of two, so that a few statements serve every length.
     """
     size = 1 << (len(items) - 1).bit_length()
-    padded = items + items[-1:] * (size - len(items))
+    padded = list(items)
+    while len(padded) < size:
+        padded.append(items[-1])
     return {f"item{number}": item for number, item in enumerate(padded)}
 
 
