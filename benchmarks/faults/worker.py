@@ -17,7 +17,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, get_args
 
-from benchmarks.faults.world import World, append, note_commit
+from benchmarks.faults.world import World, append
 from mnemo_agents import StoreError
 from mnemo_agents.calls import admission
 from mnemo_agents.effects.runner import Claim
@@ -37,7 +37,7 @@ def work(url: str, folder: Path, tenant: str, seed: int, sabotage: Collection[st
     _switch_off(sabotage)
     try:
         world = World(url, folder)
-        instruments.hooks += [note_commit, _Doom(rng, folder, url.startswith("sqlite"))]
+        instruments.hooks.append(_Doom(rng, folder, url.startswith("sqlite")))
         while True:
             world.act(tenant, rng)
             if rng.random() < 0.06:

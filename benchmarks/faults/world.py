@@ -22,10 +22,12 @@ from mnemo_agents import (
     GateNode,
     Policy,
     Step,
+    StoreError,
     View,
     idempotency_key,
     recovery_branch,
 )
+from mnemo_agents.gate import committer_of
 
 BUDGET = 100
 # Few enough that workers keep meeting on the same orders, and on the very same calls.
@@ -45,9 +47,26 @@ def append(path: Path, line: str) -> None:
         os.close(descriptor)
 
 
-def note_commit(point: str, connection: Any) -> None:
-    if point == "after_commit":
-        _thread.committed_at = time.time()
+def _watch_writes(gate: Gate) -> None:
+    """Note when each thread begins a transaction, and whether the store refuses it.
+
+    A thread's last transaction before a tool runs is the claim. The time of its commit would not
+    do, since another thread can stop the whole process between a commit and any note of it.
+    """
+    store = committer_of(gate).store
+    transact = store.transact
+
+    def watched(work: Any) -> Any:
+        _thread.wrote_at = time.time()
+        try:
+            return transact(work)
+        except StoreError:
+            # The call still returns, and a thread goes on trying to store its outcome. This worker
+            # may be killed first, so its run is not known to have been reported.
+            _overtaken.get([]).clear()
+            raise
+
+    store.transact = watched  # type: ignore[method-assign]
 
 
 def _last(times: Path) -> float:
@@ -58,6 +77,7 @@ class World:
     def __init__(self, url: str, folder: Path) -> None:
         self._folder = folder
         self.gate = Gate(self._policy(), url)
+        _watch_writes(self.gate)
         tools: list[Any] = [self.charge, self.release, self.refund]
         builder = StateGraph(MessagesState).add_node("tools", GateNode(self.gate, tools[:2]))
         self._agent = builder.add_edge(START, "tools").compile()
@@ -124,7 +144,7 @@ class World:
         key = idempotency_key()
         denial = self._folder / "not found" / key
         with self._alone_with(key):
-            if denial.exists() and _last(denial) > getattr(_thread, "committed_at", math.inf):
+            if denial.exists() and _last(denial) > _thread.wrote_at:
                 # A reconciler has said no since this run's claim. That is noted first, since a
                 # kill may come between the two.
                 append(self._folder / "overtaken", key)
