@@ -91,7 +91,10 @@ def shared_schema(postgres_server):
 def ready_postgres_url(shared_schema):
     url, engine = shared_schema
     guards = "".join(f"ALTER TABLE {table.name} {{0}} TRIGGER USER; " for table in APPEND_ONLY)
-    emptying = "".join(f"DELETE FROM {name}; " for name in metadata.tables)
+    emptying = "".join(
+        f"DELETE FROM {name}; " for name in metadata.tables if "settings" not in name
+    )
+    emptying += "DELETE FROM mnemo_settings WHERE name <> 'key'; "
     with engine.begin() as connection:
         connection.exec_driver_sql(guards.format("DISABLE") + emptying + guards.format("ENABLE"))
     return url

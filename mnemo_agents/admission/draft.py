@@ -169,13 +169,14 @@ class Draft:
     def total(self, machine: str, field: str | None, states: set[str] | None, by: Data) -> Total:
         """A stored running total, corrected for the request's changes."""
         shape = Shape(field, tuple(sorted(by)))
-        group = shape.group(freeze(by, "fields"))
+        pseudonyms = self.source.pseudonyms
+        group = shape.group(freeze(by, "fields"), pseudonyms)
         stored = self.source.totals(machine, shape, group)
         total = added(part for state, part in stored.items() if states is None or state in states)
         for name in self._changed_in[machine]:
             for entity, sign in ((self.committed(name).entity, -1), (self.changed[name].entity, 1)):
                 is_in = entity.exists and (states is None or entity.state in states)
-                if is_in and shape.group(entity.data) == group:
+                if is_in and shape.group(entity.data, pseudonyms) == group:
                     total = total.plus(Total.of(entity.data, field), sign)
         return total
 
@@ -307,6 +308,7 @@ class RuleView(View):
     def __init__(self, draft: Draft, *, shadow: bool = False) -> None:
         super().__init__(draft.request.tenant, draft.now)
         self._draft = draft
+        self._pseudonyms = draft.source.pseudonyms
         self._shadow = shadow
         # What the rule has read, for the verdict.
         self.seen: dict[str, object] = {}

@@ -12,6 +12,7 @@ from mnemo_agents.model.contract import Agenda
 from mnemo_agents.model.conversation import Charge, Sighting, Threads
 from mnemo_agents.model.effect import Effect, Hold, Report
 from mnemo_agents.model.entity import Shape, Total
+from mnemo_agents.model.pseudonyms import Pseudonyms
 from mnemo_agents.model.record import History, Projection, Record
 from mnemo_agents.model.verdict import Verdict, VerdictKind
 
@@ -20,6 +21,7 @@ class Source(History, Threads, Protocol):
     """One tenant's committed state. Rejected proposals are not part of it."""
 
     tenant: str
+    pseudonyms: Pseudonyms
 
     def record(self, record_id: str) -> Record | None: ...
     def projection(self, entity: str) -> Projection | None: ...

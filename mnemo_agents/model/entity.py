@@ -8,11 +8,12 @@ from decimal import Context, Decimal
 from enum import Enum
 from typing import Any, NamedTuple
 
-from mnemo_agents.model.codec import canonical, digest
+from mnemo_agents.model.codec import digest
 from mnemo_agents.model.data import Data, freeze, no_data
 from mnemo_agents.model.display import Displayed
 from mnemo_agents.model.errors import Malformed
 from mnemo_agents.model.names import check_entity
+from mnemo_agents.model.pseudonyms import Pseudonyms
 
 _MAX_DIGITS = 400
 EXACT = Context(prec=3 * _MAX_DIGITS)
@@ -33,9 +34,9 @@ class Shape(NamedTuple):
     field: str | None
     by: tuple[str, ...]
 
-    def group(self, data: Data) -> str:
-        """Names the entities whose fields equal these. Stored totals are kept under this name."""
-        return digest([canonical(data.get(name)) for name in self.by])
+    def group(self, data: Data, pseudonyms: Pseudonyms) -> str:
+        """Name the entities whose fields equal these. Stored totals are kept under this name."""
+        return digest([pseudonyms.value(data.get(name)) for name in self.by])
 
 
 @dataclass(frozen=True, slots=True)
@@ -130,6 +131,9 @@ class View(ABC):
         now: The time by the gate's clock. A rule should use this, and not the system's.
     """
 
+    # A view of a store replaces this by the store's own.
+    _pseudonyms = Pseudonyms(b"")
+
     def __init__(self, tenant: str, now: datetime) -> None:
         self.tenant = tenant
         self.now = now
@@ -218,13 +222,13 @@ class View(ABC):
     def _matching(self, machine: str, states: set[str] | None, by: Data) -> list[Entity]:
         # Running totals are kept by group, so choosing by group keeps `find` in step with them.
         shape = Shape(None, tuple(sorted(by)))
-        group = shape.group(by)
+        group = shape.group(by, self._pseudonyms)
         matches = (
             entity
             for entity in self._find(machine, states)
             if entity.exists
             and (states is None or entity.state in states)
-            and (not by or shape.group(entity.data) == group)
+            and (not by or shape.group(entity.data, self._pseudonyms) == group)
         )
         return sorted(matches, key=lambda entity: entity.name)
 

@@ -25,7 +25,15 @@ from mnemo_agents.model.errors import StoreError
 from mnemo_agents.store import engines, locks
 from mnemo_agents.store.locks import Lock, Locks, Wanted
 from mnemo_agents.store.pipeline import Pipeline, Query, Refused, Rows, Silent
-from mnemo_agents.store.session import READ_ONLY, Disconnected, Prepared, Session, Statement, Values
+from mnemo_agents.store.session import (
+    READ_ONLY,
+    Disconnected,
+    KnownStore,
+    Prepared,
+    Session,
+    Statement,
+    Values,
+)
 
 # How long a lock that was not foreseen is waited for, at most.
 LATE_LOCK_SECONDS = 0.1
@@ -102,8 +110,8 @@ class Habits:
 class PostgresSession(Session):
     """Runs the store's prepared statements through a pipeline. By itself it takes no locks."""
 
-    def __init__(self, connection: Connection, name: str, *, is_own: bool) -> None:
-        super().__init__(connection, name)
+    def __init__(self, connection: Connection, known: KnownStore, *, is_own: bool) -> None:
+        super().__init__(connection, known)
         self._may_be_dead = "mnemo_pipeline" in self.info or not is_own
         self._is_own = is_own
 
@@ -177,14 +185,14 @@ class BatchingSession(PostgresSession):
     def __init__(
         self,
         connection: Connection,
-        name: str,
+        known: KnownStore,
         habits: Habits,
         learnt: Wanted,
         look_for_commit: Callable[["BatchingSession"], dict[str, int] | None],
         *,
         is_own: bool,
     ) -> None:
-        super().__init__(connection, name, is_own=is_own)
+        super().__init__(connection, known, is_own=is_own)
         self.locks = Locks()
         self.locks.need({**locks.store(False), **learnt})
         self.appended: dict[str, Rows] = {}

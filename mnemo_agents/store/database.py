@@ -17,11 +17,11 @@ from sqlalchemy.exc import SQLAlchemyError
 from mnemo_agents.model.cleanup import holding, interruptible, release
 from mnemo_agents.model.errors import MnemoError, StoreError
 from mnemo_agents.model.instruments import fault_point
-from mnemo_agents.store import engines, migrations, postgres, sqlite
+from mnemo_agents.store import engines, migrations, postgres, settings, sqlite
 from mnemo_agents.store.batching import PostgresSession
 from mnemo_agents.store.engines import Location, describe, engine_for, sqlite_file
 from mnemo_agents.store.server import Server
-from mnemo_agents.store.session import Deadline, Session, translated
+from mnemo_agents.store.session import Deadline, KnownStore, Session, translated
 from mnemo_agents.store.sqlite import GroupWriter
 
 _T = TypeVar("_T")
@@ -54,10 +54,11 @@ class Database:
         self._owned = self._engine is not location
         self._one_connection = isinstance(self._engine.pool, StaticPool)
         self.name = describe(self._engine)
+        self.known = KnownStore(self.name)
         self._path = sqlite_file(self._engine)
         self._server = None
         if self._engine.dialect.name != "sqlite":
-            self._server = Server(self._engine, self.name, is_own=self._owned)
+            self._server = Server(self._engine, self.known, is_own=self._owned)
         # Such connections are kept at hand, since a trip to the pool costs more than a look-up.
         self._keeps_connections = self._owned and self._server is None and not self._one_connection
         if self._owned and self._server is None:
@@ -295,7 +296,7 @@ class Database:
             # Its owner may have a listener that begins for SQLAlchemy, which must come first.
             # And on a connection that is kept, Ctrl-C must not meet SQLAlchemy half begun.
             connection.begin()
-            return Session(connection, self.name)
+            return Session(connection, self.known)
         except SQLAlchemyError as error:
             raise translated(error, self.name) from None
 
@@ -313,6 +314,7 @@ class Database:
                 raise StoreError(f"{self.name} holds no mnemo store. Check the path or URL.")
             if found != migrations.FORMATS[-1]:
                 self.write(self._migrate, migrating=True)
+            self.known.pseudonyms = self.glance(settings.pseudonyms)
         except StoreError:
             if file is None or _is_writable(file):
                 raise

@@ -119,6 +119,7 @@ class StoredView(View):
             raise Malformed(f"at={at!r:.60} is not a log position. Pass a record's position.")
         super().__init__(tenant, now)
         self._database = database
+        self._pseudonyms = database.known.pseudonyms
         self._at = at
         self._initial = initial
 
@@ -144,7 +145,7 @@ class StoredView(View):
         with self._database.reading() as session:
             source = Reader(session, self.tenant)
             if self._at is None and shape in source.shapes(printable(machine)):
-                kept = source.totals(machine, shape, shape.group(by))
+                kept = source.totals(machine, shape, shape.group(by, self._pseudonyms))
                 return added(kept[state] for state in kept if states is None or state in states)
         return super()._total(machine, field, states, by)
 

@@ -229,6 +229,7 @@ class Reader(Notes):
     def __init__(self, session: Session, tenant: str) -> None:
         self.session = session
         self.tenant = tenant
+        self.pseudonyms = session.pseudonyms
         # The hash at the end of each chain that was read, for the next record to link to.
         self.heads: dict[str, str] = {}
         # Each entity as it was read, for the writer to see what has changed.
@@ -508,7 +509,7 @@ class Reader(Notes):
     def tally(self, machine: str, shape: Shape) -> Totals:
         """Work out a shape's totals from every entity of the machine."""
         entities = (projection.entity for projection in self.projections(machine, None))
-        return totals.tallied(shape, ((entity, 1) for entity in entities))
+        return totals.tallied(shape, ((entity, 1) for entity in entities), self.pseudonyms)
 
     def _outcomes(self, entity: str) -> Projection | None:
         """The state of an effect's entity, which only its records hold."""

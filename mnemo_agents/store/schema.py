@@ -350,6 +350,9 @@ questions = Table(
     Index("mnemo_questions_slot", "slot"),
 )
 
+# What the store keeps of itself: see `settings`.
+settings = Table("mnemo_settings", metadata, _key("name"), _required("value"))
+
 # Without a row id, a table and its key are one tree, and each commit writes fewer pages. The
 # entities keep theirs, or SQLite would scan a whole tenant in place of their index by state.
 for _table in metadata.tables.values():

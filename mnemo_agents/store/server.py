@@ -21,6 +21,7 @@ from mnemo_agents.store.schema import records, verdicts
 from mnemo_agents.store.session import (
     Deadline,
     Disconnected,
+    KnownStore,
     Prepared,
     Race,
     Session,
@@ -42,10 +43,11 @@ class Server:
         was_reached: Until it has been, a server that does not answer is a mistake in the URL.
     """
 
-    def __init__(self, engine: Engine, name: str, *, is_own: bool) -> None:
+    def __init__(self, engine: Engine, known: KnownStore, *, is_own: bool) -> None:
         self.was_reached = False
         self._engine = engine
-        self._name = name
+        self._known = known
+        self._name = known.name
         self._is_own = is_own
         self._habits = Habits()
         # Connections from before this are dropped. What has befallen one has befallen the rest.
@@ -138,14 +140,14 @@ class Server:
         deadline.wait(error)
 
     def _reader(self, connection: Connection) -> PostgresSession:
-        return PostgresSession(connection, self._name, is_own=self._is_own)
+        return PostgresSession(connection, self._known, is_own=self._is_own)
 
     def _writer(
         self, deadline: Deadline, learnt: Wanted, connection: Connection
     ) -> BatchingSession:
         look = partial(self._look_for_commit, deadline)
         return BatchingSession(
-            connection, self._name, self._habits, learnt, look, is_own=self._is_own
+            connection, self._known, self._habits, learnt, look, is_own=self._is_own
         )
 
     @contextmanager

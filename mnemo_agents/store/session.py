@@ -9,7 +9,7 @@ import re
 import time
 from collections import namedtuple
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, cached_property
 from itertools import islice
 from operator import itemgetter
@@ -20,6 +20,7 @@ from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 
 from mnemo_agents.model.errors import Corrupt, StoreError
+from mnemo_agents.model.pseudonyms import Pseudonyms
 from mnemo_agents.store import engines
 from mnemo_agents.store.locks import Wanted
 from mnemo_agents.store.schema import SIDE_TABLES, records
@@ -147,6 +148,19 @@ class Disconnected(StoreError):
     """The server went away. What had not been committed by then never will be."""
 
 
+@dataclass(slots=True)
+class KnownStore:
+    """What all the sessions of one open store know of it.
+
+    Attributes:
+        name: Its name in messages.
+        pseudonyms: Set once the store has been migrated, and so has a key.
+    """
+
+    name: str
+    pseudonyms: Pseudonyms = field(init=False)
+
+
 class Session:
     """A connection for the length of one transaction, and what that transaction has learnt.
 
@@ -156,12 +170,13 @@ class Session:
     # Whether other transactions write at the same time, so that `lock` has work to do.
     takes_locks = False
 
-    def __init__(self, connection: Connection, name: str) -> None:
+    def __init__(self, connection: Connection, known: KnownStore) -> None:
         self.connection = connection
         driver: Any = connection.connection.driver_connection
         self.driver = driver
         self.dialect = connection.dialect.name
-        self.name = name
+        self.known = known
+        self.name = known.name
         # The id of a verdict that it wrote, by which a lost commit can be looked for.
         self.verdict_id: str | None = None
         # When it sent its last statement, and whether that was given up for want of an answer.
@@ -178,6 +193,11 @@ class Session:
         self._dialect = connection.dialect
         self._errors = SQLAlchemyError, connection.dialect.loaded_dbapi.Error
         self._cursor = self.driver.cursor()
+
+    @property
+    def pseudonyms(self) -> Pseudonyms:
+        """The store's keyed hashes."""
+        return self.known.pseudonyms
 
     def forget(self) -> None:
         """Drop what is known of the side tables, after a write or a rollback that may change it."""

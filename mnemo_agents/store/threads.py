@@ -488,7 +488,7 @@ def questions_in(session: Session, slot: str) -> list[Question]:
 
     A later question with the same task and number has replaced the earlier one.
     """
-    found = session.all(_QUESTIONS, slot=slot)
+    found = session.all(_QUESTIONS, slot=session.pseudonyms.slot(slot))
     return [Question(row.task, row.number, row.asker, row.verdict_id) for row in found]
 
 
@@ -496,7 +496,7 @@ def add_question(session: Session, slot: str, question: Question) -> None:
     """Store whose question an interrupt is."""
     session.run(
         _ADD_QUESTION,
-        slot=slot,
+        slot=session.pseudonyms.slot(slot),
         task=question.task,
         number=question.number,
         asker=question.asker,

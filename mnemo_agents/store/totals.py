@@ -15,6 +15,7 @@ from sqlalchemy import bindparam, insert, select, update
 
 from mnemo_agents.model.conversation import Charge
 from mnemo_agents.model.entity import EXACT, Entity, Shape, Total
+from mnemo_agents.model.pseudonyms import Pseudonyms
 from mnemo_agents.store import locks
 from mnemo_agents.store.schema import charges, clock_marks, shapes, totals
 from mnemo_agents.store.session import Prepared, Session, matching, upsert
@@ -41,12 +42,12 @@ def to_shape(text: str) -> Shape:
     return Shape(field, tuple(by))
 
 
-def tallied(shape: Shape, changes: Iterable[tuple[Entity, int]]) -> Totals:
+def tallied(shape: Shape, changes: Iterable[tuple[Entity, int]], pseudonyms: Pseudonyms) -> Totals:
     """Work out totals, adding each entity whose sign is 1 and taking away each whose sign is -1."""
     found: Totals = {}
     for entity, sign in changes:
         if entity.exists:
-            states = found.setdefault(shape.group(entity.data), {})
+            states = found.setdefault(shape.group(entity.data, pseudonyms), {})
             share = Total.of(entity.data, shape.field)
             states[entity.state] = states.get(entity.state, Total()).plus(share, sign)
     return found
@@ -97,6 +98,8 @@ def _rows(where: dict[str, str], found: Totals) -> Iterator[dict[str, str]]:
 
 # The counters of limits
 #
+# A counter's name comes from its thread or its caller, so only its pseudonym is stored.
+#
 # A charge is never dated before an earlier one, so a clock that is behind cannot free a limit.
 # After a clock that was ahead, the counter's dates are therefore in the future. A gate that finds
 # them so marks which charges it has seen, by its own clock, and drops them one window after that.
@@ -137,6 +140,7 @@ def usage(
     session: Session, tenant: str, counter: str, now: datetime, within: timedelta | None
 ) -> Usage:
     """Add up a counter's charges: all of them, or those of the last `within`."""
+    counter = session.pseudonyms.of("counter", counter)
     session.lock(locks.counter, tenant, counter)
     where = {"tenant": tenant, "counter": counter}
     last = session.one(_UP_TO, **where, tick=_END)
@@ -154,7 +158,7 @@ def usage(
 
 def mark_clock(session: Session, tenant: str, counter: str, now: datetime) -> None:
     """Note that every charge which the counter has was made by `now`, whatever its own date."""
-    where = {"tenant": tenant, "counter": counter}
+    where = {"tenant": tenant, "counter": session.pseudonyms.of("counter", counter)}
     last = session.one(_UP_TO, **where, tick=_END)
     if last and session.scalar(_MARK_UP_TO, **where, tick=_tick(now)) != last.tick:
         session.run(
@@ -164,20 +168,23 @@ def mark_clock(session: Session, tenant: str, counter: str, now: datetime) -> No
 
 def add_charge(session: Session, tenant: str, charge: Charge, now: datetime) -> None:
     """Add a call's charge to the end of its counter."""
-    session.lock(locks.counter, tenant, charge.counter)
-    where = {"tenant": tenant, "counter": charge.counter}
+    counter = session.pseudonyms.of("counter", charge.counter)
+    session.lock(locks.counter, tenant, counter)
+    where = {"tenant": tenant, "counter": counter}
     last = session.one(_UP_TO, **where, tick=_END)
     # A clock that stands still or goes back must not put a charge before an earlier one.
     tick = max(_tick(now), last.tick + 1) if last else _tick(now)
     running = EXACT.add(Decimal(last.running if last else 0), charge.amount)
     amounts = {"amount": str(charge.amount), "running": str(running), "counts": 1}
-    session.run(_ADD_CHARGE, **where, tick=tick, id=charge.id, **amounts)
+    session.run(
+        _ADD_CHARGE, **where, tick=tick, id=stored_id(charge.id, session.pseudonyms), **amounts
+    )
 
 
 def recount(session: Session, charge_id: str, *, counts: bool) -> None:
     """Take back the charges of a call that has failed, or restore them if it has not after all."""
     session.lock(locks.charge, charge_id)
-    for own in session.all(_OF_CALL, id=charge_id):
+    for own in session.all(_OF_CALL, id=stored_id(charge_id, session.pseudonyms)):
         if own.counts == counts:
             continue
         session.lock(locks.counter, own.tenant, own.counter)
@@ -190,6 +197,11 @@ def recount(session: Session, charge_id: str, *, counts: bool) -> None:
             changed.append(where | {"of_tick": row.tick, "running": str(running)})
         session.run_many(_SET_CHARGE, changed)
         session.run(_SET_CHARGE, **where, of_tick=own.tick, counts=int(counts))
+
+
+def stored_id(charge_id: str, pseudonyms: Pseudonyms) -> str:
+    """A charge's id as it is stored. A read's is its key, which has a hash of its arguments."""
+    return pseudonyms.key("call", charge_id) if "-" in charge_id else charge_id
 
 
 def _tick(moment: datetime) -> int:

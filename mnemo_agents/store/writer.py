@@ -210,7 +210,8 @@ def _update_totals(reader: Reader, changed: Sequence[Projection]) -> None:
         signed.append((entity, 1))
     for machine, signed in changes.items():
         for shape in reader.shapes(machine):
-            totals.adjust(session, reader.tenant, machine, shape, totals.tallied(shape, signed))
+            difference = totals.tallied(shape, signed, reader.pseudonyms)
+            totals.adjust(session, reader.tenant, machine, shape, difference)
 
 
 def _index(session: Session, records: list[Record]) -> None:

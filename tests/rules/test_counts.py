@@ -3,7 +3,8 @@
 import pytest
 import sqlalchemy
 
-from mnemo_agents import Policy
+from mnemo_agents import Gate, Policy
+from mnemo_agents.model.pseudonyms import Pseudonyms
 from mnemo_agents.testing import FixedClock, call, run_calls
 from tests.support.tampering import make_format_2
 
@@ -54,15 +55,15 @@ def test_two_limits_of_one_name_count_apart(open_gate):
 
 @pytest.mark.parametrize("kind", ["reads", "writes"])
 @pytest.mark.parametrize("per", ["tenant", "caller"])
-def test_a_count_from_format_2_follows_its_name(open_gate, url, kind, per):
-    policy = capped("refund", name="cap", per=per, kind=kind)
-    gate = open_gate(policy)
-    assert pays(gate, 30)
-    assert pays(gate, 40)
-    gate.close()
-    unnamed = open_gate(capped("refund", per=per, kind=kind))
-    assert pays(unnamed, 0)
-    unnamed.close()
+def test_a_count_from_format_2_follows_its_name(open_gate, url, monkeypatch, kind, per):
+    with monkeypatch.context() as as_format_2:
+        as_format_2.setattr(Pseudonyms, "of", lambda _, *parts: parts[-1])
+        as_format_2.setattr(Pseudonyms, "key", lambda _, kind, key: key)
+        with Gate(capped("refund", name="cap", per=per, kind=kind), url) as gate:
+            assert pays(gate, 30)
+            assert pays(gate, 40)
+        with Gate(capped("refund", per=per, kind=kind), url) as unnamed:
+            assert pays(unnamed, 0)
     engine = sqlalchemy.create_engine(url)
     with engine.begin() as connection:
         # The unnamed limit charged only the counter that format 2 had.

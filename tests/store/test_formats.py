@@ -35,6 +35,8 @@ def copy_rows(source, target):
     tables.reflect(target)
     for name, table in tables.tables.items():
         if name != migrations.VERSION_TABLE:
+            if name == "mnemo_settings":
+                target.execute(table.delete())
             rows = [dict(row) for row in source.execute(f"SELECT * FROM {name}")]
             rows and target.execute(table.insert(), rows)
         if "position" in table.primary_key.columns:

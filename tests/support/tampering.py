@@ -45,6 +45,7 @@ def make_format_2(url):
                 run(f"ALTER TABLE {name} DROP COLUMN {column}")
         run("DROP TABLE mnemo_clock_marks")
         run("DROP TABLE mnemo_memory_names")
+        run("DROP TABLE mnemo_settings")
         run("DROP INDEX mnemo_notes_thread")
         run("DROP INDEX mnemo_notes_heard")
         run("UPDATE mnemo_version SET version_num = '2'")

@@ -12,6 +12,7 @@ from alembic import op
 
 from mnemo_agents.model.codec import digest, loads
 from mnemo_agents.model.entity import EXACT
+from mnemo_agents.store.migrations import v3_forgetting
 from mnemo_agents.store.migrations.versions.v1_first_format import _index, _table
 from mnemo_agents.store.migrations.versions.v2_conversations import request_key
 
@@ -29,6 +30,7 @@ def upgrade() -> None:
     _table("mnemo_clock_marks", list(key), **key, reached="bigint")
     _count_limits_by_name()
     _index_notes()
+    v3_forgetting.upgrade()
     # An effect's entity is read from its records.
     op.execute("DELETE FROM mnemo_entities WHERE machine = 'mnemo.effect'")
     # This comes last, since it would refuse the rows that the steps above insert.
