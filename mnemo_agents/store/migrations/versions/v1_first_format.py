@@ -1,26 +1,16 @@
 """Format 1: the log, its verdicts, the projection, the outbox and the watchers' agenda."""
 
-from typing import Any
-
-import sqlalchemy as sa
 from alembic import op
+
+from mnemo_agents.store.migrations.ddl import create_index, create_table
 
 revision = "1"
 down_revision = None
 
-_TYPES: dict[str, Any] = {
-    "text": sa.Text(),
-    "name": sa.Text().with_variant(sa.Text(collation="C"), "postgresql"),
-    "int": sa.Integer(),
-    "bigint": sa.BigInteger(),
-    "serial": sa.BigInteger().with_variant(sa.Integer(), "sqlite"),
-    "double": sa.Double(),
-}
-
 
 def upgrade() -> None:
     """Create the tables of format 1."""
-    _table(
+    create_table(
         "mnemo_records",
         ["position"],
         position="serial",
@@ -43,17 +33,17 @@ def upgrade() -> None:
         previous_hash="text",
         hash="text",
     )
-    _index("mnemo_records", "chain", ["tenant", "entity", "version"], unique=True)
-    _index("mnemo_records", "group", ["tenant", "group_id"], where="group_id IS NOT NULL")
-    _index("mnemo_records", "id", ["id"], unique=True)
-    _index(
+    create_index("mnemo_records", "chain", ["tenant", "entity", "version"], unique=True)
+    create_index("mnemo_records", "group", ["tenant", "group_id"], where="group_id IS NOT NULL")
+    create_index("mnemo_records", "id", ["id"], unique=True)
+    create_index(
         "mnemo_records",
         "inbox",
         ["tenant", "event_id", "entity"],
         unique=True,
         where="event_id IS NOT NULL",
     )
-    _table(
+    create_table(
         "mnemo_verdicts",
         ["position"],
         position="serial",
@@ -72,15 +62,15 @@ def upgrade() -> None:
         tool="text?",
         hash="text",
     )
-    _index(
+    create_index(
         "mnemo_verdicts",
         "admitted",
         ["tenant", "kind", "key"],
         unique=True,
         where="outcome = 'admitted' AND key IS NOT NULL",
     )
-    _index("mnemo_verdicts", "id", ["id"], unique=True)
-    _table(
+    create_index("mnemo_verdicts", "id", ["id"], unique=True)
+    create_table(
         "mnemo_entities",
         ["tenant", "entity"],
         tenant="name",
@@ -94,9 +84,9 @@ def upgrade() -> None:
         observed_at="text?",
         hash="text",
     )
-    _index("mnemo_entities", "state", ["tenant", "machine", "state"])
-    _table("mnemo_withdrawals", ["record_id"], record_id="name", by_id="name")
-    _table(
+    create_index("mnemo_entities", "state", ["tenant", "machine", "state"])
+    create_table("mnemo_withdrawals", ["record_id"], record_id="name", by_id="name")
+    create_table(
         "mnemo_dependencies",
         ["record_id", "dependent_id"],
         record_id="name",
@@ -105,9 +95,11 @@ def upgrade() -> None:
         entity="name",
         dependent="name",
     )
-    _index("mnemo_dependencies", "entity", ["tenant", "entity", "dependent"])
-    _table("mnemo_business_keys", ["tenant", "key"], tenant="name", key="name", record_id="name")
-    _table(
+    create_index("mnemo_dependencies", "entity", ["tenant", "entity", "dependent"])
+    create_table(
+        "mnemo_business_keys", ["tenant", "key"], tenant="name", key="name", record_id="name"
+    )
+    create_table(
         "mnemo_effects",
         ["id"],
         id="name",
@@ -134,16 +126,16 @@ def upgrade() -> None:
         checks="int",
         not_before="double",
     )
-    _index("mnemo_effects", "entity", ["tenant", "entity", "settled_at"])
-    _index("mnemo_effects", "unsettled", ["id"], where="settled_at IS NULL")
-    _table(
+    create_index("mnemo_effects", "entity", ["tenant", "entity", "settled_at"])
+    create_index("mnemo_effects", "unsettled", ["id"], where="settled_at IS NULL")
+    create_table(
         "mnemo_holds",
         ["tenant", "scope", "effect_id"],
         tenant="name",
         scope="name",
         effect_id="name",
     )
-    _table(
+    create_table(
         "mnemo_sightings",
         ["tenant", "thread", "entity"],
         tenant="name",
@@ -153,7 +145,7 @@ def upgrade() -> None:
         before="text?",
         after="text",
     )
-    _table(
+    create_table(
         "mnemo_questions",
         ["position"],
         position="serial",
@@ -163,8 +155,8 @@ def upgrade() -> None:
         asker="text",
         verdict_id="text?",
     )
-    _index("mnemo_questions", "slot", ["slot"])
-    _table(
+    create_index("mnemo_questions", "slot", ["slot"])
+    create_table(
         "mnemo_contracts",
         ["tenant", "name"],
         tenant="name",
@@ -177,23 +169,25 @@ def upgrade() -> None:
         owner="text?",
         lease_until="double?",
     )
-    _index("mnemo_contracts", "due", ["policy", "urgency", "wake_at"], where="wake_at IS NOT NULL")
-    _index(
+    create_index(
+        "mnemo_contracts", "due", ["policy", "urgency", "wake_at"], where="wake_at IS NOT NULL"
+    )
+    create_index(
         "mnemo_contracts",
         "due_in",
         ["tenant", "policy", "urgency", "wake_at"],
         where="wake_at IS NOT NULL",
     )
-    _index("mnemo_contracts", "signature", ["signature", "tenant"])
-    _table(
+    create_index("mnemo_contracts", "signature", ["signature", "tenant"])
+    create_table(
         "mnemo_watches",
         ["tenant", "subject", "contract"],
         tenant="name",
         subject="name",
         contract="name",
     )
-    _index("mnemo_watches", "contract", ["tenant", "contract", "subject"])
-    _table(
+    create_index("mnemo_watches", "contract", ["tenant", "contract", "subject"])
+    create_table(
         "mnemo_signals",
         ["tenant", "contract", "record_id"],
         tenant="name",
@@ -202,35 +196,6 @@ def upgrade() -> None:
         position="bigint",
     )
     _forbid_changes("mnemo_records", "mnemo_verdicts")
-
-
-def _table(name: str, key: list[str], /, **columns: str) -> None:
-    """Create a table from its columns' names and types. A type that ends in `?` allows NULL."""
-    op.create_table(
-        name,
-        *(
-            sa.Column(column, _TYPES[kind.rstrip("?")], nullable=kind.endswith("?"))
-            for column, kind in columns.items()
-        ),
-        sa.PrimaryKeyConstraint(*key),
-        sqlite_with_rowid=key == ["position"] or name == "mnemo_entities",
-        sqlite_autoincrement=name in ("mnemo_records", "mnemo_verdicts"),
-    )
-
-
-def _index(
-    table: str, suffix: str, columns: list[str], unique: bool = False, where: str = ""
-) -> None:
-    """Create an index, which is partial if `where` is given."""
-    condition = sa.text(where) if where else None
-    op.create_index(
-        f"{table}_{suffix}",
-        table,
-        columns,
-        unique=unique,
-        sqlite_where=condition,
-        postgresql_where=condition,
-    )
 
 
 def _forbid_changes(*tables: str) -> None:

@@ -7,7 +7,7 @@ import sqlalchemy as sa
 from alembic import op
 
 from mnemo_agents.model.codec import digest
-from mnemo_agents.store.migrations.versions.v1_first_format import _index, _table
+from mnemo_agents.store.migrations.ddl import create_index, create_table
 
 revision = "2"
 down_revision = "1"
@@ -17,13 +17,15 @@ def upgrade() -> None:
     """Bring a store from format 1 to format 2."""
     op.add_column("mnemo_verdicts", sa.Column("caller", sa.Text()))
     op.add_column("mnemo_verdicts", sa.Column("origin", sa.Text()))
-    _index("mnemo_verdicts", "thread", ["thread", "position"], where="thread IS NOT NULL")
+    create_index("mnemo_verdicts", "thread", ["thread", "position"], where="thread IS NOT NULL")
     op.add_column("mnemo_sightings", sa.Column("anchor", sa.Text()))
     op.add_column("mnemo_verdicts", sa.Column("saw", sa.Text()))
     # With the key first, it finds a key in any tenant.
     op.drop_index("mnemo_verdicts_admitted", "mnemo_verdicts")
     admitted = "outcome = 'admitted' AND key IS NOT NULL"
-    _index("mnemo_verdicts", "admitted", ["key", "tenant", "kind"], unique=True, where=admitted)
+    create_index(
+        "mnemo_verdicts", "admitted", ["key", "tenant", "kind"], unique=True, where=admitted
+    )
     _index_remedies()
     _add_rules_on_calls()
     _index_escalations()
@@ -36,9 +38,9 @@ def _index_escalations() -> None:
     """
     key = ["tenant", "kind", "key", "entity"]
     about = {"verdict_id": "name", "digest": "text", "until": "double"}
-    _table("mnemo_approvals", key, **dict.fromkeys(key, "name"), **about)
-    _index("mnemo_approvals", "until", ["until"])
-    _index("mnemo_verdicts", "refused", ["key"], where="outcome <> 'admitted'")
+    create_table("mnemo_approvals", key, **dict.fromkeys(key, "name"), **about)
+    create_index("mnemo_approvals", "until", ["until"])
+    create_index("mnemo_verdicts", "refused", ["key"], where="outcome <> 'admitted'")
     run = op.get_bind().execute
     approved = {*run(sa.text("SELECT key FROM mnemo_verdicts WHERE kind = 'approval'")).scalars()}
     objected = "SELECT * FROM mnemo_verdicts WHERE outcome <> 'admitted' ORDER BY position"
@@ -75,22 +77,22 @@ def _add_rules_on_calls() -> None:
     about = {"tool": "text?", "status": "text", "by_model": "int"}
     kept = dict.fromkeys(("memory", "tokens", "result"), "text?")
     names = dict.fromkeys(key, "name")
-    _table("mnemo_notes", ["position"], position="serial", **names, **about, **kept)
-    _index("mnemo_notes", "key", key, unique=True)
+    create_table("mnemo_notes", ["position"], position="serial", **names, **about, **kept)
+    create_index("mnemo_notes", "key", key, unique=True)
     counter = {"tenant": "name", "counter": "name", "tick": "bigint"}
     amounts = {"amount": "text", "running": "text", "counts": "int"}
-    _table("mnemo_charges", list(counter), **counter, id="name", **amounts)
-    _index("mnemo_charges", "id", ["id"])
+    create_table("mnemo_charges", list(counter), **counter, id="name", **amounts)
+    create_index("mnemo_charges", "id", ["id"])
     key = ["tenant", "machine", "shape"]
-    _table("mnemo_shapes", key, **dict.fromkeys(key, "name"))
+    create_table("mnemo_shapes", key, **dict.fromkeys(key, "name"))
     key += ["group_id", "state"]
-    _table("mnemo_totals", key, **dict.fromkeys(key, "name"), total="text")
+    create_table("mnemo_totals", key, **dict.fromkeys(key, "name"), total="text")
 
 
 def _index_remedies() -> None:
     """Create the index of remedies by kind of failure, and fill it from the log."""
     key = ["tenant", "signature", "verdict_id"]
-    _table("mnemo_remedies", key, **dict.fromkeys(key, "name"))
+    create_table("mnemo_remedies", key, **dict.fromkeys(key, "name"))
     proposed = sa.text(
         "SELECT r.tenant, c.signature, r.data FROM mnemo_contracts c JOIN mnemo_records r "
         "ON r.tenant = c.tenant AND r.entity = 'mnemo.contract:' || c.name "

@@ -13,7 +13,7 @@ from alembic import op
 from mnemo_agents.model.codec import digest, loads
 from mnemo_agents.model.entity import EXACT
 from mnemo_agents.store.migrations import v3_forgetting
-from mnemo_agents.store.migrations.versions.v1_first_format import _index, _table
+from mnemo_agents.store.migrations.ddl import create_index, create_table
 from mnemo_agents.store.migrations.versions.v2_conversations import request_key
 
 revision = "3"
@@ -27,7 +27,7 @@ def upgrade() -> None:
     op.add_column("mnemo_records", sa.Column("seal", sa.Text()))
     _withdraw_overtaken_escalations()
     key = {"tenant": "name", "counter": "name", "tick": "bigint"}
-    _table("mnemo_clock_marks", list(key), **key, reached="bigint")
+    create_table("mnemo_clock_marks", list(key), **key, reached="bigint")
     _count_limits_by_name()
     _index_notes()
     v3_forgetting.upgrade()
@@ -81,10 +81,10 @@ def _refuse(table: str, suffix: str, event: str, condition: str) -> None:
 def _index_notes() -> None:
     """Index each thread's notes in order, and by the names that they remember."""
     in_order = ["tenant", "thread", "position"]
-    _index("mnemo_notes", "thread", in_order)
-    _index("mnemo_notes", "heard", in_order, where="tool IS NULL")
+    create_index("mnemo_notes", "thread", in_order)
+    create_index("mnemo_notes", "heard", in_order, where="tool IS NULL")
     key = {"tenant": "name", "thread": "name", "name": "name", "position": "bigint"}
-    _table("mnemo_memory_names", list(key), **key)
+    create_table("mnemo_memory_names", list(key), **key)
     table = sa.table("mnemo_memory_names", *map(sa.column, key))
     after = -1
     while page := op.get_bind().execute(_NOTES_WITH_MEMORY, {"after": after}).all():
