@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from decimal import Decimal
-from typing import Protocol
+from typing import Literal, NamedTuple, Protocol
 
 from mnemo_agents.model.approval import Escalation
 from mnemo_agents.model.call import Origin
@@ -23,7 +23,17 @@ class Source(History, Threads, Protocol):
     tenant: str
     pseudonyms: Pseudonyms
 
+    @property
+    def has_forgotten(self) -> bool:
+        """Whether anything of the tenant has been erased or pruned."""
+
     def record(self, record_id: str) -> Record | None: ...
+    def kept_record_at(self, entity: str, version: int) -> Record | None:
+        """One version in an entity's chain, unless it has been pruned."""
+
+    def is_forgotten(self, record: Record) -> bool:
+        """Whether a record is erased, or is all that pruning has left of its verdict."""
+
     def projection(self, entity: str) -> Projection | None: ...
     def projections(self, machine: str, states: Collection[str] | None) -> list[Projection]: ...
     def admission(self, kind: VerdictKind, key: str) -> tuple[Verdict, str] | None:
@@ -73,6 +83,20 @@ class Intent:
     policy: str
 
 
+MentionKind = Literal["thread", "caller", "effect", "about", "quotes"]
+
+
+class Mention(NamedTuple):
+    """A tie between a verdict and a subject that its own columns and its records do not show.
+
+    An erasure follows these. The verdict was made for this `thread`, `caller` or `effect`, is
+    `about` this entity, or `quotes` it.
+    """
+
+    kind: MentionKind
+    name: str
+
+
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Change:
     """A verdict and all that commits with it. Its records are in the order of their writing."""
@@ -89,6 +113,7 @@ class Change:
     settles: tuple[tuple[Effect, Report], ...] = ()
     charges: tuple[Charge, ...] = ()
     agendas: tuple[Agenda, ...] = ()
+    mentions: tuple[Mention, ...] = ()
     # The entities that the records really change, which is news to every watcher but `quiet`.
     altered: frozenset[str] = frozenset()
     quiet: str | None = None

@@ -7,7 +7,7 @@ with `$` gains a second one, so it is never taken for such a tag.
 import base64
 import hashlib
 import json
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from datetime import UTC, date, datetime, time, timedelta
@@ -18,7 +18,7 @@ from uuid import UUID
 
 from pydantic import BaseModel
 
-from mnemo_agents.model.data import FrozenDict, FrozenList, fields_of
+from mnemo_agents.model.data import ERASED, Erased, FrozenDict, FrozenList, fields_of
 
 _SCALARS = (str, int, float)
 _JSON_TYPES = frozenset({str, int, float, bool, type(None)})
@@ -43,6 +43,7 @@ _TAGS = {
     "$microseconds": _Tag(timedelta, lambda span: span // _MICROSECOND, lambda n: n * _MICROSECOND),
     "$uuid": _Tag(UUID, str, UUID),
     "$bytes": _Tag(bytes, lambda raw: base64.b64encode(raw).decode(), base64.b64decode),
+    "$erased": _Tag(Erased, lambda erased: erased.pseudonym, Erased),
 }
 
 
@@ -80,8 +81,10 @@ def digest(value: object) -> str:
 
 def _text(value: object, encode: Callable[[object], str]) -> str:
     text = encode(value)
-    # Only a key that starts with `$` needs the slow walk, and most values have none.
-    return encode(_escaped(value)) if '"$' in text else text
+    # Only a key that starts with `$`, or an erased value, needs the slow walk.
+    if '"$' in text or ERASED in text:
+        return encode(_escaped(value))
+    return text
 
 
 def canonical(value: object) -> Any:
@@ -108,6 +111,8 @@ def plain(value: object) -> Any:
 @lru_cache(maxsize=1024)
 def _plain_writer(kind: type) -> Callable[[Any], Any]:
     """Choose how `plain` writes a type. Every call's verdict is written, so this is done once."""
+    if kind is Erased:
+        return str.__str__
     if issubclass(kind, _SCALARS):
         return lambda value: value
     if issubclass(kind, list | tuple):
@@ -148,6 +153,17 @@ def _plain_fields(names: list[str], value: object) -> dict[str, Any]:
     return written
 
 
+def texts_in(value: object) -> Iterator[str]:
+    """Yield each text and each number inside a value, as it would stand in JSON."""
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        for item in value:
+            yield from texts_in(item)
+    elif not (value is None or isinstance(value, bool | Erased)) and value != "":
+        yield _encode(str(plain(value)))[1:-1]
+
+
 def show(value: object, limit: int = 200) -> str:
     """The value as a short piece of a message."""
     return clip(json.dumps(plain(value), ensure_ascii=False), limit)
@@ -160,6 +176,8 @@ def clip(text: str, limit: int) -> str:
 
 def _escaped(value: object) -> Any:
     """The value in JSON's own types, with tags, and with a second `$` on keys that have one."""
+    if isinstance(value, Erased):
+        return _tagged(value)
     if value is None or isinstance(value, _SCALARS):
         return value
     if isinstance(value, list | tuple):

@@ -10,7 +10,9 @@ from mnemo_agents.model.call import Turn
 from mnemo_agents.model.data import NO_DATA, Data, FrozenDict, no_data
 from mnemo_agents.model.effect import Status
 from mnemo_agents.model.entity import Entity
+from mnemo_agents.model.erased import refuse
 from mnemo_agents.model.errors import PolicyError
+from mnemo_agents.model.pseudonyms import HashedKeys
 from mnemo_agents.model.recollection import History, Memory
 
 # The source of the notes on a user's messages.
@@ -32,6 +34,17 @@ class PastCall:
     args: Data
     status: Status
     result: Any
+
+
+class ForgottenCall(PastCall):
+    """An earlier call that was erased or pruned. Only its tool and its status can be read."""
+
+    __slots__ = ()
+
+    def __getattribute__(self, attribute: str) -> Any:
+        if attribute in ("args", "result"):
+            refuse(f"an earlier call of {self.tool}")
+        return super().__getattribute__(attribute)
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,6 +81,9 @@ class Threads(Protocol):
         """The keys of the user's messages that the log has, or of the `most` last. Oldest first."""
 
     def has_heard(self, thread: str, key: str) -> bool: ...
+    def forgotten_messages(self, thread: str) -> HashedKeys | None:
+        """What is left of the user's messages, if the thread has been erased or pruned."""
+
     def latest_turn(self, thread: str) -> str | None: ...
     def sources(self, thread: str, clues: Sequence[str] = ()) -> Iterator[Note]:
         """The notes that a value may be traced to, newest first.

@@ -8,7 +8,7 @@ from datetime import date, time, timedelta
 from decimal import Decimal
 from enum import Enum
 from functools import lru_cache
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Self
 from uuid import UUID
 
 from pydantic import BaseModel, SecretBytes, SecretStr
@@ -28,6 +28,24 @@ _SIZED = (str, bytes)
 _BAD_TEXT = re.compile("[\x00\ud800-\udfff]")
 
 Data = Mapping[str, Any]
+
+
+class Erased(str):
+    """What stands in the place of a value that has been erased. As text it is `[erased]`.
+
+    Attributes:
+        pseudonym: The keyed hash of the value, if rules choose entities by this field.
+    """
+
+    pseudonym: str
+
+    def __new__(cls, pseudonym: str = "") -> Self:
+        erased = super().__new__(cls, "[erased]")
+        erased.pseudonym = pseudonym
+        return erased
+
+
+ERASED = Erased()
 
 
 def _refuse(self: object, *args: object, **kwargs: object) -> NoReturn:

@@ -9,6 +9,9 @@ Status = Literal["staged", "running", "paused", "in_doubt", "dead", "done", "fai
 # An effect goes back to `staged` to be tried again, and is `dead` once the outbox has given up.
 Ending = Literal["done", "failed", "in_doubt", "staged", "dead"]
 
+# The thread under which an effect runs that no conversation has called.
+OUTBOX = "outbox"
+
 UNSETTLED: tuple[Status, ...] = ("staged", "running", "paused", "in_doubt", "dead")
 
 
@@ -33,6 +36,7 @@ class Effect:
         after: The id of the effect that must be settled before this one runs.
         undoes: The id of the record that this tool undoes.
         contract: The name of the contract whose repair it is part of.
+        erased: Whether its arguments, its result and its error have been erased.
     """
 
     id: str
@@ -49,6 +53,7 @@ class Effect:
     after: str | None = None
     undoes: str | None = None
     contract: str | None = None
+    erased: bool = False
 
     @property
     def settled(self) -> bool:

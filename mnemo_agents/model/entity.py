@@ -28,6 +28,10 @@ def exact(value: object) -> Decimal | None:
     return number if is_sane and int(number.as_tuple().exponent) > -_MAX_DIGITS else None
 
 
+# The group of the entities in which a field to choose by was erased without a trace.
+UNKNOWN_GROUP = "erased"
+
+
 class Shape(NamedTuple):
     """A kind of question: the field to add up, if any, and the fields to choose entities by."""
 
@@ -36,7 +40,8 @@ class Shape(NamedTuple):
 
     def group(self, data: Data, pseudonyms: Pseudonyms) -> str:
         """Name the entities whose fields equal these. Stored totals are kept under this name."""
-        return digest([pseudonyms.value(data.get(name)) for name in self.by])
+        values = [pseudonyms.value(data.get(name)) for name in self.by]
+        return digest(values) if all(values) else UNKNOWN_GROUP
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,7 +76,9 @@ class Total:
     def value(self, field: str) -> int | float | Decimal:
         """The sum, in the type of the values that went into it."""
         if self.others:
-            raise Malformed(f"{field} is not a number in {self.others} of the entities to add up.")
+            raise Malformed(
+                f"{field} is not a number in {self.others} of the entities to add up, or is erased."
+            )
         if self.decimals:
             return self.amount
         return float(self.amount) if self.floats else int(self.amount)

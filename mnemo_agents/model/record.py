@@ -24,6 +24,8 @@ RecordKind = Literal[
     "governance",
     "contract",
     "restore_point",
+    "erasure",
+    "pruning",
 ]
 
 
@@ -61,6 +63,7 @@ class Record:
         as_of: The log position at which the read behind an observation began.
         reports_state: Whether an observation reported the state, and did not just leave it.
         outdated: What an observation reported and was not applied, as something newer was known.
+        erased: Whether its personal content has been erased. Each such value reads `[erased]`.
     """
 
     id: str
@@ -91,6 +94,7 @@ class Record:
     as_of: int | None = None
     reports_state: bool = False
     outdated: tuple[str, ...] = ()
+    erased: bool = False
 
     @property
     def machine(self) -> str:

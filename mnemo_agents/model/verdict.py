@@ -22,6 +22,8 @@ VerdictKind = Literal[
     "remedy",
     "contract",
     "restore_point",
+    "erasure",
+    "pruning",
 ]
 # The codes of admission's own checks, and of a rule that asks for a person.
 GateCode = Literal[
@@ -36,6 +38,7 @@ GateCode = Literal[
     "duplicate",
     "evidence_destroyed",
     "evidence_missing",
+    "forgotten",
     "illegal_transition",
     "incomplete_message",
     "key_reused",
@@ -109,6 +112,7 @@ class Verdict(Displayed):
         tool: The tool's name, for a call.
         caller: The person on whose behalf the agent acted.
         saw: What each check, limit and source looked at, by its name.
+        erased: Whether its personal content has been erased, in whole or in part.
     """
 
     id: str
@@ -125,6 +129,7 @@ class Verdict(Displayed):
     tool: str | None = None
     caller: str | None = None
     saw: Data = field(default_factory=no_data)
+    erased: bool = False
 
     _derived: ClassVar = ("if_enforced", "codes")
 
