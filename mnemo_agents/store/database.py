@@ -56,8 +56,9 @@ class Database:
         self.name = describe(self._engine)
         self.known = KnownStore(self.name)
         self._path = sqlite_file(self._engine)
+        self.is_sqlite = self._engine.dialect.name == "sqlite"
         self._server = None
-        if self._engine.dialect.name != "sqlite":
+        if not self.is_sqlite:
             self._server = Server(self._engine, self.known, is_own=self._owned)
         # Such connections are kept at hand, since a trip to the pool costs more than a look-up.
         self._keeps_connections = self._owned and self._server is None and not self._one_connection
@@ -139,6 +140,19 @@ class Database:
             self._local.writing = False
         fault_point("after_commit")
         return result
+
+    def outside_transaction(self, work: Callable[[Session], None]) -> None:
+        """Run SQLite's statements that no transaction may enclose, such as `VACUUM`."""
+
+        def run(use: _Use) -> None:
+            if self._one_connection:
+                self._lock_for(use, Deadline())
+            use.session = self._connect()
+            sqlite.end(use.session)
+            work(use.session)
+
+        self._check_may_begin()
+        self._using(run)
 
     def horizon(self, table: Table, *, may_skip: bool = False) -> int:
         """A position up to which the table is complete: no earlier row can still appear.

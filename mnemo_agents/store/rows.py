@@ -21,7 +21,7 @@ from mnemo_agents.model.call import Origin
 from mnemo_agents.model.change import Intent
 from mnemo_agents.model.codec import dumps, loads
 from mnemo_agents.model.conversation import Sighting, Snapshot
-from mnemo_agents.model.data import FrozenDict, fields_of
+from mnemo_agents.model.data import ERASED, NO_DATA, Data, FrozenDict, fields_of
 from mnemo_agents.model.effect import Effect, Report
 from mnemo_agents.model.entity import Entity
 from mnemo_agents.model.errors import Corrupt
@@ -34,6 +34,8 @@ from mnemo_agents.store.leases import is_abandoned
 Values = dict[str, Any]
 
 ELSEWHERE = ""
+# In place of a verdict's proposal, or of an effect's arguments.
+ERASED_JSON = dumps(ERASED)
 
 _sorted_json = json.JSONEncoder(sort_keys=True, separators=(",", ":")).encode
 
@@ -64,7 +66,7 @@ def from_record(record: Record, previous_hash: str) -> Values:
         "state_after": record.state_after,
         "data": dumps(data),
         "details": dumps(details) if details else "{}",
-        "time": _time(record.time),
+        "time": time_text(record.time),
         "verdict_id": verdict_id,
         "policy": record.policy,
         "group_id": None if record.group == record.verdict_id else record.group,
@@ -119,6 +121,7 @@ def to_record(row: Row[Any]) -> Record:
         group=row.group_id or verdict_id,
         thread=row.thread,
         event_id=row.event_id,
+        erased=seals.erasure_of(row.seal) is not None,
         **details,
     )
 
@@ -157,6 +160,7 @@ def with_position(record: Record, position: int) -> Record:
         as_of=record.as_of,
         reports_state=record.reports_state,
         outdated=record.outdated,
+        erased=record.erased,
     )
 
 
@@ -177,6 +181,7 @@ def with_records(verdict: Verdict, records: tuple[Record, ...]) -> Verdict:
         tool=verdict.tool,
         caller=verdict.caller,
         saw=verdict.saw,
+        erased=verdict.erased,
     )
 
 
@@ -197,7 +202,7 @@ def from_verdict(verdict: Verdict, digest: str, origin: Origin | None) -> Values
         "reasons": dumps(reasons) if reasons else "[]",
         "record_count": len(verdict.records),
         "policy": verdict.policy,
-        "time": _time(verdict.time),
+        "time": time_text(verdict.time),
         "thread": verdict.thread,
         "tool": verdict.tool,
         "caller": verdict.caller,
@@ -247,8 +252,13 @@ def to_verdict(row: Mapping[Any, Any], records: Sequence[Record]) -> Verdict:
     is_referring = ELSEWHERE in (row["time"], row["proposal"])
     if is_referring and not (records and records[0].id == f"{row['id']}.0"):
         raise Corrupt(f"The first record of verdict {row['id']} is missing. Run `mnemo verify`.")
+    proposal: Data
     if row["proposal"] == ELSEWHERE:
         proposal = _usual_proposal(row["kind"], row["tool"], records[0])
+    elif row["proposal"] == ERASED_JSON and row["kind"] == "call":
+        proposal = FrozenDict({"tool": row["tool"], "arguments": NO_DATA})
+    elif row["proposal"] == ERASED_JSON:
+        proposal = NO_DATA
     else:
         proposal = loads(row["proposal"])
     if row["time"] == ELSEWHERE:
@@ -270,6 +280,7 @@ def to_verdict(row: Mapping[Any, Any], records: Sequence[Record]) -> Verdict:
         tool=row["tool"],
         caller=row["caller"],
         saw=loads(row["saw"] or "{}"),
+        erased=seals.erasure_of(row["seal"]) is not None,
     )
 
 
@@ -295,7 +306,7 @@ def from_projection(projection: Projection, tenant: str, head: str) -> Values:
         "version": entity.version,
         "effective": projection.effective,
         "writers": _sorted_json([projection.writers, projection.touches]),
-        "observed_at": entity.observed_at and _time(entity.observed_at),
+        "observed_at": entity.observed_at and time_text(entity.observed_at),
         "hash": head,
     }
 
@@ -382,6 +393,7 @@ def to_effect(row: Row[Any]) -> Effect:
     """Make an effect from its `EFFECT_COLUMNS`. One whose process died while it ran is in doubt."""
     if None in (row.tool, row.arguments, row.idempotency_key):
         raise Corrupt(f"The admission of effect {row.id} is missing. Run `mnemo verify`.")
+    is_erased = row.arguments == ERASED_JSON
     status = row.status
     error = row.error
     if status == "running" and is_abandoned(row.owner, row.lease_until):
@@ -392,7 +404,7 @@ def to_effect(row: Row[Any]) -> Effect:
         tenant=row.tenant,
         entity=row.entity,
         tool=row.tool,
-        arguments=loads(row.arguments),
+        arguments=NO_DATA if is_erased else loads(row.arguments),
         status=status,
         idempotency_key=row.idempotency_key,
         thread=row.thread,
@@ -402,6 +414,7 @@ def to_effect(row: Row[Any]) -> Effect:
         undoes=row.undoes,
         contract=row.contract,
         error=error,
+        erased=is_erased,
     )
 
 
@@ -425,6 +438,6 @@ def to_sighting(row: Row[Any]) -> Sighting:
 
 
 @lru_cache(maxsize=16)
-def _time(moment: datetime) -> str:
+def time_text(moment: datetime) -> str:
     """Write a time in UTC. It is cached, since the rows of one transaction share their time."""
     return moment.astimezone(UTC).isoformat(timespec="microseconds")

@@ -53,7 +53,7 @@ def _where(condition: str) -> dict[str, Any]:
     return {"sqlite_where": text(condition), "postgresql_where": text(condition)}
 
 
-# The log. Triggers refuse UPDATE and DELETE here and on the verdicts.
+# The log. Triggers refuse UPDATE and DELETE here and on the verdicts, but for `permits`.
 records = Table(
     "mnemo_records",
     metadata,
@@ -117,6 +117,7 @@ verdicts = Table(
     Column("seal", Text),
     Index("mnemo_verdicts_id", "id", unique=True),
     Index("mnemo_verdicts_thread", "thread", "position", **_where("thread IS NOT NULL")),
+    Index("mnemo_verdicts_caller", "caller", **_where("caller IS NOT NULL")),
     Index("mnemo_verdicts_refused", "key", **_where("outcome <> 'admitted'")),
     # A key is admitted once. A rejection does not use it up.
     Index(
@@ -262,6 +263,7 @@ sightings = Table(
     _required("after"),
     Column("anchor", Text),
     _format(),
+    Index("mnemo_sightings_entity", "tenant", "entity"),
 )
 
 # What the call rules need of each message of the user's, and of each call's result.
@@ -348,7 +350,24 @@ questions = Table(
     Column("verdict_id", Text),
     _format(),
     Index("mnemo_questions_slot", "slot"),
+    Index("mnemo_questions_verdict", "verdict_id", **_where("verdict_id IS NOT NULL")),
 )
+
+# Whom each verdict concerns, where its own columns and its records do not say: see `mentions`.
+mentions = Table(
+    "mnemo_mentions",
+    metadata,
+    *map(_key, ("tenant", "kind", "name", "verdict_id")),
+    Index("mnemo_mentions_verdict", "verdict_id"),
+)
+
+# What must outlive an erasure or a pruning in order to keep a rule: see `tombstones`.
+tombstones = Table(
+    "mnemo_tombstones", metadata, _key("tenant"), _key("pseudonym"), _required("detail")
+)
+
+# A transaction that erases or prunes has a row here until just before its commit.
+permits = Table("mnemo_permits", metadata, _key("kind"))
 
 # What the store keeps of itself: see `settings`.
 settings = Table("mnemo_settings", metadata, _key("name"), _required("value"))
@@ -403,6 +422,9 @@ CALL_PROPOSAL = _or_else(
     + _look_up(records.c.data, verdicts.c.id + _constant(".0"))
     + _constant("}"),
 )
+# A partial index is used only where the query repeats its condition as a literal.
+IS_ADMITTED = verdicts.c.outcome == _constant("admitted")
+
 APPEND_ONLY = (records, verdicts)
 # The triggers that refuse a process of another format.
 FORMAT_GUARDS = (
@@ -410,4 +432,4 @@ FORMAT_GUARDS = (
     *(f"{table.name}_claim_format" for table in (effects, contracts)),
 )
 # Every admission must consult these, and most tenants have no row in most of them.
-SIDE_TABLES = (approvals, holds, shapes, watches)
+SIDE_TABLES = (approvals, holds, shapes, tombstones, watches)

@@ -15,7 +15,17 @@ from itertools import islice
 from operator import itemgetter
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, Dialect, Executable, Row, Table, bindparam, select
+from sqlalchemy import (
+    ColumnElement,
+    Connection,
+    Dialect,
+    Executable,
+    Row,
+    Table,
+    bindparam,
+    exists,
+    select,
+)
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 
@@ -131,7 +141,18 @@ def upsert(table: Table, dialect: str, keep: tuple[str, ...] = ()) -> Prepared:
     return Prepared(statement.inline().on_conflict_do_update(index_elements=keys, set_=others))
 
 
+@cache
+def insert_if_new(table: Table, dialect: str) -> Prepared:
+    """A statement that inserts a row, unless one with its key is there."""
+    statement = sqlite.insert(table) if dialect == "sqlite" else postgresql.insert(table)
+    return Prepared(statement.inline().on_conflict_do_nothing())
+
+
 Statement = Prepared | Executable
+
+_IN_USE = Prepared(
+    select(*(exists().where(*matching(table, "tenant")).label(table.name) for table in SIDE_TABLES))
+)
 
 # A lock that was not granted in time, a deadlock, a conflict with a standby's recovery, and a
 # unique violation that only a race can cause.
@@ -155,10 +176,12 @@ class KnownStore:
     Attributes:
         name: Its name in messages.
         pseudonyms: Set once the store has been migrated, and so has a key.
+        tenants_with_tombstones: Those that have been seen to have erased or pruned something.
     """
 
     name: str
     pseudonyms: Pseudonyms = field(init=False)
+    tenants_with_tombstones: set[str] = field(default_factory=set)
 
 
 class Session:
@@ -184,8 +207,8 @@ class Session:
         self.is_stalled = False
         # What is known of the connection, which outlasts a session.
         self.info = connection.info
-        # By tenant: the side tables that have rows, as `reader.py` has found in this transaction.
-        self.in_use: dict[str, frozenset[str]] = {}
+        # By tenant: the side tables that have rows, as this transaction has found.
+        self._in_use: dict[str, frozenset[str]] = {}
         # Set by `commit_early`, where that does commit.
         self.has_committed = False
         # Whether its connection is of no use, and so probably the pool's others too.
@@ -199,9 +222,17 @@ class Session:
         """The store's keyed hashes."""
         return self.known.pseudonyms
 
+    def has_rows(self, table: Table, tenant: str) -> bool:
+        """Whether a tenant has any row in a side table. One statement answers for them all."""
+        if (found := self._in_use.get(tenant)) is None:
+            row = self.all(_IN_USE, tenant=tenant)[0]
+            found = frozenset(name for name, has_rows in row._mapping.items() if has_rows)
+            self._in_use[tenant] = found
+        return table.name in found
+
     def forget(self) -> None:
         """Drop what is known of the side tables, after a write or a rollback that may change it."""
-        self.in_use.clear()
+        self._in_use.clear()
 
     def lock(self, locks_for: Callable[..., Wanted], *what: object) -> None:
         """Take the locks that `locks_for(*what)` names, before the next read or write."""

@@ -9,6 +9,9 @@ from mnemo_agents.store.session import Prepared, Session, matching, upsert
 
 # The key of the store's pseudonyms.
 KEY = "key"
+# Set while an SQLite file may have copies of removed values: to an erasure's id, or by a migration.
+UNSCRUBBED = "unscrubbed"
+BY_MIGRATION = "migration"
 
 _GET = Prepared(select(settings.c.value).where(*matching(settings, "name")))
 _CLEAR = Prepared(delete(settings).where(*matching(settings, "name", "value")))

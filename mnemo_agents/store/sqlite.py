@@ -122,6 +122,8 @@ def _make_durable(session: Session, seconds: float) -> None:
     """Put the file in WAL mode, and make each commit of this connection sync the disk."""
     session.execute(f"PRAGMA busy_timeout = {seconds * 1000:.0f}")
     session.execute("PRAGMA synchronous = FULL")
+    # Or else a value that was replaced long ago could outlast its erasure, in a free page.
+    session.execute("PRAGMA secure_delete = ON")
     deadline = time.monotonic() + seconds
     while True:
         try:

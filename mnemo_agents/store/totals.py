@@ -147,8 +147,8 @@ def usage(
     if last is None or within is None:
         return Usage(Decimal(last.running if last else 0))
     # The last tick of the microsecond in which the window starts.
-    start = _tick(now - within) + 999
-    is_ahead = last.tick > _tick(now) + _TOLERATED_SKEW
+    start = tick_of(now - within) + 999
+    is_ahead = last.tick > tick_of(now) + _TOLERATED_SKEW
     if is_ahead:
         start = max(start, session.scalar(_MARK_UP_TO, **where, tick=start) or start)
     before = session.one(_UP_TO, **where, tick=start)
@@ -160,9 +160,9 @@ def mark_clock(session: Session, tenant: str, counter: str, now: datetime) -> No
     """Note that every charge which the counter has was made by `now`, whatever its own date."""
     where = {"tenant": tenant, "counter": session.pseudonyms.of("counter", counter)}
     last = session.one(_UP_TO, **where, tick=_END)
-    if last and session.scalar(_MARK_UP_TO, **where, tick=_tick(now)) != last.tick:
+    if last and session.scalar(_MARK_UP_TO, **where, tick=tick_of(now)) != last.tick:
         session.run(
-            upsert(clock_marks, session.dialect), **where, tick=_tick(now), reached=last.tick
+            upsert(clock_marks, session.dialect), **where, tick=tick_of(now), reached=last.tick
         )
 
 
@@ -173,7 +173,7 @@ def add_charge(session: Session, tenant: str, charge: Charge, now: datetime) -> 
     where = {"tenant": tenant, "counter": counter}
     last = session.one(_UP_TO, **where, tick=_END)
     # A clock that stands still or goes back must not put a charge before an earlier one.
-    tick = max(_tick(now), last.tick + 1) if last else _tick(now)
+    tick = max(tick_of(now), last.tick + 1) if last else tick_of(now)
     running = EXACT.add(Decimal(last.running if last else 0), charge.amount)
     amounts = {"amount": str(charge.amount), "running": str(running), "counts": 1}
     session.run(
@@ -204,7 +204,7 @@ def stored_id(charge_id: str, pseudonyms: Pseudonyms) -> str:
     return pseudonyms.key("call", charge_id) if "-" in charge_id else charge_id
 
 
-def _tick(moment: datetime) -> int:
+def tick_of(moment: datetime) -> int:
     """A time in nanoseconds, which leaves room for the charges of one microsecond."""
     nanoseconds = (moment - _EPOCH) // timedelta(microseconds=1) * 1000
     # It must fit a 64-bit column, with room for later charges.

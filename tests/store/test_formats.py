@@ -182,4 +182,4 @@ def test_the_same_work_reads_as_it_did_in_format_2(url, shop):
         fill(gate, shop)
         found = contents(gate.log)
     then = json.loads((FOLDER / "2.json").read_text())
-    assert comparable(found) == comparable(then)
+    assert covers(comparable(found), comparable(then))

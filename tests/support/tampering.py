@@ -40,12 +40,21 @@ def make_format_2(url):
             table = trigger.removesuffix("_format").removesuffix("_claim")
             on_table = f" ON {table}" if engine.dialect.name == "postgresql" else ""
             run(f"DROP TRIGGER {trigger}{on_table}")
+        if engine.dialect.name == "sqlite":
+            for table in schema.APPEND_ONLY:
+                name = f"{table.name}_no_update"
+                run(f"DROP TRIGGER {name}")
+                run(f"CREATE TRIGGER {name} BEFORE UPDATE ON {table.name} BEGIN SELECT 1; END")
         for name, table in schema.metadata.tables.items():
             for column in {"seal", "format"}.intersection(table.c.keys()):
                 run(f"ALTER TABLE {name} DROP COLUMN {column}")
         run("DROP TABLE mnemo_clock_marks")
         run("DROP TABLE mnemo_memory_names")
-        run("DROP TABLE mnemo_settings")
+        for name in ("settings", "mentions", "tombstones"):
+            run(f"DROP TABLE mnemo_{name}")
+        run("DROP TABLE mnemo_permits")
+        for name in ("verdicts_caller", "sightings_entity", "questions_verdict"):
+            run(f"DROP INDEX mnemo_{name}")
         run("DROP INDEX mnemo_notes_thread")
         run("DROP INDEX mnemo_notes_heard")
         run("UPDATE mnemo_version SET version_num = '2'")
