@@ -7,9 +7,10 @@ from mnemo_agents.admission.draft import Draft
 from mnemo_agents.admission.parsing import malformed
 from mnemo_agents.model.codec import show
 from mnemo_agents.model.conversation import Snapshot
-from mnemo_agents.model.data import Data
+from mnemo_agents.model.data import Data, Erased
 from mnemo_agents.model.entity import Entity
 from mnemo_agents.model.names import CALLS, machine_of
+from mnemo_agents.model.pseudonyms import has_erased_name
 from mnemo_agents.model.record import STATE, Record, slot
 from mnemo_agents.model.verdict import Reason, Verdict
 from mnemo_agents.policy.machine import Machine
@@ -24,8 +25,23 @@ def reused_key(key: str | None, first: Verdict) -> Reason:
     return Reason("key_reused", "idempotency", message, actual=first.id, record=record)
 
 
+def forgotten_request() -> Reason:
+    """The objection to a request of which an erasure or a pruning has left only the key."""
+    message = "This was dealt with before, and its history is erased or pruned. Do not repeat it."
+    return Reason("forgotten", "idempotency", message)
+
+
+def forgotten_record(target: Record, draft: Draft) -> Reasons:
+    """Object to withdrawing a record of which too little is left to undo it."""
+    if draft.source.is_forgotten(target):
+        message = f"Record {target.id} cannot be withdrawn, since it was erased or pruned."
+        yield Reason("forgotten", "effective_chain", message, record=target.id)
+
+
 def unknown_machine(entity: str, draft: Draft) -> Reasons:
-    """Object to an entity whose machine the policy does not declare."""
+    """Object to an entity whose machine the policy does not declare, or to a pseudonym."""
+    if has_erased_name(entity):
+        yield malformed(f"{entity} stands for a name that was erased. Use the name itself.")
     if (name := machine_of(entity)) not in draft.constraints.machines:
         known = sorted(draft.constraints.machines)
         message = f"{entity}: there is no machine {name!r}. The machines are: {', '.join(known)}."
@@ -65,7 +81,8 @@ def false_assumption(name: str, facts: Data, draft: Draft, rule: str) -> Reasons
     if "state" in facts:
         yield from unknown_state(name, draft)
     present = {key: entity.state if key == "state" else entity.data.get(key) for key in facts}
-    if wrong := [key for key in facts if present[key] != facts[key]]:
+    wrong = [key for key in facts if present[key] != facts[key] or type(present[key]) is Erased]
+    if wrong:
         details = "; ".join(f"{k} is {show(present[k])}, not {show(facts[k])}" for k in wrong[:10])
         expected = {key: facts[key] for key in wrong}
         actual = {key: present[key] for key in wrong}
@@ -208,8 +225,8 @@ def _is_anothers(entity: str, field: str, draft: Draft) -> bool:
     for _ in range(8):
         if version is None:
             break
-        record = draft.record_at(entity, version)
-        if record.thread not in (None, own):
+        record = draft.kept_record_at(entity, version)
+        if record is None or record.thread not in (None, own):
             return True
         version = record.overwrites.get(slot(field))
     return False
@@ -219,9 +236,9 @@ def _earlier_attempt(entity: str, action: str, draft: Draft) -> str | None:
     """The record of this same action that led to the present state, if it is a recent one."""
     version = draft.projection(entity).writers.get(STATE)
     for _ in range(4):
-        if version is None:
+        record = None if version is None else draft.kept_record_at(entity, version)
+        if record is None:
             break
-        record = draft.record_at(entity, version)
         if record.action == action and draft.is_effective(record.id):
             return record.id
         version = record.overwrites.get(STATE)

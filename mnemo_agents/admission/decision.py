@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
+from mnemo_agents.admission import mentions
 from mnemo_agents.admission.draft import Draft
 from mnemo_agents.admission.parsing import Request
 from mnemo_agents.admission.staging import intents
@@ -74,6 +75,7 @@ def decide(draft: Draft, reasons: Iterable[Reason], owner: str | None = None) ->
             origin=origin,
             escalations=draft.escalations,
             sightings=shown,
+            mentions=mentions.of_verdict(verdict, draft),
         )
     if owner is not None:
         draft.own_changes()
@@ -89,6 +91,7 @@ def decide(draft: Draft, reasons: Iterable[Reason], owner: str | None = None) ->
         settles=tuple(draft.settles.values()),
         charges=tuple(draft.charges),
         agendas=tuple(draft.agendas.values()),
+        mentions=mentions.of_verdict(verdict, draft),
         altered=frozenset(name for name in draft.changed if _is_news(name, draft)),
         quiet=request.mandate.contract if request.mandate else None,
     )

@@ -15,7 +15,8 @@ from mnemo_agents.model.contract import Agenda
 from mnemo_agents.model.conversation import Charge, Sighting, Snapshot
 from mnemo_agents.model.data import Data, freeze
 from mnemo_agents.model.effect import Effect, Report
-from mnemo_agents.model.entity import Entity, Shape, Total, View, added
+from mnemo_agents.model.entity import UNKNOWN_GROUP, Entity, Shape, Total, View, added
+from mnemo_agents.model.erased import guarded, has_erased, refuse
 from mnemo_agents.model.names import EFFECT, GATE_PREFIX, machine_of, new_id
 from mnemo_agents.model.record import (
     STATE,
@@ -74,6 +75,8 @@ class Draft:
         self.withdrawn: dict[str, tuple[Record, str]] = {}
         self.sightings: dict[str, Sighting] = {}
         self.scopes: set[str] = set()
+        # For a call of a read tool: the entity that it shows the model.
+        self.subject: str | None = None
         # The tool to run for each record that has one, by the record's id.
         self.tool_runs: dict[str, ToolRun] = {}
         # The effects that it settles, as they stood, with what is reported of each.
@@ -139,7 +142,7 @@ class Draft:
             known = self.committed(name).entity
             limits = [age for age in (machine.max_age, max_age) if age]
             is_old = limits and not self.is_fresh(known, min(limits))
-            if not known.exists or is_old or self.lacks_state(name):
+            if not known.exists or is_old or self.lacks_state(name) or has_erased(known.data):
                 self.missing.add(name)
         entity = self.projection(name).entity
         if not entity.exists:
@@ -163,14 +166,26 @@ class Draft:
         query = machine, None if states is None else frozenset(states)
         if query not in self._found:
             self._found[query] = self.source.projections(machine, states)
-        found = [p.entity for p in self._found[query] if p.entity.name not in self.changed]
-        return found + [self.changed[name].entity for name in self._changed_in[machine]]
+        # An entity whose name was erased is found under its pseudonym until it is written again.
+        changed = self._changed_in[machine]
+        replaced = {*changed, *map(self.source.pseudonyms.entity, changed)}
+        found = [p.entity for p in self._found[query] if p.entity.name not in replaced]
+        return found + [self.changed[name].entity for name in changed]
+
+    def found_entities(self) -> list[Entity]:
+        """The stored entities that any search has found so far."""
+        return [projection.entity for found in self._found.values() for projection in found]
 
     def total(self, machine: str, field: str | None, states: set[str] | None, by: Data) -> Total:
         """A stored running total, corrected for the request's changes."""
         shape = Shape(field, tuple(sorted(by)))
         pseudonyms = self.source.pseudonyms
         group = shape.group(freeze(by, "fields"), pseudonyms)
+        if by and self.source.has_forgotten:
+            unknown = self.source.totals(machine, shape, UNKNOWN_GROUP)
+            if any(states is None or state in states for state in unknown):
+                refuse(f"the {', '.join(by)} of one {machine}")
+
         stored = self.source.totals(machine, shape, group)
         total = added(part for state, part in stored.items() if states is None or state in states)
         for name in self._changed_in[machine]:
@@ -193,6 +208,10 @@ class Draft:
         if (entity, version) not in self._versions:
             self._versions[entity, version] = self.source.record_at(entity, version)
         return self._versions[entity, version]
+
+    def kept_record_at(self, entity: str, version: int) -> Record | None:
+        """The record that gave an entity this version, unless it has been pruned."""
+        return self._versions.get((entity, version)) or self.source.kept_record_at(entity, version)
 
     def is_effective(self, record_id: str) -> bool:
         """Whether a record exists and would still stand after this request."""
@@ -312,6 +331,23 @@ class RuleView(View):
         self._shadow = shadow
         # What the rule has read, for the verdict.
         self.seen: dict[str, object] = {}
+
+    def get(self, entity: str) -> Entity:
+        return guarded(super().get(entity))
+
+    def find(
+        self, machine: str, /, state: str | Collection[str] | None = None, **fields: object
+    ) -> list[Entity]:
+        found = super().find(machine, state, **fields)
+        return list(map(guarded, found)) if self._draft.source.has_forgotten else found
+
+    def _matching(self, machine: str, states: set[str] | None, by: Data) -> list[Entity]:
+        found = super()._matching(machine, states, by)
+        if by:
+            # The store then knows that rules choose by these fields, and an erasure leaves their
+            # pseudonyms. It also refuses the search if one has been erased without.
+            self._draft.total(machine, None, states, by)
+        return found
 
     def _get(self, entity: str) -> Entity:
         self._check(machine_of(entity), ())

@@ -1,10 +1,10 @@
-"""Admits what no proposal can carry: a change of policy, and a restore point."""
+"""Admits what no proposal can carry: a change of policy, a restore point, and forgetting."""
 
 from mnemo_agents.admission.decision import decide
 from mnemo_agents.admission.draft import Draft
 from mnemo_agents.admission.parsing import Request
 from mnemo_agents.model.change import Change
-from mnemo_agents.model.data import FrozenDict
+from mnemo_agents.model.data import Data, FrozenDict
 from mnemo_agents.model.errors import Malformed
 from mnemo_agents.model.names import GATE_TENANT, POLICY, RESTORE_POINT, check_entity, check_name
 from mnemo_agents.policy.constraints import Constraints
@@ -40,4 +40,17 @@ def judge_restore_point(draft: Draft) -> Change:
     """Record a restore point at the present end of the log."""
     entity = restore_point(draft.request.payload["name"])
     draft.append(draft.record_id(), "restore_point", entity, action="mark", state_after="marked")
+    return decide(draft, [])
+
+
+def judge_forgetting(draft: Draft, entity: str, data: Data) -> Change:
+    """Record an erasure, or one batch of a pruning."""
+    if draft.request.kind == "erasure":
+        draft.append(
+            draft.record_id(), "erasure", entity, action="erase", state_after="erased", data=data
+        )
+    else:
+        draft.append(
+            draft.record_id(), "pruning", entity, action="prune", state_after="pruned", data=data
+        )
     return decide(draft, [])

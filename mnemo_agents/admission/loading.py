@@ -1,6 +1,7 @@
 """Fetches the entities that the checks need, outside any transaction."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from datetime import datetime
 from functools import partial
 
@@ -66,7 +67,7 @@ async def fetch(
             if facts is not None:
                 seen = from_facts(name, facts, tenant, now)
                 seen = seen.model_copy(update={"data": redactor.arguments(seen.data)})
-                found.append(for_observations(tenant, [seen]))
+                found.append(replace(for_observations(tenant, [seen]), turn=need.request.turn))
         except Cancelled:
             raise
         except Exception as error:

@@ -5,6 +5,7 @@ from mnemo_agents.model.call import Call, Turn
 from mnemo_agents.model.conversation import USER, Note, Threads
 from mnemo_agents.model.data import Data, freeze, printable, sketch
 from mnemo_agents.model.errors import Malformed
+from mnemo_agents.model.pseudonyms import HashedKeys
 from mnemo_agents.model.text import logger
 from mnemo_agents.policy.bindings import Rememberer, parsed
 from mnemo_agents.policy.constraints import Constraints
@@ -42,9 +43,13 @@ def of_user(turn: Turn, log: Threads, constraints: Constraints) -> list[Note]:
     log knows is a summary, even if it has the user's role.
     """
     heard = _Heard(log, turn.thread)
-    inputs = [(key, text) for key, text in turn.inputs.items() if key not in heard]
-    known = set(turn.inputs)
-    if heard.latest:
+    inputs = {key: text for key, text in turn.inputs.items() if key not in heard}
+    forgotten = None if heard.latest else log.forgotten_messages(turn.thread)
+    if forgotten:
+        inputs = _heard_again(turn, forgotten) | inputs
+
+    known = {*turn.inputs, *inputs}
+    if heard.latest or forgotten:
         known.add(log.latest_turn(turn.thread) or "")
 
     # The messages come latest first, so the new ones are those before the first that is known.
@@ -63,8 +68,15 @@ def of_user(turn: Turn, log: Threads, constraints: Constraints) -> list[Note]:
     traces = constraints.is_source(USER)
     return [
         Note(turn.thread, key, tokens=fingerprints(text, None, turn.thread) if traces else None)
-        for key, text in [*inputs, *reversed(later)]
+        for key, text in [*inputs.items(), *reversed(later)]
     ]
+
+
+def _heard_again(turn: Turn, forgotten: HashedKeys) -> dict[str, str]:
+    """The user's messages whose notes were erased or pruned, and that the thread still has."""
+    messages = turn.messages() if turn.messages else ()
+    texts = {key: text for key, text in messages if text is not None} | dict(turn.inputs)
+    return {key: texts[key] for key in forgotten.among(texts)}
 
 
 def of_result(

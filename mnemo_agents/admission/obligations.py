@@ -222,9 +222,8 @@ def _overwritten(record: Record, draft: Draft) -> list[str]:
 
     def was_news(name: str) -> bool:
         version = record.overwrites.get(slot(name))
-        return (
-            not version or draft.record_at(record.entity, version).data[name] != record.data[name]
-        )
+        earlier = draft.kept_record_at(record.entity, version) if version else None
+        return earlier is None or earlier.data[name] != record.data[name]
 
     fields = [name for name in old.differences(new) if name in record.data and was_news(name)]
     if record.state_before != record.state_after and old.state != new.state:

@@ -47,7 +47,7 @@ class Request:
     redactor: Redactor = NO_SECRETS
     call: Call | None = None
     binding: Binding | None = None
-    # The conversation that a call or a plan comes from.
+    # The conversation that a call or a plan comes from, or that a loader has run for.
     turn: Turn | None = None
     # Whether steps that have a tool are staged in the outbox.
     dispatch: bool = False

@@ -1,6 +1,7 @@
 """Runs a policy's own code, and fails closed on whatever it does."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from datetime import timedelta
 from decimal import Decimal
@@ -10,10 +11,12 @@ from types import GeneratorType
 from weakref import ref
 
 from mnemo_agents.admission.draft import Draft, RuleView
+from mnemo_agents.model.cleanup import setting
 from mnemo_agents.model.codec import clip
 from mnemo_agents.model.conversation import CallView, Charge, Note
 from mnemo_agents.model.data import Data, printable, sketch
 from mnemo_agents.model.entity import EXACT, View
+from mnemo_agents.model.erased import NeedsErased, guarded, touched
 from mnemo_agents.model.errors import StoreError
 from mnemo_agents.model.names import machine_of, name_or_none
 from mnemo_agents.model.proposal import Step
@@ -44,7 +47,8 @@ def judge_call(tool: str, args: Data, charge_id: str, draft: Draft) -> Iterator[
         del call
         for part in parts:
             if (kept := part()) is not None:
-                kept.copy()
+                with suppress(NeedsErased):
+                    kept.copy()
 
 
 class _DraftAdmission:
@@ -96,7 +100,7 @@ def broken_invariants(draft: Draft, *, lacks_input: bool) -> Iterator[Reason]:
     """Yield the invariants' objections to the state that the whole proposal leaves."""
     for invariant in draft.constraints.invariants:
         after = (projection.entity for projection in draft.changed.values())
-        if changed := [entity for entity in after if entity.machine in invariant.machines]:
+        if changed := [guarded(entity) for entity in after if entity.machine in invariant.machines]:
             ask = partial(invariant.check, changed, RuleView(draft, shadow=invariant.shadow))
             for objection in objections(invariant.name, ask, draft, lacks_input=lacks_input):
                 reason = as_reason(objection, invariant.name, None, draft, shadow=invariant.shadow)
@@ -129,10 +133,15 @@ def objections(
     """
     redactor = draft.request.redactor
     absent_before = len(draft.absent)
+    erased: list[str] = []
+    found: list[Objection] = []
     try:
-        answer = ask()
-        answers = answer if isinstance(answer, GeneratorType) else [answer]
-        found = list(islice(filter(None, (_read(a, name) for a in answers)), MAX_OBJECTIONS))
+        with setting(touched, erased):
+            answer = ask()
+            answers = answer if isinstance(answer, GeneratorType) else [answer]
+            found += islice(filter(None, (_read(a, name) for a in answers)), MAX_OBJECTIONS)
+    except NeedsErased as error:
+        found = [Reject(f"The rule {name} could not be checked. {error}")]
     except StoreError:
         raise
     except Exception as error:
@@ -143,6 +152,8 @@ def objections(
             found = [Reject(f"There is no {draft.absent[-1]}. Check its id.")]
         elif not draft.missing:  # or else it will run again, once the entity is loaded
             logger.warning("%s", redactor.text(found[0].message), exc_info=not redactor)
+    if erased:
+        found = [Reject(f"The rule {name} needs {erased[0]}, which was erased or pruned.")]
     return [replace(o, message=printable(clip(redactor.text(str(o.message)), 4000))) for o in found]
 
 

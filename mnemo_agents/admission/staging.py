@@ -10,6 +10,7 @@ from mnemo_agents.model.change import Intent
 from mnemo_agents.model.codec import digest
 from mnemo_agents.model.data import Data, FrozenDict, freeze
 from mnemo_agents.model.effect import Effect, Report
+from mnemo_agents.model.erased import guarded_data
 from mnemo_agents.model.errors import Malformed
 from mnemo_agents.model.names import EFFECT, machine_of
 from mnemo_agents.model.proposal import Step
@@ -70,7 +71,7 @@ def undo_for(target: Record, draft: Draft) -> tuple[ToolRun | None, list[Reason]
         return None, []
 
     arguments: list[Data] = []
-    data = {**draft.committed(target.entity).entity.data, **target.data}
+    data = guarded_data({**draft.committed(target.entity).entity.data, **target.data})
 
     def make_arguments() -> None:
         arguments.append(freeze(dict(undo.arguments(data) if undo.arguments else data), "undo"))
@@ -88,7 +89,7 @@ def effect_of(record: Record, draft: Draft) -> Effect | None:
 def standing_copy(lost: Record, draft: Draft) -> Record | None:
     """The effective record that took the place of one that was wrongly compensated."""
     versions = range(lost.version + 1, draft.projection(lost.entity).entity.version + 1)
-    later = (draft.record_at(lost.entity, version) for version in versions)
+    later = filter(None, (draft.kept_record_at(lost.entity, version) for version in versions))
     return next((r for r in later if r.reinstates == lost.id and draft.is_effective(r.id)), None)
 
 

@@ -341,7 +341,8 @@ def replacement(group: str, draft: Draft) -> Iterator[Reason]:
         effect = staging.effect_of(record, draft)
         unstarted = effect and (effect.status, effect.attempts) == ("staged", 0)
         acted = not unstarted and (effect or (undo and undo.kind != "reversible"))
-        if acted or record.id in needed or any(checks.broken_chain(record, draft)):
+        must_stay = acted or record.id in needed or draft.source.is_forgotten(record)
+        if must_stay or any(checks.broken_chain(record, draft)):
             needed.update(record.depends_on)
             continue
         if effect:
@@ -395,6 +396,9 @@ def _withdrawable(target_id: str, draft: Draft, rule: str) -> tuple[Record | Non
         return None, reasons
     if reasons := unsound(checks.withdrawn_evidence(target), draft):
         return None, reasons
+    if reasons := unsound(checks.forgotten_record(target, draft), draft):
+        return None, reasons
+
     draft.scopes.add(target.entity)
     as_step = Step.model_construct(
         entity=target.entity, action=COMPENSATE, data=target.data, compensates=target.id

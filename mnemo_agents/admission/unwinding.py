@@ -49,8 +49,7 @@ def effective_steps(entity: str, source: Source) -> Iterator[Record]:
     """The entity's effective transitions, latest first."""
     projection = source.projection(entity)
     version = projection.writers.get(STATE) if projection else None
-    while version is not None:
-        record = source.record_at(entity, version)
+    while version is not None and (record := source.kept_record_at(entity, version)):
         if record.kind == "transition" and source.is_effective(record.id):
             yield record
         version = record.overwrites.get(STATE)
@@ -84,7 +83,10 @@ def position_of(name: str, source: Source) -> int:
     entity = restore_point(name)
     if (found := source.projection(entity)) is None:
         raise Malformed(f"There is no restore point {name!r}. Make one with gate.mark().")
-    return source.record_at(entity, found.entity.version).position
+    mark = source.record_at(entity, found.entity.version)
+    if source.is_forgotten(mark):
+        raise Malformed(f"The history since the restore point {name!r} is pruned. Mark a new one.")
+    return mark.position
 
 
 def back_to(position: int, scope: tuple[str, ...] | None, source: Source) -> dict[str, Any] | None:

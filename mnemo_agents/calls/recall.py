@@ -9,6 +9,7 @@ from mnemo_agents.commit import Committer, Transaction
 from mnemo_agents.model.call import Speakers, Turn, written_digest
 from mnemo_agents.model.codec import clip, show
 from mnemo_agents.model.effect import Effect, Report
+from mnemo_agents.model.names import GATE_TENANT
 from mnemo_agents.model.verdict import Verdict, effect_id_of, reasons_for_model
 from mnemo_agents.store.reader import Reader
 from mnemo_agents.store.threads import LoggedCall, Question
@@ -46,6 +47,10 @@ class Recall:
             return None
 
         return self._store.glance(turn.tenant, find)
+
+    def forgotten_tenants(self, thread: str) -> list[str]:
+        """The tenants, other than the default, in which the thread's past is erased or pruned."""
+        return self._store.glance(GATE_TENANT, lambda reader: reader.tombstones.tenants_of(thread))
 
     def is_last_of(self, turn: Turn, verdict: Verdict) -> bool:
         """Whether no call of the turn has been logged since this verdict."""
@@ -118,6 +123,13 @@ class Recall:
         if effect.status == "paused":
             effect = self._doubt_paused(effect)
         return replies.of_effect(writes[-1], effect)
+
+    def answer_without_verdict(self, position: CallPosition) -> str:
+        """Answer a call that was left behind, and of which the log has no admission."""
+        tool, tenant = position.written[0], position.turn.tenant
+        if self._store.glance(tenant, lambda reader: reader.tombstones.has_call_in(position.slot)):
+            return f"This call of {tool} may have run, and its history is pruned. Do not repeat it."
+        return replies.interrupted(tool)
 
     def _doubt_paused(self, paused: Effect) -> Effect:
         def work(transaction: Transaction) -> Effect:

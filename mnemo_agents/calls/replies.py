@@ -82,7 +82,9 @@ def of_doubt(verdict: Verdict, effect: Effect, cause: str | None) -> Reply:
 def of_effect(verdict: Verdict, effect: Effect, kept: object = None) -> Reply:
     """Answer from the log, for a write that this run has not run."""
     text = standing(effect)
-    if effect.result:
+    if effect.erased:
+        text += " What it returned has been erased."
+    elif effect.result:
         text = effect.result if effect.settled else f"{text}\nCause: {effect.result}"
     return Reply(
         verdict,

@@ -13,7 +13,7 @@ from mnemo_agents.effects.outcome import ToolOutcome
 from mnemo_agents.effects.runner import Claim, EffectRun, Overdue
 from mnemo_agents.model.call import Call, Turn
 from mnemo_agents.model.contract import Mandate
-from mnemo_agents.model.effect import Effect, Report
+from mnemo_agents.model.effect import OUTBOX, Effect, Report
 from mnemo_agents.model.secrets import Redactor
 from mnemo_agents.model.text import logger
 from mnemo_agents.policy.bindings import Binding, Reconciled, Reconciler
@@ -163,7 +163,7 @@ class Outbox:
 def _request_for(effect: Effect, binding: Binding, redactor: Redactor) -> Request:
     """The effect as a call, so that its result is read as a call's is."""
     call = Call(
-        turn=Turn(effect.tenant, effect.thread or "outbox", effect.id),
+        turn=Turn(effect.tenant, effect.thread or OUTBOX, effect.id),
         key=effect.idempotency_key,
         tool=effect.tool,
         arguments=effect.arguments,

@@ -246,7 +246,17 @@ class EffectRun:
     def _is_taken(self, report: Report, transaction: Transaction, *, is_last: bool) -> bool:
         """Put the report to the log, which may have concluded something else in the meantime."""
         claim = self.claim
-        effect, owner = transaction.claimed_effect(claim.effect.id) or (claim.effect, None)
+        stored = transaction.claimed_effect(claim.effect.id)
+        if stored is None or stored[0].erased:
+            # Someone has settled it while this run went on, and it has been forgotten since.
+            logger.error(
+                "Effect %s ended as %s after it was erased or pruned. The log does not have that.",
+                claim.effect.id,
+                report.ending,
+            )
+            return False
+
+        effect, owner = stored
         if effect.settled and report.ending not in ("done", "failed"):
             return False
         if report.ending == "done" and owner != claim.owner and not claim.binding.idempotent:

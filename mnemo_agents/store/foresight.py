@@ -46,6 +46,7 @@ def of_request(session: Session, footprint: Footprint) -> None:
         if footprint.key is not None:
             reader.admission(footprint.kind, footprint.key)
             reader.escalations(footprint.kind, footprint.key)
+            reader.tombstones.has_request(footprint.kind, footprint.key)
         for entity in footprint.writes:
             _of_write(reader, entity)
         for entity in footprint.reads:

@@ -23,18 +23,19 @@ from sqlalchemy import (
 from mnemo_agents.model.approval import Escalation
 from mnemo_agents.model.call import Origin
 from mnemo_agents.model.contract import Contract, contract_entity
-from mnemo_agents.model.conversation import Sighting
+from mnemo_agents.model.conversation import Sighting, Snapshot
+from mnemo_agents.model.data import ERASED, NO_DATA
 from mnemo_agents.model.effect import Effect, Hold
 from mnemo_agents.model.entity import Entity, Shape, Total
 from mnemo_agents.model.errors import StoreError
-from mnemo_agents.model.names import EFFECT, enclosing_scopes, machine_of
+from mnemo_agents.model.names import EFFECT, GATE_PREFIX, enclosing_scopes, machine_of
 from mnemo_agents.model.record import Projection, Record
 from mnemo_agents.model.secrets import Trace
 from mnemo_agents.model.verdict import Verdict, VerdictKind
 from mnemo_agents.store import agenda, locks, rows, schema, threads, totals
 from mnemo_agents.store.schema import (
     EFFECT_COLUMNS,
-    SIDE_TABLES,
+    IS_ADMITTED,
     business_keys,
     dependencies,
     effects,
@@ -55,6 +56,7 @@ from mnemo_agents.store.session import (
     one_of,
 )
 from mnemo_agents.store.threads import EscalatedCall, LoggedCall, Notes
+from mnemo_agents.store.tombstones import Tombstones
 from mnemo_agents.store.totals import Totals
 
 
@@ -65,10 +67,6 @@ def _from(column: ColumnElement[str]) -> ColumnElement[bool]:
 
 # For more scopes than this, it is cheaper to read all of the tenant's holds.
 _MANY_SCOPES = 50
-
-# A partial index is used only where the query repeats its condition as a literal.
-_ADMITTED = verdicts.c.outcome == literal_column("'admitted'")
-
 
 _ENTITY = Prepared(select(entities).where(*matching(entities, "tenant", "entity")))
 _MACHINE = Prepared(
@@ -97,14 +95,11 @@ _EVENT = Prepared(
 _EVENT_RECORDS = Prepared(select(records.c.id).where(*matching(records, "tenant", "event_id")))
 _VERDICT = Prepared(select(verdicts).where(*matching(verdicts, "id")))
 _ADMISSION = Prepared(
-    select(verdicts).where(*matching(verdicts, "tenant", "kind", "key"), _ADMITTED)
-)
-_IN_USE = Prepared(
-    select(*(exists().where(*matching(table, "tenant")).label(table.name) for table in SIDE_TABLES))
+    select(verdicts).where(*matching(verdicts, "tenant", "kind", "key"), IS_ADMITTED)
 )
 _CALLS_FROM = Prepared(
     select(verdicts)
-    .where(*matching(verdicts, "tenant", "kind"), _from(verdicts.c.key), _ADMITTED)
+    .where(*matching(verdicts, "tenant", "kind"), _from(verdicts.c.key), IS_ADMITTED)
     .order_by(verdicts.c.key)
 )
 _DEPENDENTS = Prepared(
@@ -160,7 +155,7 @@ def with_key(key: str) -> CompoundSelect[Any]:
     """The positions of a key's verdicts, from the two indexes that have keys."""
     found = select(verdicts.c.position).where(verdicts.c.key == key)
     refused = verdicts.c.outcome != literal_column("'admitted'")
-    return union_all(found.where(_ADMITTED), found.where(refused))
+    return union_all(found.where(IS_ADMITTED), found.where(refused))
 
 
 def last_position(session: Session) -> int:
@@ -230,6 +225,9 @@ class Reader(Notes):
         self.session = session
         self.tenant = tenant
         self.pseudonyms = session.pseudonyms
+        self.tombstones = Tombstones(session, tenant)
+        # The entities that were read by their names, and are stored under their pseudonyms.
+        self.found_erased: set[str] = set()
         # The hash at the end of each chain that was read, for the next record to link to.
         self.heads: dict[str, str] = {}
         # Each entity as it was read, for the writer to see what has changed.
@@ -241,14 +239,15 @@ class Reader(Notes):
         self._shapes: dict[str, list[Shape]] = {}
 
     def uses(self, table: Table) -> bool:
-        """Whether the tenant has any row in a side table. One statement answers for them all."""
+        """Whether the tenant may have any row in a side table."""
         if self.session.takes_locks:
             return True  # no lock guards this answer, and the real read costs no round trip
-        if (found := self.session.in_use.get(self.tenant)) is None:
-            row = self.session.all(_IN_USE, tenant=self.tenant)[0]
-            found = frozenset(name for name, has_rows in row._mapping.items() if has_rows)
-            self.session.in_use[self.tenant] = found
-        return table.name in found
+        return self.session.has_rows(table, self.tenant)
+
+    @property
+    def has_forgotten(self) -> bool:
+        """Whether anything of the tenant has been erased or pruned."""
+        return self.tombstones.any()
 
     def projection(self, entity: str) -> Projection | None:
         """An entity's effective state, or None if it has no record."""
@@ -256,6 +255,11 @@ class Reader(Notes):
         if machine_of(entity) == EFFECT:
             return self._outcomes(entity)
         row = self.session.one(_ENTITY, tenant=self.tenant, entity=entity)
+        if row is None and (pseudonym := self._pseudonym_of(entity)):
+            row = self.session.one(_ENTITY, tenant=self.tenant, entity=pseudonym)
+            if row is not None:
+                self.found_erased.add(entity)
+                row = row._replace(entity=entity)
         self.heads[entity] = row.hash if row else ""
         found = rows.to_projection(row) if row else None
         self.before[entity] = found.entity if found else None
@@ -283,10 +287,26 @@ class Reader(Notes):
 
     def record_at(self, entity: str, version: int) -> Record:
         """One version in an entity's chain, which must exist."""
-        row = self.session.one(_RECORD_AT, tenant=self.tenant, entity=entity, version=version)
-        if row is None:
+        record = self.kept_record_at(entity, version)
+        if record is None:
             raise StoreError(f"Version {version} of {entity} is missing. Run `mnemo verify`.")
-        return rows.to_record(row)
+        return record
+
+    def kept_record_at(self, entity: str, version: int) -> Record | None:
+        """One version in an entity's chain, unless it has been pruned."""
+        row = self.session.one(_RECORD_AT, tenant=self.tenant, entity=entity, version=version)
+        if row is None and (pseudonym := self._pseudonym_of(entity)):
+            row = self.session.one(
+                _RECORD_AT, tenant=self.tenant, entity=pseudonym, version=version
+            )
+        return rows.to_record(row) if row else None
+
+    def is_forgotten(self, record: Record) -> bool:
+        """Whether a record is erased, or is all that pruning has left of its verdict."""
+        # One that has no position is not stored yet.
+        if record.erased or not (record.position and self.has_forgotten):
+            return record.erased
+        return self.session.one(_VERDICT, id=record.verdict_id) is None
 
     def is_effective(self, record_id: str) -> bool:
         """Whether the record is this tenant's, and has not been withdrawn."""
@@ -297,16 +317,25 @@ class Reader(Notes):
         """The verdict that admitted a key, and the digest of what it judged."""
         self.session.lock(locks.key, self.tenant, kind, key)
         row = self.session.one(_ADMISSION, tenant=self.tenant, kind=kind, key=key)
+        if row is None and self.has_forgotten:
+            erased_key = self.pseudonyms.key(kind, key)
+            row = self.session.one(_ADMISSION, tenant=self.tenant, kind=kind, key=erased_key)
         return (verdict_of(self.session, row), row.digest) if row else None
+
+    def is_same_content(self, stored_digest: str, digest: str) -> bool:
+        """Whether a verdict, which may be erased, judged the content that has this digest."""
+        return stored_digest in (digest, self.pseudonyms.of("content", digest))
 
     def admitted_calls(self, slot: str) -> list[tuple[Verdict, Origin | None]]:
         """The admitted calls from one place in a conversation, oldest first.
 
         A call's key is its slot, a dash and its content.
         """
-        span = {"low": slot + "-", "high": slot + "."}
-        found = self.session.all(_CALLS_FROM, tenant=self.tenant, kind="call", **span)
-        found = sorted(found, key=lambda row: row.position)
+        found: list[Row[Any]] = []
+        for start in (slot, self.pseudonyms.slot(slot)):
+            span = {"low": start + "-", "high": start + "."}
+            found += self.session.all(_CALLS_FROM, tenant=self.tenant, kind="call", **span)
+        found.sort(key=lambda row: row.position)
         return [(verdict_of(self.session, row), rows.to_origin(row)) for row in found]
 
     def event(self, event_id: str, entity: str) -> tuple[Verdict, str] | None:
@@ -331,7 +360,8 @@ class Reader(Notes):
         """The entities that have an effective record which depends on one of these."""
         self.session.lock(locks.dependencies, self.tenant, True)
         dependents: set[str] = set()
-        for chunk in chunks(entities):
+        erased = filter(None, map(self._pseudonym_of, entities))
+        for chunk in chunks([*entities, *erased]):
             items = numbered(chunk)
             found = self.session.all(_dependents_of(len(items)), tenant=self.tenant, **items)
             dependents.update(row.dependent for row in found)
@@ -380,7 +410,7 @@ class Reader(Notes):
         """The id of the effective record that holds a business key."""
         self.session.lock(locks.business_key, self.tenant, business_key)
         holder: str | None = self.session.scalar(_KEY, tenant=self.tenant, key=business_key)
-        return holder
+        return holder or self.tombstones.key_holder(business_key)
 
     def holds_overlapping(self, scopes: Collection[str]) -> list[Hold]:
         """The holds of unsettled effects on these scopes, on one above them, or on one below."""
@@ -471,7 +501,19 @@ class Reader(Notes):
         """What a thread last saw of an entity."""
         self.session.lock(locks.sighting, self.tenant, thread, entity)
         row = self.session.one(_SIGHTING, tenant=self.tenant, thread=thread, entity=entity)
-        return rows.to_sighting(row) if row else None
+        if row is not None:
+            return rows.to_sighting(row)
+
+        version = self.tombstones.version_seen(thread, entity)
+        if version is None:
+            return None
+        # Only the version is left. If the entity has another by now, all of it counts as changed.
+        now = self.projection(entity)
+        if now is None and version == 0:
+            return None
+        is_current = now is not None and now.entity.version == version
+        seen = Snapshot.of(now.entity) if now and is_current else Snapshot(ERASED, NO_DATA)
+        return Sighting("", None, seen)
 
     def escalations(self, kind: VerdictKind, key: str | None) -> list[Escalation]:
         """A request's escalations, oldest first, with those that are decided or have expired."""
@@ -510,6 +552,12 @@ class Reader(Notes):
         """Work out a shape's totals from every entity of the machine."""
         entities = (projection.entity for projection in self.projections(machine, None))
         return totals.tallied(shape, ((entity, 1) for entity in entities), self.pseudonyms)
+
+    def _pseudonym_of(self, entity: str) -> str | None:
+        """The name under which an entity would be stored if it were erased, if it may be."""
+        if entity.startswith(GATE_PREFIX) or not self.has_forgotten:
+            return None
+        return self.pseudonyms.entity(entity)
 
     def _outcomes(self, entity: str) -> Projection | None:
         """The state of an effect's entity, which only its records hold."""

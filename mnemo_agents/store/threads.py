@@ -27,8 +27,10 @@ from sqlalchemy.dialects import postgresql, sqlite
 from mnemo_agents.model.approval import Escalation, decision_entity, end, escalation_key, grounds_of
 from mnemo_agents.model.call import Origin
 from mnemo_agents.model.codec import digest, dumps, loads
-from mnemo_agents.model.conversation import Note, PastCall
+from mnemo_agents.model.conversation import ForgottenCall, Note, PastCall
 from mnemo_agents.model.data import NO_DATA, Data
+from mnemo_agents.model.erased import guarded_data, has_erased, refuse
+from mnemo_agents.model.pseudonyms import HashedKeys
 from mnemo_agents.model.recollection import History, Memory
 from mnemo_agents.model.secrets import Mark, Trace
 from mnemo_agents.model.verdict import Verdict
@@ -43,6 +45,7 @@ from mnemo_agents.store.schema import (
     verdicts,
 )
 from mnemo_agents.store.session import Prepared, Session, matching
+from mnemo_agents.store.tombstones import ForgottenThread, Tombstones
 
 # Calls
 
@@ -131,7 +134,8 @@ _HISTORY = Prepared(
     # The tenant is compared in a way that no index serves, so that the thread's is used.
     .where(*matching(verdicts, "thread"), verdicts.c.tenant + "" == bindparam("tenant"))
     .where(verdicts.c.kind == "call", verdicts.c.outcome == "admitted")
-    .where(verdicts.c.position < _BEFORE_POSITION)
+    # An erased call is listed in its thread's tombstone.
+    .where(verdicts.c.position < _BEFORE_POSITION, verdicts.c.proposal != rows.ERASED_JSON)
     .order_by(verdicts.c.position.desc())
     .limit(bindparam("size"))
 )
@@ -158,10 +162,18 @@ class Notes:
 
     session: Session
     tenant: str
+    tombstones: Tombstones
 
     def memory(self, thread: str) -> Memory:
         """What the thread's calls have remembered. A later value replaces an earlier one."""
         place = {"tenant": self.tenant, "thread": thread}
+
+        def hashed(name: str) -> str:
+            return self.session.pseudonyms.of("memory", name)
+
+        def forgotten() -> list[str]:
+            left = self.tombstones.thread(thread)
+            return left.remembered if left else []
 
         def one(name: str) -> Data:
             # A read that ran again has replaced its note, which may have lost the name.
@@ -170,7 +182,9 @@ class Notes:
             ):
                 remembered: Data = loads(row.memory)
                 if name in remembered:
-                    return remembered
+                    return guarded_data(remembered)
+            if hashed(name) in forgotten():
+                refuse(f"the memory of {name}")
             return NO_DATA
 
         def whole() -> Data:
@@ -178,11 +192,13 @@ class Notes:
             remembered: dict[str, object] = {}
             for row in self.session.all(_MEMORY, **place):
                 remembered.update(loads(row.memory))
+            if set(forgotten()).difference(map(hashed, remembered)) or has_erased(remembered):
+                refuse("the thread's memory")
             return remembered
 
         def has_any() -> bool:
             self._lock(thread)
-            return bool(self.session.all(_ANY_MEMORY, **place, size=1))
+            return bool(self.session.all(_ANY_MEMORY, **place, size=1) or forgotten())
 
         return Memory(one, whole, has_any)
 
@@ -192,11 +208,23 @@ class Notes:
 
     def _past_calls(self, thread: str) -> Iterator[PastCall]:
         """Yield the thread's calls that ran, newest first."""
+        left = self.tombstones.thread(thread) or ForgottenThread()
+        forgotten = list(left.calls)
+
+        def forgotten_since(position: int) -> Iterator[PastCall]:
+            while forgotten and forgotten[-1][0] > position:
+                _, tool, status = forgotten.pop()
+                yield ForgottenCall(tool, NO_DATA, status, None)
+            if left.is_cut and not forgotten:
+                refuse("the thread's early history")
+
         for row in self._pages(_HISTORY, thread):
+            yield from forgotten_since(row.position)
             # A write's status is its effect's, and a read's is in its note.
             if status := row.effect_status or row.status:
                 result = loads(row.result) if row.result else row.effect_result
                 yield PastCall(row.tool, loads(row.proposal)["arguments"], status, result)
+        yield from forgotten_since(0)
 
     def heard(self, thread: str, most: int | None = None) -> list[str]:
         """The keys of the user's noted messages, or of the `most` last of them. Oldest first."""
@@ -210,6 +238,13 @@ class Notes:
         """Whether the user's message with this key has been noted."""
         self._lock(thread)
         return bool(self.session.all(_HAS_HEARD, tenant=self.tenant, thread=thread, key=key))
+
+    def forgotten_messages(self, thread: str) -> HashedKeys | None:
+        """What is left of the user's messages, if the thread has been erased or pruned."""
+        left = self.tombstones.thread(thread)
+        return (
+            HashedKeys(self.session.pseudonyms, left.messages) if left and left.messages else None
+        )
 
     def latest_turn(self, thread: str) -> str | None:
         """The turn of the thread's last call, other than a subagent's."""

@@ -11,7 +11,7 @@ from mnemo_agents.model.entity import Entity
 from mnemo_agents.model.names import EFFECT, GATE_PREFIX
 from mnemo_agents.model.record import Projection, Record
 from mnemo_agents.model.verdict import Verdict
-from mnemo_agents.store import agenda, locks, rows, schema, threads, totals
+from mnemo_agents.store import agenda, locks, mentions, rows, schema, threads, totals
 from mnemo_agents.store.leases import lease_end, next_try
 from mnemo_agents.store.reader import Reader, effect_holds
 from mnemo_agents.store.session import Prepared, Session, matching, position_of, upsert
@@ -22,6 +22,9 @@ _INSERT = {table: Prepared(insert(table).inline()) for table in schema.metadata.
 _STAGE = Prepared(insert(schema.effects).inline().values(staged_at=position_of("record_id")))
 _FREE_KEY = Prepared(
     delete(schema.business_keys).where(*matching(schema.business_keys, "tenant", "key"))
+)
+_DROP_ENTITY = Prepared(
+    delete(schema.entities).where(*matching(schema.entities, "tenant", "entity"))
 )
 _DROP_EDGE = Prepared(
     delete(schema.dependencies).where(*matching(schema.dependencies, "record_id", "dependent_id"))
@@ -89,6 +92,8 @@ def append(reader: Reader, change: Change, *, is_last: bool = False) -> Verdict:
     row = rows.from_verdict(verdict, change.digest, change.origin)
     session.run(_INSERT[schema.verdicts], row)
     session.verdict_id = verdict.id
+    if change.mentions:
+        mentions.add(session, verdict.tenant, verdict.id, change.mentions)
     if change.escalations or verdict.outcome == "escalated":
         threads.update_escalations(session, verdict, change.digest, change.escalations)
 
@@ -183,6 +188,11 @@ def _store_projection(reader: Reader, projection: Projection) -> None:
     if entity.machine == EFFECT:
         # It is read from its records: see `rows.fold_outcomes`.
         return
+    if entity.name in reader.found_erased:
+        # It is written under its own name again, and its chain goes on from the erased records.
+        pseudonym = reader.pseudonyms.entity(entity.name)
+        reader.session.run(_DROP_ENTITY, tenant=reader.tenant, entity=pseudonym)
+
     old = reader.before[entity.name]
     # Leaving the state out of the update spares its index a write.
     unchanged = ("machine", "state") if old and old.state == entity.state else ()

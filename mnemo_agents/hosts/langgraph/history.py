@@ -128,13 +128,14 @@ def with_answers(positions: Positions) -> list[Any]:
         repair_ids(message, index)
         for number in reversed(numbers):
             call = calls_of(message)[number]
-            known = positions.recall.leave_behind(positions.at(index, number))
+            position = positions.at(index, number)
+            known = positions.recall.leave_behind(position)
             place = late.get((index, number))
             # Only the log can speak for a write that the gate has run.
             if place is not None and not (known and known.effect):
                 answer = positions.messages[place]
             else:
-                text = known or replies.interrupted(call["name"])
+                text = known or positions.recall.answer_without_verdict(position)
                 answer = tool_message(text, call, is_custom=_is_custom(call, message))
             for earlier in range(index + 1, end):
                 if place and getattr(patched[earlier], "tool_call_id", None) == call["id"]:

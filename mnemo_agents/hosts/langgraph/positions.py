@@ -235,7 +235,7 @@ class Positions:
         What the run began with comes first, since a resume may come from the person who approves.
         """
         last = self.recall.last_call(turn)
-        logged = _names_of(last) if last else {}
+        logged = _names_of(last) if last else self._names_of_forgotten(turn, given)
         begun = {key: name for key, name in self._begun.items() if key != "thread"}
         is_same_turn = last is not None and turn.has(last.origin)
         is_same_run = is_same_turn or (last is not None and not turn.prompted)
@@ -252,6 +252,19 @@ class Positions:
                 f"{given['tenant']!r}. Name the same tenant, or none."
             )
         return logged | given | begun
+
+    def _names_of_forgotten(self, turn: Turn, given: Names) -> Names:
+        """For a run that names no tenant: that of its thread's erased or pruned calls."""
+        is_first_turn = turn.anchor == turn.id
+        if is_first_turn or "tenant" in given or "tenant" in self._begun:
+            return {}
+        tenants = self.recall.forgotten_tenants(turn.thread)
+        if len(tenants) > 1:
+            raise MnemoError(
+                f"Several tenants have had a thread {turn.thread!r}, and its past is erased or "
+                "pruned. Name the tenant in this run's config."
+            )
+        return {"tenant": tenants[0]} if tenants else {}
 
     def _checkpoint(self) -> str:
         runtime = runtime_of(self._config)
