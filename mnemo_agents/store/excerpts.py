@@ -19,6 +19,7 @@ from mnemo_agents.model.record import Record
 from mnemo_agents.model.verdict import Verdict, outcome_of
 from mnemo_agents.store import reader, rows, verify
 from mnemo_agents.store.database import Database
+from mnemo_agents.store.paging import scan
 from mnemo_agents.store.reader import Reader
 from mnemo_agents.store.schema import entities, records, verdict_id_of, verdicts, withdrawals
 from mnemo_agents.store.session import Prepared, Session, matching
@@ -265,7 +266,7 @@ class Survey:
 
         columns = verdicts.c["position", "kind", "tool", "outcome", "reasons"]
         objected = select(*columns).filter_by(**self._where).where(_HAS_REASONS)
-        for row in verify.scan(self._session, objected, [verdicts.c.position]):
+        for row in scan(self._session, objected, [verdicts.c.position]):
             reasons = rows.to_reasons(row.reasons)
             tally.verdicts += 1
             tally.by_rule.update({(reason.code, reason.rule) for reason in reasons})

@@ -27,6 +27,7 @@ from mnemo_agents.store import excerpts, reader, rows, threads
 from mnemo_agents.store.database import Database
 from mnemo_agents.store.engines import DEFAULT_LOCATION, Location
 from mnemo_agents.store.excerpts import Listing, StoredView
+from mnemo_agents.store.paging import PAGE, Order, page
 from mnemo_agents.store.reader import Reader
 from mnemo_agents.store.schema import (
     EFFECT_COLUMNS,
@@ -38,7 +39,7 @@ from mnemo_agents.store.schema import (
 )
 from mnemo_agents.store.session import Session
 from mnemo_agents.store.store import Store
-from mnemo_agents.store.verify import PAGE, Damage, Order, head_at, page, verify
+from mnemo_agents.store.verify import Damage, head_at, verify
 
 _T = TypeVar("_T")
 

@@ -2,55 +2,35 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
-from itertools import groupby
+from itertools import chain, groupby, takewhile
 from typing import Any
 
-from sqlalchemy import Column, Row, Select, Table, exists, func, inspect, select, text, tuple_
+from sqlalchemy import Row, Select, Table, exists, func, inspect, select, text
 
 from mnemo_agents.model.entity import EXACT, Entity
 from mnemo_agents.model.errors import Malformed, StoreError
 from mnemo_agents.model.names import CONTRACT, EFFECT, machine_of
+from mnemo_agents.model.pseudonyms import has_erased_name
 from mnemo_agents.model.record import Projection, Record, withdraw, write
 from mnemo_agents.store import rows, schema, seals, totals
+from mnemo_agents.store.forgetting.accounts import Erasures, Pruned, fold_what_is_left
+from mnemo_agents.store.paging import scan
 from mnemo_agents.store.reader import Reader
 from mnemo_agents.store.schema import contracts, effects, entities, holds, records, verdicts
 from mnemo_agents.store.session import Session
-
-PAGE = 500
-
-# The columns to sort by. Together they are unique, so a page can start where the last one ended.
-Order = Sequence[Column[Any]]
-
-
-def page(
-    session: Session, query: Select[Any], order: Order, last: Row[Any] | None
-) -> list[Row[Any]]:
-    """Read the next page of a query: the rows that come after the row `last`."""
-    if last is not None:
-        reached = [last._mapping[column.name] for column in order]
-        query = query.where(tuple_(*order) > tuple_(*reached))
-    return list(session.all(query.order_by(*order).limit(PAGE)))
-
-
-def scan(session: Session, query: Select[Any], order: Order) -> Iterator[Row[Any]]:
-    """Yield all of a query's rows, reading a page at a time so that memory stays flat."""
-    last = None
-    while found := page(session, query, order, last):
-        yield from found
-        last = found[-1]
 
 
 class Replay:
     """Folds one entity's records, in order. It trusts no index and no cache."""
 
-    def __init__(self, session: Session, first: Record) -> None:
+    def __init__(self, session: Session, first: Record, name: str) -> None:
         self._reader = Reader(session, first.tenant)
         self._withdrawn: set[str] = set()
-        self.projection = Projection(Entity(first.entity, first.state_before))
+        self.projection = Projection(Entity(name, first.state_before))
 
     def add(self, record: Record) -> None:
         """Fold the next record in, after taking out whatever it withdraws."""
@@ -70,15 +50,31 @@ class Replay:
 
 def entity_at(session: Session, tenant: str, entity: str, position: int) -> Entity | None:
     """An entity as it was once the record at `position` was written. None if it had no record."""
-    query = select(records).where(
-        records.c.tenant == tenant, records.c.entity == entity, records.c.position <= position
-    )
+    pruned = Pruned.read(session)
+    if position < pruned.last_record:
+        raise Malformed(
+            f"The history up to position {pruned.last_record} is pruned, so the state at "
+            f"{position} is not known. Ask for a later position."
+        )
+
+    own = takewhile(lambda row: row.position <= position, _whole_chain(session, tenant, entity))
+    if pruned.records:
+        return fold_what_is_left(entity, map(rows.to_record, own))
     replay = None
-    for row in scan(session, query, [records.c.version]):
-        record = rows.to_record(row)
-        replay = replay or Replay(session, record)
+    for record in map(rows.to_record, own):
+        replay = replay or Replay(session, record, entity)
         replay.add(record)
     return replay.projection.entity if replay else None
+
+
+def _whole_chain(session: Session, tenant: str, entity: str) -> Iterator[Row[Any]]:
+    """Yield an entity's records in order. Its first are under its pseudonym if it was erased."""
+    for name in dict.fromkeys([session.pseudonyms.entity(entity), entity]):
+        yield from _stored_as(session, tenant, name)
+
+
+def _stored_as(session: Session, tenant: str, name: str) -> Iterator[Row[Any]]:
+    return scan(session, _lookup(records, tenant=tenant, entity=name), [records.c.version])
 
 
 # What reading a row that someone has tampered with can raise.
@@ -115,8 +111,21 @@ def head_at(session: Session, position: int) -> str:
     Each verdict counts its records, so a count of verdicts and the last one's hash cover all.
     """
     count = session.scalar(select(func.count()).where(verdicts.c.position <= position))
+    count += Pruned.read(session).verdicts
     last = session.scalar(select(verdicts.c.hash).filter_by(position=position))
     return f"{position}-{count}-{last or 0}"
+
+
+def _has_head(session: Session, head: str, pruned: Pruned) -> bool:
+    """Whether the log has all that it had at a head, but for what was pruned."""
+    position, _, its_hash = head.split("-", 2)
+    if int(position) > pruned.last_verdict:
+        return head_at(session, int(position)) == head
+    # The verdicts up to there can no longer be counted. The log has gone past it, though.
+    return session.scalar(select(verdicts.c.hash).filter_by(position=int(position))) in (
+        None,
+        its_hash,
+    )
 
 
 def verify(session: Session, head: str | None = None) -> Iterator[Damage]:
@@ -129,23 +138,26 @@ def verify(session: Session, head: str | None = None) -> Iterator[Damage]:
     if broken := list(_tables(session)):
         yield from broken
         return
-    if head and head_at(session, int(head.partition("-")[0])) != head:
+    try:
+        pruned = Pruned.read(session)
+    except _UNREADABLE:
+        pruned = Pruned()
+    if head and not _has_head(session, head, pruned):
         yield Damage(f"The log no longer has all that it had at the head {head}.")
 
-    # How many rows each index should have, by the records.
-    indexed: Counter[Table] = Counter()
-    chains = scan(session, select(records), [records.c.tenant, records.c.entity, records.c.version])
-    for _, chain in groupby(chains, key=lambda row: (row.tenant, row.entity)):
-        yield from _chain(session, chain, indexed)
+    erasures = Erasures(session)
+    chains = _Chains(session, pruned, erasures)
+    yield from chains.check_all()
+    indexed = chains.indexed
     for table in (schema.withdrawals, schema.dependencies, schema.business_keys):
         if (stored := _count(session, table)) != indexed[table]:
             yield Damage(f"{table.name} has {stored} rows, and the log gives {indexed[table]}.")
 
-    yield from _verdicts(session)
-    yield from _strays(session)
+    yield from _verdicts(session, erasures)
+    yield from _strays(session, pruned)
     yield from _totals(session)
     yield from _charges(session)
-    yield from _append_only(session)
+    yield from _append_only(session, pruned)
 
 
 def _tables(session: Session) -> Iterator[Damage]:
@@ -159,46 +171,113 @@ def _tables(session: Session) -> Iterator[Damage]:
             yield Damage(f"The table {name} is damaged: {found}. Restore it from a backup.")
 
 
-def _chain(
-    session: Session, chain: Iterator[Row[Any]], indexed: Counter[Table]
-) -> Iterator[Damage]:
-    """Check one entity's records, and that replaying them gives its stored state."""
-    replay = None
-    previous = None
-    whole = True
-    for row in chain:
-        problems = list(_link(row, previous))
-        previous = row
-        try:
-            record = rows.to_record(row)
-            replay = replay or Replay(session, record)
-            replay.add(record)
-            problems += _indexes(session, record, indexed)
-        except _UNREADABLE:
-            problems.append("cannot be replayed")
-        whole = whole and not problems
-        for problem in problems:
-            yield Damage(f"Record {row.id} {problem}.", row.tenant, row.entity, row.position)
+class _Chains:
+    """Checks each entity's records, and that replaying them gives its stored state.
 
-    if previous is None or machine_of(previous.entity) == EFFECT:
-        return
-    if whole and replay is not None:
-        rebuilt = rows.from_projection(replay.projection, previous.tenant, previous.hash)
-        stored = session.one(_lookup(entities, tenant=previous.tenant, entity=previous.entity))
-        wrong = [
-            name
-            for name, value in rebuilt.items()
-            if stored is None or stored._mapping[name] != value
-        ]
+    Attributes:
+        indexed: How many rows each index should have, by the records so far.
+    """
+
+    def __init__(self, session: Session, pruned: Pruned, erasures: Erasures) -> None:
+        self.indexed: Counter[Table] = Counter()
+        self._session = session
+        self._pruned = pruned
+        self._erasures = erasures
+
+    def check_all(self) -> Iterator[Damage]:
+        session = self._session
+        # An erased entity that is written again goes on under its own name, and is checked there.
+        handed_on: set[tuple[str, str]] = set()
+        taken_over: set[tuple[str, str]] = set()
+        order = [records.c.tenant, records.c.entity, records.c.version]
+        for (tenant, name), own in groupby(scan(session, select(records), order), _entity_of):
+            if has_erased_name(name) and self._stored(tenant, name) is None:
+                handed_on.add((tenant, name))
+                continue
+            first = next(own)
+            earlier: Iterable[Row[Any]] = ()
+            if first.version > 1 and not has_erased_name(name):
+                pseudonym = session.pseudonyms.entity(name)
+                earlier = _stored_as(session, tenant, pseudonym)
+                taken_over.add((tenant, pseudonym))
+            yield from self._check(tenant, name, chain(earlier, [first], own))  # noqa: B031
+
+        for tenant, name in sorted(handed_on - taken_over):
+            yield Damage("The entity has records, and no projection.", tenant, name)
+
+    def _check(self, tenant: str, name: str, own: Iterable[Row[Any]]) -> Iterator[Damage]:
+        replay = None
+        previous = None
+        is_whole = True
+        is_pruned = False
+        for row in own:
+            expected = previous.version + 1 if previous else 1
+            follows_gap = row.version > expected and self._pruned.may_have_taken_after(previous)
+            is_pruned = is_pruned or follows_gap
+            problems = list(_own_problems(records, row, self._erasures))
+            if not follows_gap:
+                problems += _link(row, previous)
+            previous = row
+            try:
+                record = rows.to_record(row)
+                if not is_pruned:
+                    replay = replay or Replay(self._session, record, name)
+                    replay.add(record)
+                problems += _indexes(self._session, record, self.indexed)
+            except _UNREADABLE:
+                problems.append("cannot be replayed")
+            is_whole = is_whole and not problems
+            for problem in problems:
+                yield Damage(f"Record {row.id} {problem}.", tenant, row.entity, row.position)
+
+        if previous is None or not is_whole or machine_of(name) == EFFECT:
+            return
+        if replay and not is_pruned:
+            wrong = self._differences(
+                rows.from_projection(replay.projection, tenant, previous.hash)
+            )
+        else:
+            wrong = self._differences_after_pruning(tenant, name, previous.hash)
         if wrong:
             problem = f"The projection and a replay of the log differ in {', '.join(wrong)}."
-            yield Damage(problem, previous.tenant, previous.entity)
+            yield Damage(problem, tenant, name)
+
+    def _differences(self, rebuilt: rows.Values) -> list[str]:
+        stored = self._stored(rebuilt["tenant"], rebuilt["entity"])
+        return [n for n, value in rebuilt.items() if stored is None or stored._mapping[n] != value]
+
+    def _differences_after_pruning(self, tenant: str, name: str, head: str) -> list[str]:
+        """Compare what can still be worked out: the state, the data and the end of the chain."""
+        left = map(rows.to_record, _whole_chain(self._session, tenant, name))
+        rebuilt = fold_what_is_left(name, left)
+        row = self._stored(tenant, name)
+        try:
+            stored = rows.to_projection(row).entity if row and row.hash == head else None
+        except _UNREADABLE:
+            stored = None
+        fields = "state", "data", "version"
+        return [
+            field for field in fields if getattr(stored, field, None) != getattr(rebuilt, field)
+        ]
+
+    def _stored(self, tenant: str, name: str) -> Row[Any] | None:
+        return self._session.one(_lookup(entities, tenant=tenant, entity=name))
+
+
+def _entity_of(row: Row[Any]) -> tuple[str, str]:
+    return row.tenant, row.entity
+
+
+def _own_problems(table: Table, row: Row[Any], erasures: Erasures) -> Iterator[str]:
+    """Say what is wrong with a row's hash, or with its erasure."""
+    if seals.hash_of(table, row._mapping) != row.hash:
+        yield "was edited: it does not match its hash"
+    elif problem := erasures.problem_with(table, row):
+        yield problem
 
 
 def _link(row: Row[Any], previous: Row[Any] | None) -> Iterator[str]:
-    """Say what is wrong with a record's hash, or with its link to the record before it."""
-    if seals.hash_of(records, row._mapping) != row.hash:
-        yield "was edited: it does not match its hash"
+    """Say what is wrong with a record's link to the record before it."""
     expected = previous.version + 1 if previous else 1
     if row.version != expected:
         yield f"is version {row.version}, so version {expected} was removed"
@@ -232,13 +311,13 @@ def _indexes(session: Session, record: Record, indexed: Counter[Table]) -> Itera
             yield f"is missing from {table.name}"
 
 
-def _verdicts(session: Session) -> Iterator[Damage]:
+def _verdicts(session: Session, erasures: Erasures) -> Iterator[Damage]:
     """Check each verdict's hash, and that all of its records remain."""
     own = (records.c.id >= verdicts.c.id + ".") & (records.c.id < verdicts.c.id + "/")
     present = select(func.count()).where(own).scalar_subquery().label("present")
     for row in scan(session, select(verdicts, present), [verdicts.c.position]):
-        if seals.hash_of(verdicts, row._mapping) != row.hash:
-            yield Damage(f"Verdict {row.id} was edited: it does not match its hash.", row.tenant)
+        if wrong := next(_own_problems(verdicts, row, erasures), None):
+            yield Damage(f"Verdict {row.id} {wrong}.", row.tenant)
         elif row.present != row.record_count:
             problem = (
                 f"Verdict {row.id} wrote {row.record_count} records, and {row.present} remain."
@@ -246,12 +325,15 @@ def _verdicts(session: Session) -> Iterator[Damage]:
             yield Damage(problem, row.tenant)
 
 
-def _strays(session: Session) -> Iterator[Damage]:
+def _strays(session: Session, pruned: Pruned) -> Iterator[Damage]:
     """Check for rows that lack the row in another table which should go with them."""
     has_records = exists().where(
         records.c.tenant == entities.c.tenant, records.c.entity == entities.c.entity
     )
     has_verdict = exists().where(verdicts.c.id == schema.verdict_id_of(records.c.id))
+    is_old = (records.c.position <= pruned.last_record) & (
+        records.c.time < rows.time_text(pruned.before)
+    )
     was_admitted = exists().where(records.c.id == effects.c.id)
     is_holding = effects.c.id.in_(select(holds.c.effect_id))
     has_agenda = exists().where(
@@ -263,7 +345,7 @@ def _strays(session: Session) -> Iterator[Damage]:
         (entities, (entities.c.machine == CONTRACT) & ~has_agenda, "No watcher knows its state."),
         (entities, ~has_records, "The entity has a projection, and no records."),
         (entities, entities.c.machine == EFFECT, "An effect's entity should have no projection."),
-        (records, ~has_verdict, "A record's verdict was removed."),
+        (records, ~has_verdict & ~is_old, "A record's verdict was removed."),
         (effects, ~was_admitted, "An effect has no record that admitted it."),
         (effects, effects.c.settled_at.is_(None) != is_holding, "An effect's holds are wrong."),
     ):
@@ -301,13 +383,15 @@ def _charges(session: Session) -> Iterator[Damage]:
             break
 
 
-def _append_only(session: Session) -> Iterator[Damage]:
+def _append_only(session: Session, pruned: Pruned) -> Iterator[Damage]:
     """Check that the triggers are in place, and on SQLite that no row has been removed."""
     triggers = {row[0] for row in session.all(text(_TRIGGERS[session.dialect]))}
     for name in schema.FORMAT_GUARDS:
         if name not in triggers:
             yield Damage(f"The store has lost a trigger that refuses older releases: {name}.")
-    for table in schema.APPEND_ONLY:
+    if _count(session, schema.permits):
+        yield Damage("mnemo_permits has a row, which lets the log be changed. Delete it.")
+    for table, gone in ((records, pruned.records), (verdicts, pruned.verdicts)):
         if not {f"{table.name}_no_update", f"{table.name}_no_delete"} <= triggers:
             yield Damage(f"{table.name} has lost a trigger that keeps it append-only.")
         # PostgreSQL skips the numbers that a rolled-back transaction took. SQLite skips none.
@@ -316,7 +400,7 @@ def _append_only(session: Session) -> Iterator[Damage]:
             issued = session.scalar(query, name=table.name) or 0
             kept = _count(session, table)
             last = session.scalar(select(func.max(table.c.position))) or 0
-            if not issued == kept == last:
+            if not issued == kept + gone == last:
                 yield Damage(f"{table.name} was given {issued} rows, and {kept} are in place.")
 
 
