@@ -1,10 +1,10 @@
 """Admits and commits. Nothing else appends to the log. `Gate` is its public face."""
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from contextvars import ContextVar
-from dataclasses import replace
+from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime, timezone
 from functools import cached_property, partial
 from typing import TypeVar
@@ -36,14 +36,19 @@ from mnemo_agents.model.call import Call, Moment
 from mnemo_agents.model.change import Change
 from mnemo_agents.model.contract import Agenda, Contract, Mandate, Move
 from mnemo_agents.model.conversation import Note, Snapshot
-from mnemo_agents.model.data import Data
+from mnemo_agents.model.data import NO_DATA, Data, FrozenDict, FrozenList
 from mnemo_agents.model.effect import Effect, Report
 from mnemo_agents.model.errors import Malformed, PolicyError
+from mnemo_agents.model.forgetting import Erasure, Subject
 from mnemo_agents.model.instruments import trace_verdicts
-from mnemo_agents.model.names import machine_of, name_or_none
-from mnemo_agents.model.verdict import SAME_CALL, Reason, Verdict
+from mnemo_agents.model.names import ERASURE, GATE_TENANT, machine_of, name_or_none
+from mnemo_agents.model.verdict import SAME_CALL, Reason, Verdict, effect_id_of
 from mnemo_agents.policy.constraints import Constraints
-from mnemo_agents.store import agenda, foresight, reader, writer
+from mnemo_agents.store import agenda, foresight, locks, reader, writer
+from mnemo_agents.store.forgetting import aged, blanking, dropping, scrubbing
+from mnemo_agents.store.forgetting import subject as subject_search
+from mnemo_agents.store.forgetting.accounts import PRUNINGS, Pruned
+from mnemo_agents.store.forgetting.aged import Batch, Walk
 from mnemo_agents.store.reader import Reader
 from mnemo_agents.store.session import Session
 from mnemo_agents.store.store import Store
@@ -63,6 +68,14 @@ class Busy(Exception):
         self.effects = list(effects)
         # Whether the effect is that of another run of this very call.
         self.is_own = is_own
+
+
+@dataclass(frozen=True, slots=True)
+class Erasing:
+    """A committed erasure, and the texts to clear the files of. None means whatever is there."""
+
+    erasure: Erasure
+    texts: list[str] | None = None
 
 
 class Transaction:
@@ -103,10 +116,14 @@ class Transaction:
         # 2. The same key returns the first admission. A call's key covers its content.
         readable = request.proposal or request.call
         if readable and request.key and (first := source.admission(request.kind, request.key)):
-            if request.call or first[1] == request.digest:
+            if request.call and _has_lost_its_effect(first[0], source):
+                return self._refuse_as_forgotten(request)
+            if request.call or source.is_same_content(first[1], request.digest):
                 return first[0]
             reasons.append(checks.reused_key(request.key, first[0]))
             draft.unsound = True
+        elif request.key and source.tombstones.has_request(request.kind, request.key):
+            return self._refuse_as_forgotten(request)
 
         if request.same_as:
             draft.saw[SAME_CALL] = {"effect": request.same_as}
@@ -126,6 +143,7 @@ class Transaction:
             reasons += [*reliance_on_unsettled(proposal, draft, reasons)]
         elif not reasons and (call := request.call):
             if subject := decision.subject_of_read(request):
+                draft.subject = subject
                 draft.read(subject)
             reasons += judge_call(call.tool, call.arguments, call.key, draft)
 
@@ -195,6 +213,8 @@ class Transaction:
         draft, source = self._draft(request)
         for observation in request.observations:
             event = observation.event_id
+            if event and source.tombstones.has_event(event, observation.entity):
+                return self._refuse_as_forgotten(request)
             if event and (first := source.event(event, observation.entity)):
                 if first[1] == request.digest:
                     return first[0]
@@ -300,6 +320,53 @@ class Transaction:
         draft, source = self._draft(governance.policy_request(self.constraints))
         if change := governance.judge_policy(draft):
             self._append(source, change)
+
+    def erase(self, subject: Subject, by: str, keep: Collection[str]) -> Erasing:
+        """Erase all that is a subject's, and log that. It raises if that is not allowed yet."""
+        self._session.lock(locks.store, True)
+        reach = subject_search.find(self._session, subject)
+        erasure = reach.summary(self.now)
+        if reach.is_empty:
+            return Erasing(erasure)
+
+        payload = FrozenDict(subject=subject.kind, by=by, keeps=FrozenList(keep))
+        draft, source = self._draft(Request(kind="erasure", tenant=subject.tenant, payload=payload))
+        blanked = blanking.erase(self._session, reach, draft.verdict_id, keep)
+        data = FrozenDict(payload, verdicts=blanked.verdicts, records=blanked.records)
+        entity = f"{ERASURE}:{draft.verdict_id}"
+        verdict = self._append(source, governance.judge_forgetting(draft, entity, data))
+
+        was_unscrubbed = scrubbing.mark_unscrubbed(self._session, verdict.id)
+        texts = None if was_unscrubbed else list(blanking.texts_of(reach))
+        return Erasing(replace(erasure, id=verdict.id), texts)
+
+    def prune(self, walk: Walk, size: int, by: str | None) -> Batch:
+        """Drop what may go of the next so many verdicts, and log that."""
+        self._session.lock(locks.store, True)
+        batch = aged.next_batch(self._session, walk, size)
+        if not batch.by_tenant:
+            return batch
+
+        pruned = Pruned.read(self._session)
+        for part in batch.by_tenant:
+            pruned = pruned.plus(part, dropping.drop(self._session, part), walk.before)
+
+        payload = FrozenDict(before=walk.before, by=by)
+        draft, source = self._draft(Request(kind="pruning", tenant=GATE_TENANT, payload=payload))
+        data = FrozenDict(asdict(pruned), by=by)
+        self._append(source, governance.judge_forgetting(draft, PRUNINGS, data))
+        return batch
+
+    def _refuse_as_forgotten(self, request: Request) -> Verdict:
+        """Reject a request that has come again, without storing its content anew."""
+        payload = FrozenDict(tool=request.call.tool, arguments=NO_DATA) if request.call else NO_DATA
+        key = request.key and self._session.pseudonyms.key(request.kind, request.key)
+        bare = replace(request, payload=payload, key=key, digest="", proposal=None, observations=())
+        draft, source = self._draft(bare)
+        change = decision.decide(draft, [checks.forgotten_request()])
+        if change.origin:
+            change = replace(change, origin=replace(change.origin, written=""))
+        return self._append(source, change)
 
     def _foresee(self, request: Request) -> None:
         if self._session.takes_locks:
@@ -433,6 +500,12 @@ class Committer:
     ) -> tuple[list[Request], Moment]:
         began = await scheduler.store(self.moment)
         return await loading.fetch(need, self.constraints(), began.time, loaded, scheduler), began
+
+
+def _has_lost_its_effect(admitted: Verdict, source: Reader) -> bool:
+    """Whether a call was answered by an earlier one's effect, which has since been pruned."""
+    effect_id = None if admitted.records else effect_id_of(admitted)
+    return effect_id is not None and source.effect(effect_id) is None
 
 
 def _footprint(request: Request, constraints: Constraints) -> foresight.Footprint:

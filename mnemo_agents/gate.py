@@ -1,11 +1,13 @@
 """`Gate`, the object that users hold."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import partial
 from typing import Any, Literal, Self
 
+from mnemo_agents import forgetting
 from mnemo_agents.admission import inbox, parsing, unwinding
 from mnemo_agents.admission.loading import Unloaded
 from mnemo_agents.admission.parsing import Request
@@ -16,9 +18,11 @@ from mnemo_agents.model.data import Data
 from mnemo_agents.model.effect import Report
 from mnemo_agents.model.entity import View
 from mnemo_agents.model.errors import Malformed, PolicyError
+from mnemo_agents.model.forgetting import Erasure, Pruning
 from mnemo_agents.model.names import DEFAULT_TENANT, name_or_none
 from mnemo_agents.model.proposal import Proposal
 from mnemo_agents.model.record import Record
+from mnemo_agents.model.text import logger
 from mnemo_agents.model.verdict import Verdict
 from mnemo_agents.policy.constraints import Constraints
 from mnemo_agents.policy.policy import Policy, constraints_of, default_policy
@@ -474,6 +478,104 @@ class Gate:
 
         return self._undo(tenant, propose)
 
+    # Forgetting
+
+    def erase(
+        self,
+        *,
+        thread: str | None = None,
+        caller: str | None = None,
+        entity: str | None = None,
+        tenant: str = DEFAULT_TENANT,
+        by: str,
+        keep: Iterable[str] = (),
+        dry_run: bool = False,
+    ) -> Erasure:
+        """Erase one subject's data for good, and log that. No rule is loosened by it.
+
+        Its escalations that wait for a person are withdrawn. Name exactly one subject.
+
+        Args:
+            thread: A conversation to erase.
+            caller: A person to erase, with the threads that are theirs alone.
+            entity: An entity to erase, with the calls and proposals that were about it.
+            tenant: The subject's tenant.
+            by: Who erases, for the log.
+            keep: The entities' fields to leave, since they are not personal and a rule reads them.
+            dry_run: Whether only to say what would be erased.
+
+        Returns:
+            What was erased. It is false, and a warning is logged, if nothing matched.
+
+        Raises:
+            Malformed: If not exactly one subject is named, or `by` names nobody.
+            MnemoError: If an effect of the subject is unsettled, or a contract needs it.
+        """
+        subject = forgetting.subject_of(tenant, thread=thread, caller=caller, entity=entity)
+        erasure = forgetting.erase(self._committer, subject, by, keep, dry_run=dry_run)
+        if not erasure:
+            logger.warning("Nothing is erased: the tenant %r has no such %s.", tenant, subject.kind)
+        return erasure
+
+    async def aerase(
+        self,
+        *,
+        thread: str | None = None,
+        caller: str | None = None,
+        entity: str | None = None,
+        tenant: str = DEFAULT_TENANT,
+        by: str,
+        keep: Iterable[str] = (),
+        dry_run: bool = False,
+    ) -> Erasure:
+        """Do as `erase` does, without blocking the event loop.
+
+        Args:
+            thread: A conversation to erase.
+            caller: A person to erase, with the threads that are theirs alone.
+            entity: An entity to erase, with the calls and proposals that were about it.
+            tenant: The subject's tenant.
+            by: Who erases, for the log.
+            keep: The entities' fields to leave.
+            dry_run: Whether only to say what would be erased.
+
+        Returns:
+            What was erased.
+
+        Raises:
+            Malformed: If not exactly one subject is named, or `by` names nobody.
+            MnemoError: If an effect of the subject is unsettled, or a contract needs it.
+        """
+        erase = partial(self.erase, thread=thread, caller=caller, entity=entity, tenant=tenant)
+        return await ASYNC.store(partial(erase, by=by, keep=keep, dry_run=dry_run))
+
+    def prune(
+        self,
+        *,
+        older_than: timedelta,
+        by: str | None = None,
+        dry_run: bool = False,
+        progress: Callable[[Pruning], object] | None = None,
+    ) -> Pruning:
+        """Drop every tenant's old history, in short batches. No rule is loosened by it.
+
+        It keeps the present, and whatever is unsettled, open, depended on or inside a limit's
+        window. It may be stopped at any moment, and run again.
+
+        Args:
+            older_than: The age from which history goes, by the gate's clock.
+            by: Who prunes, for the log.
+            dry_run: Whether only to count what would go.
+            progress: Called after each batch, with the counts so far.
+
+        Returns:
+            How much has gone.
+
+        Raises:
+            Malformed: If the age is no `timedelta` from a second to a hundred years.
+        """
+        return forgetting.prune(self._committer, older_than, by, progress, dry_run=dry_run)
+
     def _request(self, proposal: object, dispatch: bool) -> Request:
         request = self._committer.parse(proposal)
         mandate = acting_for.get()
@@ -565,6 +667,13 @@ def decide_without_policy(
         if word == "approve" and contract:
             return committer.write(_answer(contract.verdict or "", "approved", by))
         return _decide(committer, name, "retry" if word == "approve" else word, tenant, by)
+
+
+@contextmanager
+def without_policy(db: Location) -> Iterator[Committer]:
+    """Open a store that exists, for what an operator can do to it under no policy."""
+    with Log(db) as log:
+        yield _blank(log, None)
 
 
 def _blank(log: Log, about: Record | Verdict | None) -> Committer:

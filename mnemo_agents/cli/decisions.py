@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 import mnemo_agents
-from mnemo_agents.cli.options import DEFAULT_DB, Db, Json, Tenant, operator
+from mnemo_agents.cli.options import DEFAULT_DB, By, Db, Json, Tenant, operator
 from mnemo_agents.cli.terminal import emit, say
 from mnemo_agents.model.approval import Approval, Word
 from mnemo_agents.model.codec import clip, show
@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from mnemo_agents.model.contract import Contract
 
 Id = Annotated[str, typer.Argument(metavar="ID", help="From `mnemo approvals`.")]
-By = Annotated[str | None, typer.Option(metavar="NAME", help="Default: your account's name.")]
 
 
 def approvals(*, db: Db = DEFAULT_DB, tenant: Tenant = None, json: Json = False) -> None:

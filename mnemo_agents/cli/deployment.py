@@ -17,6 +17,7 @@ from urllib.parse import urlencode
 import typer
 
 import mnemo_agents
+from mnemo_agents.cli.forgetting import pruning_in_background, read_age
 from mnemo_agents.cli.options import (
     DEFAULT_DB,
     DataFolder,
@@ -145,14 +146,24 @@ def worker(
     alive: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Touch it while at work, for a probe.")
     ] = None,
+    prune_older_than: Annotated[
+        str | None, typer.Option(metavar="AGE", help="Prune every tenant each hour, as in 90d.")
+    ] = None,
     json: Json = False,
 ) -> None:
     """Run watchers, timers and the outbox. On a signal, it finishes the stage that it is in."""
     from mnemo_agents.application import load_application
 
+    age = None if prune_older_than is None else read_age(prune_older_than)
+    if age and tenant:
+        raise MnemoError("Pruning covers every tenant. Leave out --tenant, or prune elsewhere.")
+
     with reserve_stdout(json), _stop_on_signal() as stop:
         application = load_application(graph, data)
-        with mnemo_agents.Gate(application.policy, db, clock=application.clock) as gate:
+        with (
+            mnemo_agents.Gate(application.policy, db, clock=application.clock) as gate,
+            pruning_in_background(gate, age, stop, once=once, json=json),
+        ):
             recovery = mnemo_agents.recovery_branch(
                 gate, application.continuations, application.tools, all_tenants=tenant is None
             )

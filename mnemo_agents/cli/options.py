@@ -19,6 +19,7 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON Lines, and nothin
 Graph = Annotated[str, typer.Argument(help="A shipped graph's name, or file.py:NAME.")]
 DataFolder = Annotated[Path | None, typer.Option(metavar="DIR", help="The graph's data.")]
 Thread = Annotated[str | None, typer.Option(metavar="ID", help="Only this thread.")]
+By = Annotated[str | None, typer.Option(metavar="NAME", help="Default: your account's name.")]
 Tenant = Annotated[str | None, typer.Option(metavar="NAME", help="Only this tenant.")]
 
 # The options of a live model.

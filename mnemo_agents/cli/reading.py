@@ -87,6 +87,8 @@ def say_record(record: Record, *, brief: bool = False) -> None:
     details = []
     if record.kind == "governance":
         details.append(record.policy)
+    elif record.erased:
+        details.append("(erased)")
     else:
         if record.withdraws:
             details.append(f"withdraws {', '.join(record.withdraws)}")
@@ -114,6 +116,8 @@ def _styled_outcome(verdict: Verdict) -> Part:
     text: str = verdict.outcome
     if verdict.if_enforced != verdict.outcome:
         text += f" ({verdict.if_enforced} if enforced)"
+    if verdict.erased:
+        text += " (erased)"
     return text, STYLES[verdict.outcome]
 
 
@@ -157,6 +161,11 @@ def why(
     """Explain a verdict: what was asked, what was decided, and why."""
     with mnemo_agents.Log(db) as store:
         verdicts = _verdicts_named(name, store)
+        if not verdicts and (record := store.record(name) or store.record(f"{name}.0")):
+            raise MnemoError(
+                f"The verdict {record.verdict_id} is pruned. `mnemo state {record.entity}` shows "
+                "what is left of it."
+            )
         if not verdicts:
             raise MnemoError(f"No verdict has the id {name}. `mnemo log --verdicts` lists them.")
         for verdict in verdicts:
@@ -187,6 +196,7 @@ def _explain(verdict: Verdict, store: "Log") -> None:
         "policy": verdict.policy,
         "caller": verdict.caller,
         "asked": show(verdict.proposal, 4000),
+        "erased": "Its personal content has been erased." if verdict.erased else None,
     }
     for label, value in facts.items():
         if value:

@@ -9,6 +9,7 @@ from typing import get_args
 
 from mnemo_agents.model.codec import clip, plain, show
 from mnemo_agents.model.contract import Contract, State
+from mnemo_agents.model.data import ERASED
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.entity import Entity
 from mnemo_agents.model.names import CONTRACT, GATE_PREFIX
@@ -54,9 +55,9 @@ def verdict_card(entry: Entry) -> Markup:
     proposed = verdict.proposal
     if verdict.kind == "call" and isinstance(proposed, Mapping):
         proposed = proposed.get("arguments")
-    text = pretty(proposed)
+    text = ERASED if verdict.erased and not proposed else pretty(proposed)
     parts = [
-        tag("h3", outcome_badge(verdict), " ", verdict.tool or verdict.kind),
+        tag("h3", outcome_badge(verdict), " ", verdict.tool or verdict.kind, erased_badge(verdict)),
         *(_reason(reason, verdict) for reason in verdict.reasons[:_MOST_CARD_ROWS]),
         tag("h4", "Arguments" if verdict.kind == "call" else "Asked"),
         tag("pre", text),
@@ -80,6 +81,11 @@ def outcome_badge(verdict: Verdict) -> Markup:
     if verdict.if_enforced == verdict.outcome:
         return badge(verdict.outcome)
     return badge(verdict.if_enforced, f"{verdict.if_enforced} in shadow")
+
+
+def erased_badge(row: Verdict | Record) -> Markup | None:
+    """Label a verdict or a record whose content has been erased."""
+    return joined([" ", badge("withdrawn", "erased")]) if row.erased else None
 
 
 def entity_card(entity: Entity) -> Markup:
@@ -188,7 +194,7 @@ def _reason(reason: Reason, verdict: Verdict) -> Markup:
 
 def _record_row(record: Record, entry: Entry) -> Sequence[object]:
     gone = joined([" ", badge("withdrawn")]) if record.id in entry.withdrawn else None
-    return record.position, record.entity, joined([change_of(record), gone])
+    return record.position, record.entity, joined([change_of(record), gone, erased_badge(record)])
 
 
 def change_of(record: Record) -> str:

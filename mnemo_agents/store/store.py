@@ -14,11 +14,15 @@ from typing import TypeVar
 from mnemo_agents.model.cleanup import interruptible
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.entity import View
+from mnemo_agents.model.forgetting import Erasure, Subject
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.verdict import Verdict
 from mnemo_agents.store import agenda, reader, schema, threads
 from mnemo_agents.store.database import Database
 from mnemo_agents.store.excerpts import StoredView, Survey
+from mnemo_agents.store.forgetting import aged
+from mnemo_agents.store.forgetting import subject as subject_search
+from mnemo_agents.store.forgetting.aged import Batch, Walk
 from mnemo_agents.store.reader import Reader
 from mnemo_agents.store.session import Session
 from mnemo_agents.store.threads import Question
@@ -147,6 +151,18 @@ class Store:
         """The ids of the last verdicts on remedies for this kind of failure, oldest first."""
         with self.database.reading() as session:
             return agenda.latest_remedies(session, tenant, signature, most)
+
+    # Forgetting. `commit.py` does the rest.
+
+    def would_erase(self, subject: Subject, now: datetime) -> Erasure:
+        """Say what an erasure would change now, or raise as it would."""
+        with self.database.reading(math.inf) as session:
+            return subject_search.find(session, subject).summary(now)
+
+    def would_prune(self, walk: Walk, size: int) -> Batch:
+        """Say what may go of the next so many verdicts."""
+        with self.database.reading() as session:
+            return aged.next_batch(session, walk, size)
 
     # People
 

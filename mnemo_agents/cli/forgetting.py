@@ -1,0 +1,172 @@
+"""The commands that make a store forget: `erase` and `prune`. They need no policy."""
+
+import re
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import copy_context
+from datetime import timedelta
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from mnemo_agents.cli.options import DEFAULT_DB, By, Db, Json, operator
+from mnemo_agents.cli.terminal import complain, emit, flush, say
+from mnemo_agents.model.codec import plain
+from mnemo_agents.model.errors import MnemoError
+from mnemo_agents.model.forgetting import Erasure, Pruning
+from mnemo_agents.model.names import DEFAULT_TENANT
+
+if TYPE_CHECKING:
+    from mnemo_agents.gate import Gate
+
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Show what would go, and change nothing.")]
+
+_UNITS = {"s": "seconds", "h": "hours", "d": "days", "w": "weeks"}
+_VERDICTS_BETWEEN_REPORTS = 5000
+_SECONDS_BETWEEN_PRUNINGS = 3600
+
+
+def erase(
+    *,
+    thread: Annotated[str | None, typer.Option(metavar="ID", help="A conversation.")] = None,
+    caller: Annotated[str | None, typer.Option(metavar="NAME", help="A person.")] = None,
+    entity: Annotated[str | None, typer.Option(metavar="NAME", help="As in order:17.")] = None,
+    tenant: Annotated[str, typer.Option(metavar="NAME", help="The subject's.")] = DEFAULT_TENANT,
+    keep: Annotated[
+        list[str] | None,
+        typer.Option(metavar="FIELD", help="Leave this field. It may be repeated."),
+    ] = None,
+    by: By = None,
+    dry_run: DryRun = False,
+    db: Db = DEFAULT_DB,
+    json: Json = False,
+) -> None:
+    """Erase a thread, a caller or an entity for good. No rule is loosened by it."""
+    from mnemo_agents import forgetting
+    from mnemo_agents.gate import without_policy
+
+    subject = forgetting.subject_of(tenant, thread=thread, caller=caller, entity=entity)
+    with without_policy(db) as committer:
+        asker = by or operator() or ""
+        erasure = forgetting.erase(committer, subject, asker, keep or (), dry_run=dry_run)
+
+    if not erasure:
+        raise MnemoError(
+            f"Nothing matches the {subject.kind} {subject.name} in the tenant {tenant}. Check the "
+            "name and --tenant, unless it is erased already."
+        )
+    if json:
+        emit(erasure)
+    else:
+        _say_erasure(erasure)
+
+
+def _say_erasure(erasure: Erasure) -> None:
+    counts = f"{len(erasure.verdicts):,} verdicts and {len(erasure.records):,} records"
+    if erasure.id is None:
+        say(f"This would erase {counts}. Nothing was changed.")
+        for verdict_id in erasure.verdicts:
+            say(f"  {verdict_id}")
+    else:
+        say(f"Erased {counts}. The verdict {erasure.id} logs it.")
+    if erasure.withdrawn:
+        say(f"Withdrawn from approval: {', '.join(erasure.withdrawn)}")
+    if erasure.shared:
+        say(f"Others use these too, so their names stay: {', '.join(erasure.shared)}")
+
+
+def prune(
+    *,
+    older_than: Annotated[str, typer.Option(metavar="AGE", help="As in 90d, 12w or 36h.")],
+    by: By = None,
+    dry_run: DryRun = False,
+    db: Db = DEFAULT_DB,
+    json: Json = False,
+) -> None:
+    """Drop every tenant's old history. It may be stopped, and run again."""
+    from mnemo_agents import forgetting
+    from mnemo_agents.gate import without_policy
+
+    age = read_age(older_than)
+    reported = 0
+
+    def report(so_far: Pruning) -> None:
+        nonlocal reported
+        if so_far.verdicts - reported >= _VERDICTS_BETWEEN_REPORTS:
+            reported = so_far.verdicts
+            complain(f"{reported:,} verdicts so far.")
+
+    with without_policy(db) as committer:
+        pruning = forgetting.prune(committer, age, by or operator(), report, dry_run=dry_run)
+    if json:
+        emit(pruning)
+    else:
+        say_pruning(pruning, dry_run=dry_run)
+
+
+class _Stopped(Exception):
+    """Ends a pruning between two batches."""
+
+
+@contextmanager
+def pruning_in_background(
+    gate: "Gate", age: timedelta | None, stop: threading.Event, *, once: bool, json: bool
+) -> Iterator[None]:
+    """Have a worker prune now and each hour, on a thread, so that its other work does not wait."""
+
+    def check_stop(_: Pruning) -> None:
+        if stop.is_set():
+            raise _Stopped
+
+    def prune_now(age: timedelta) -> None:
+        with suppress(_Stopped):
+            pruning = gate.prune(older_than=age, by="worker", progress=check_stop)
+            if pruning.verdicts and json:
+                emit({"type": "mnemo.pruned", **plain(pruning)})
+            elif pruning.verdicts:
+                say_pruning(pruning)
+            flush()
+
+    def keep_pruning(age: timedelta) -> None:
+        while not stop.is_set():
+            try:
+                prune_now(age)
+            except MnemoError as error:
+                complain(f"{error} Pruning will be tried again.")
+            stop.wait(_SECONDS_BETWEEN_PRUNINGS)
+
+    if age is None or once:
+        yield
+        if age is not None:
+            prune_now(age)
+        return
+
+    thread = threading.Thread(target=copy_context().run, args=[keep_pruning, age])
+    thread.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        thread.join()
+
+
+def say_pruning(pruning: Pruning, *, dry_run: bool = False) -> None:
+    """Print what a pruning has dropped."""
+    say(
+        f"{'This would drop' if dry_run else 'Dropped'} {pruning.verdicts:,} verdicts and "
+        f"{pruning.effects:,} effects from before {pruning.before:%Y-%m-%d %H:%M:%S %Z}. "
+        f"{pruning.kept:,} of that age are still needed."
+    )
+
+
+def read_age(text: str) -> timedelta:
+    """Read an age such as `90d`, or raise `MnemoError`. A bare number is refused."""
+    from mnemo_agents.forgetting import check_age
+
+    found = re.fullmatch(r"([0-9]{1,8}) ?([shdw])", text.strip())
+    if found is None:
+        raise MnemoError(f"{text!r:.40} is not an age. Give a number and a unit, as in 90d or 36h.")
+    age = timedelta(**{_UNITS[found[2]]: int(found[1])})
+    check_age(age)
+    return age
