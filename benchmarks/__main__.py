@@ -16,6 +16,7 @@ _SPEED = (
     "long_threads",
     "workers",
     "network",
+    "forgetting",
     "memory",
 )
 PARTS = {

@@ -18,6 +18,7 @@ from pathlib import Path
 
 from benchmarks.faults import worker
 from benchmarks.faults.checker import check
+from benchmarks.faults.forgetting import kill_while_forgetting
 from benchmarks.faults.world import World
 from benchmarks.results import Options, Table, progress
 from benchmarks.servers import PgBouncer, Postgres, new_schema
@@ -41,8 +42,12 @@ def run(options: Options) -> Iterator[Table]:
     kills = 20 if options.small else 700 if options.long else 60
     with tempfile.TemporaryDirectory() as folder:
         outcomes = {"SQLite": torment(f"sqlite:///{folder}/mnemo.db", kills, options.seed)}
+        other = f"sqlite:///{folder}/forgetting.db"
+        _add_forgetting(outcomes["SQLite"], other, kills // 10, options.seed)
     with Postgres() as server, new_schema(server.url) as url:
         outcomes["PostgreSQL"] = torment(url, kills, options.seed, server)
+        with new_schema(server.url) as other:
+            _add_forgetting(outcomes["PostgreSQL"], other, kills // 10, options.seed)
     table = Table("faults", ["", *outcomes])
     for part in ("faults", "checked", "violations"):
         counts: list[Counter[str]] = [getattr(outcome, part) for outcome in outcomes.values()]
@@ -51,6 +56,12 @@ def run(options: Options) -> Iterator[Table]:
     table.add("faults in all", *(outcome.faults.total() for outcome in outcomes.values()))
     table.add("violations in all", *(outcome.violations.total() for outcome in outcomes.values()))
     yield table
+
+
+def _add_forgetting(outcome: Outcome, url: str, kills: int, seed: int) -> None:
+    faults, violations = kill_while_forgetting(url, kills, seed)
+    outcome.faults += faults
+    outcome.violations += violations
 
 
 def torment(

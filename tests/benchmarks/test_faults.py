@@ -1,5 +1,6 @@
 import pytest
 
+from benchmarks.faults.forgetting import kill_while_forgetting
 from benchmarks.faults.run import torment
 from benchmarks.servers import Postgres, new_schema
 
@@ -33,3 +34,8 @@ def test_the_checker_fails_when_a_child_shares_its_parents_connections(tmp_path)
     urls = (f"sqlite:///{tmp_path}/{seed}.db" for seed in range(20))
     outcomes = (torment(url, 4, n, sabotage=["fork"], workers=[1]) for n, url in enumerate(urls))
     assert any(outcome.violations["lost"] for outcome in outcomes)
+
+
+def test_a_kill_in_an_erasure_or_a_pruning_loses_nothing(url):
+    faults, violations = kill_while_forgetting(url, kills=6, seed=0)
+    assert (len(faults), violations) == (6, {})
