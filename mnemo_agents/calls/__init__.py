@@ -11,6 +11,7 @@ from mnemo_agents.calls.code_calls import (
     speaking,
     turn_of,
 )
+from mnemo_agents.calls.functions import FunctionRunner
 from mnemo_agents.calls.host import (
     CallContext,
     CallPosition,
@@ -41,6 +42,7 @@ __all__ = [
     "CodeCall",
     "ConversationCall",
     "Decision",
+    "FunctionRunner",
     "Gate",
     "JsonSchema",
     "Parameters",

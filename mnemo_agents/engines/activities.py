@@ -6,8 +6,8 @@ from typing import Any
 
 from mnemo_agents.effects.outbox import Outbox
 from mnemo_agents.gate import Gate, committer_of
+from mnemo_agents.hosts.langgraph.outbox import OutboxTools
 from mnemo_agents.hosts.langgraph.recovery_branch import STOP, Continuation, recovery_branch
-from mnemo_agents.hosts.langgraph.tool_gate import OutboxTools
 from mnemo_agents.model.codec import plain
 from mnemo_agents.recovery.stages import Stages
 

@@ -3,7 +3,7 @@
 import inspect
 import sys
 import warnings
-from collections.abc import Awaitable, Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial, wraps
@@ -14,24 +14,19 @@ from mnemo_agents.calls import (
     ASYNC,
     BLOCKING,
     Calls,
+    FunctionRunner,
     Gate,
     Parameters,
-    Parsed,
-    Returned,
     RunningCall,
     Scheduler,
     Signature,
     Surroundings,
-    ToolOutcome,
-    keep_value,
     run_blocking,
     speaking,
     value_of,
 )
 from mnemo_agents.model.call import Speakers
-from mnemo_agents.model.codec import show
-from mnemo_agents.model.data import MAX_SIZE, Data, sketch
-from mnemo_agents.model.errors import Malformed, MnemoError, PolicyError
+from mnemo_agents.model.errors import Malformed, PolicyError
 from mnemo_agents.model.names import DEFAULT_TENANT, name_or_none
 
 _T = TypeVar("_T")
@@ -204,7 +199,9 @@ class _GatedFunction:
         given = self.parameters.by_name(args, kwargs, key_parameter)
         langgraph = _langgraph_host()
         surroundings = (langgraph.InLangGraph if langgraph else Surroundings)(self._calls)
-        runner = _FunctionRunner(self, signature, surroundings)
+        runner = FunctionRunner(
+            self.function, self.parameters, signature, surroundings, is_async=self.is_async
+        )
 
         outer = RunningCall.current()
         if outer and outer.hands_on(self._calls.gate, runner, given):
@@ -216,57 +213,6 @@ class _GatedFunction:
             advice = f"If {odd} is no part of the call, say so with gated(..., ignore=[{odd!r}])."
             reply = replace(reply, text=f"{reply.text}\n{advice}")
         return value_of(reply, surroundings.codec)
-
-
-class _FunctionRunner:
-    """Runs a function for one call."""
-
-    def __init__(
-        self, gated_function: _GatedFunction, signature: Signature, surroundings: Surroundings
-    ) -> None:
-        self.signature = signature
-        self.is_async = gated_function.is_async
-        self._function = gated_function.function
-        self._parameters = gated_function.parameters
-        self._surroundings = surroundings
-
-    def parse(self, given: Data) -> Parsed:
-        return self._parameters.parse(given)
-
-    def run(self, parsed: Parsed) -> ToolOutcome:
-        args, kwargs = self._parameters.spread(parsed.values)
-        with self._surroundings.watching_for_models() as saw_a_model:
-            try:
-                outcome = self._after_returning(self._function(*args, **kwargs))
-            except BaseException as error:
-                outcome = self._surroundings.outcome_of_error(error)
-        return self._completed(outcome, saw_a_model())
-
-    async def arun(self, parsed: Parsed) -> ToolOutcome:
-        args, kwargs = self._parameters.spread(parsed.values)
-        with self._surroundings.watching_for_models() as saw_a_model:
-            try:
-                outcome = self._after_returning(await self._function(*args, **kwargs))
-            except BaseException as error:
-                outcome = self._surroundings.outcome_of_error(error)
-        return self._completed(outcome, saw_a_model())
-
-    def _after_returning(self, value: object) -> ToolOutcome:
-        is_generator = inspect.isgenerator(value) or inspect.isasyncgen(value)
-        if is_generator or isinstance(value, Awaitable):
-            if inspect.iscoroutine(value):
-                value.close()
-            raise MnemoError(
-                f"{self.signature.name} returned a {type(value).__name__}, so it would act "
-                "after the gate had logged it as done. Gate the function that does the work."
-            )
-        text = value if isinstance(value, str) else show(sketch(value), MAX_SIZE)
-        return ToolOutcome("done", value, text, output=Returned(value))
-
-    def _completed(self, outcome: ToolOutcome, by_model: bool) -> ToolOutcome:
-        returned = outcome.output if isinstance(outcome.output, Returned) else None
-        keep = partial(keep_value, returned, outcome.raised, codec=self._surroundings.codec)
-        return replace(outcome, keep=keep, by_model=by_model)
 
 
 def _name_of(function: object, name: str | None) -> str:

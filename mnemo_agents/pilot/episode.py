@@ -22,7 +22,7 @@ from mnemo_agents.admission.unwinding import effective_steps
 from mnemo_agents.effects.outbox import Outbox
 from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.hosts.langgraph.node import GateNode
-from mnemo_agents.hosts.langgraph.tool_gate import OutboxTools
+from mnemo_agents.hosts.langgraph.outbox import OutboxTools
 from mnemo_agents.model.codec import digest
 from mnemo_agents.model.contract import AWAKE, Contract, Mandate, Move
 from mnemo_agents.model.errors import Malformed, MnemoError

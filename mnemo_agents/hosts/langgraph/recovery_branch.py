@@ -25,8 +25,8 @@ from mnemo_agents.effects.outbox import Outbox
 from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.hosts.langgraph import positions, private
 from mnemo_agents.hosts.langgraph.messages import as_event
+from mnemo_agents.hosts.langgraph.outbox import OutboxTools
 from mnemo_agents.hosts.langgraph.plans import ask_model
-from mnemo_agents.hosts.langgraph.tool_gate import OutboxTools
 from mnemo_agents.model.codec import clip, dumps, loads, plain
 from mnemo_agents.model.contract import AWAKE, Contract, Mandate, Move
 from mnemo_agents.model.data import freeze, sketch

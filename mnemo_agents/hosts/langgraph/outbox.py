@@ -1,0 +1,62 @@
+"""Runs the tools of the effects that are in the outbox."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from langchain_core.messages import ToolCall
+from langchain_core.runnables import RunnableConfig
+from langchain_core.runnables.config import var_child_runnable_config
+from langgraph.prebuilt import ToolNode
+
+from mnemo_agents.calls import (
+    Calls,
+    Gate,
+    Scheduler,
+    ToolOutcome,
+)
+from mnemo_agents.effects.outbox import StagedTool
+from mnemo_agents.hosts.langgraph import private
+from mnemo_agents.hosts.langgraph.tool_gate import ungated
+from mnemo_agents.hosts.langgraph.tools import BoundTool, ToolRunner
+from mnemo_agents.model.effect import Effect
+from mnemo_agents.policy.bindings import Binding
+
+
+class OutboxTools:
+    """LangChain's tools for the outbox, where there is no message and no graph state."""
+
+    def __init__(self, gate: Gate, tools: Sequence[Any]) -> None:
+        private.check()
+        self._calls = Calls(gate)
+        self._tools = ToolNode([ungated(tool, gate) for tool in tools]).tools_by_name
+        self._bound: dict[tuple[str, str | None], BoundTool] = {}
+        # From now on the gate knows their secrets, and stages no step that has one.
+        for name, tool in self._tools.items():
+            if binding := self._calls.constraints().binding(name):
+                self._bound[name, binding.action] = BoundTool(tool, self._calls, binding)
+
+    def prepare(self, effect: Effect, binding: Binding) -> StagedTool | None:
+        if (tool := self._tools.get(effect.tool)) is None:
+            return None
+        key = effect.tool, binding.action
+        bound = self._bound.get(key)
+        if bound is None or bound.signature.binding is not binding:
+            bound = self._bound[key] = BoundTool(tool, self._calls, binding)
+        # Only its own conversation has such a call's secrets and state.
+        if effect.thread and (bound.needs_state or bound.signature.secret_fields):
+            return None
+        config = RunnableConfig(configurable={"tenant": effect.tenant})
+        call = ToolCall(name=effect.tool, args={}, id=effect.id)
+        staged = self._calls.staged(
+            ToolRunner(bound, call, config, is_async=not bound.is_sync), effect
+        )
+
+        async def run(scheduler: Scheduler) -> ToolOutcome:
+            # The tool belongs to no task of the graph that happens to work the outbox.
+            token = var_child_runnable_config.set(None)
+            try:
+                return await staged.run(scheduler)
+            finally:
+                var_child_runnable_config.reset(token)
+
+        return StagedTool(run, staged.redactor)
