@@ -81,16 +81,18 @@ class Intent:
     scopes: frozenset[str]
     owner: str | None
     policy: str
+    # Whether it is part of an operator's undo, which no halt holds.
+    is_operators: bool = False
 
 
-MentionKind = Literal["thread", "caller", "effect", "about", "quotes"]
+MentionKind = Literal["thread", "caller", "effect", "about", "quotes", "undoes"]
 
 
 class Mention(NamedTuple):
     """A tie between a verdict and a subject that its own columns and its records do not show.
 
     An erasure follows these. The verdict was made for this `thread`, `caller` or `effect`, is
-    `about` this entity, or `quotes` it.
+    `about` this entity, `quotes` it, or `undoes` a call of this thread.
     """
 
     kind: MentionKind

@@ -1,6 +1,6 @@
 """An intent in the outbox: a tool that an admitted record allows to run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from mnemo_agents.model.data import Data
@@ -62,6 +62,19 @@ class Effect:
 
 
 @dataclass(frozen=True, slots=True)
+class UndoResult:
+    """What became of a thread's writes when they were undone. Each list is newest first.
+
+    Attributes:
+        undone: The writes that were really taken back.
+        left: Those that still stand, or may. The `error` of each says why.
+    """
+
+    undone: list[Effect] = field(default_factory=list)
+    left: list[Effect] = field(default_factory=list)
+
+
+@dataclass(frozen=True, slots=True)
 class Hold:
     """A scope that an unsettled effect keeps from everyone else."""
 
@@ -77,6 +90,8 @@ class Report:
     result: str | None = None
     # The tool's whole output, in a form that only the node reads, for a re-run to return.
     output: Any = None
+    # What the tool's undo will need of its result, in their own types.
+    for_undo: Data | None = None
     error: str | None = None
     # The claim under which the tool ran. A person or a reconciler has none.
     owner: str | None = None

@@ -26,6 +26,7 @@ RecordKind = Literal[
     "restore_point",
     "erasure",
     "pruning",
+    "halt",
 ]
 
 

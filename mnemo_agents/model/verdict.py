@@ -24,6 +24,7 @@ VerdictKind = Literal[
     "restore_point",
     "erasure",
     "pruning",
+    "halt",
 ]
 # The codes of admission's own checks, and of a rule that asks for a person.
 GateCode = Literal[
@@ -39,6 +40,7 @@ GateCode = Literal[
     "evidence_destroyed",
     "evidence_missing",
     "forgotten",
+    "halted",
     "illegal_transition",
     "incomplete_message",
     "key_reused",

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Awaitable, Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import Any, Literal
 
@@ -14,6 +14,7 @@ from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.errors import Malformed
 from mnemo_agents.model.names import check_entity, machine_of
 from mnemo_agents.policy.templates import CALL, Template
+from mnemo_agents.policy.undoing import UndoFunction
 
 # Called with a call's arguments and its result. Returns facts by entity.
 Observer = Callable[[Data, Any], Mapping[str, Data] | None]
@@ -49,6 +50,9 @@ class Binding:
     timeout: float | None = None
     reconcile: Reconciler | None = None
     remembers: Rememberer | None = None
+    undo: "Undo | None" = None
+    # For the binding under which such an undo runs: the function or the tool itself.
+    code: object = field(default=None, compare=False, repr=False)
     # In place of `entity`: a function, and the machines whose entities it may name.
     locate: Locator | None = None
     candidates: tuple[str, ...] = ()
@@ -107,13 +111,15 @@ class Binding:
 
 @dataclass(frozen=True, slots=True)
 class Undo:
-    """An action's class of reversibility."""
+    """How an action, or a tool's write, is taken back: its class of reversibility."""
 
     kind: Literal["reversible", "compensable", "irreversible"]
     tool: Binding | None = None
     arguments: Callable[[Data], Data] | None = None
     within: timedelta | None = None
     retries: int = 0
+    # For a tool's own undo, which the policy has at hand. An action's is known by its name alone.
+    function: UndoFunction | None = None
 
 
 def parsed(result: object) -> object:

@@ -7,7 +7,9 @@ from typing import Any
 
 from mnemo_agents.model.conversation import USER
 from mnemo_agents.model.data import NO_DATA, Data
+from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.errors import PolicyError
+from mnemo_agents.model.record import Record
 from mnemo_agents.model.secrets import is_marked_secret
 from mnemo_agents.policy.bindings import Binding, Undo
 from mnemo_agents.policy.checking import json_schema_of
@@ -116,6 +118,18 @@ class Constraints:
         """The bindings of the tools that take an action."""
         return [b for b in self.bindings.values() if b.action == action and machine in b.machines]
 
+    def undo_of(self, record: Record, effect: Effect | None) -> Undo | None:
+        """How a step is taken back: as the tool that ran it says, or else as its action does."""
+        binding = self.binding(effect.tool) if effect else None
+        if binding and binding.undo:
+            return binding.undo
+        return self.undos.get((record.machine, record.action))
+
+    @cached_property
+    def can_undo(self) -> bool:
+        """Whether the policy says of anything how it is taken back."""
+        return bool(self.undos) or any(binding.undo for binding in self.bindings.values())
+
     def templates_of(self, binding: Binding) -> list[Template]:
         """Every template that is filled from the tool's arguments."""
         templates = [template for template in (binding.entity, binding.once) if template]
@@ -166,6 +180,8 @@ class Constraints:
         for rule in self.call_rules_of(binding.tool):
             if problem := rule.exposed_secret(is_secret):
                 raise PolicyError(f"Tool {binding.tool!r}: {problem}")
+        if binding.undo and (undo := binding.undo.function):
+            undo.refuse_secrets(list(filter(is_secret, undo.parameters)), f"Tool {binding.tool!r}")
         for template in (binding.entity, binding.once):
             if template and (secret := next(filter(is_secret, template.paths), None)):
                 raise PolicyError(

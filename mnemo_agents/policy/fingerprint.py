@@ -280,6 +280,8 @@ def describe_binding(binding: Binding, code: CodeHashes) -> Data:
     }
     if binding.remembers is not None:
         described["remembers"] = code.of(binding.remembers)
+    if binding.undo and (undo := binding.undo.function):
+        described["undo"] = {"tool": undo.name, "parameters": undo.parameters}
     if binding.locate is not None:
         described["locate"] = code.of(binding.locate)
         described["candidates"] = binding.candidates

@@ -382,6 +382,7 @@ class Policy(RecoveryDeclarations, Displayed):
         retries: int | None = None,
         timeout: float | timedelta | None = None,
         reconcile: Reconciler | None = None,
+        undo: object = None,
     ) -> None:
         """Name tools that change something. Each call runs at most once.
 
@@ -407,10 +408,13 @@ class Policy(RecoveryDeclarations, Displayed):
                 returns.
             reconcile: A function of `(effect)`, which may be async, by which a worker asks how a
                 doubt ended. It returns `"done"`, `"failed"`, or `None` if it cannot tell yet.
+            undo: The function or the tool, sync or async, that takes a call back. Its parameters
+                are filled by name, from the call's result and then from its arguments. One that is
+                called `result` gets the whole result.
 
         Raises:
-            PolicyError: If a tool is bound twice, an option is not valid, or a template would store
-                a secret.
+            PolicyError: If a tool is bound twice, an option is not valid, a template would store
+                a secret, or the undo would need one.
 
         Example:
             ```python
@@ -445,7 +449,8 @@ class Policy(RecoveryDeclarations, Displayed):
             else validation.span(timeout, "timeout").total_seconds(),
         )
         for name in tools:
-            self._bind(replace(binding, tool=name), entity, fails, secret)
+            own_undo = None if undo is None else self._undo_of(name, undo)
+            self._bind(replace(binding, tool=name, undo=own_undo), entity, fails, secret)
 
     def check(
         self, *tools: str, name: str | None = None, shadow: bool = False
@@ -632,6 +637,10 @@ class Policy(RecoveryDeclarations, Displayed):
         )
         checking.no_secret_in(self._constraints.templates_of(binding), binding.secret, where)
         self._constraints.check_secrets(binding)
+        for machine in binding.machines:
+            self._refuse_two_undos(
+                binding, self._constraints.undos.get((machine, binding.action or ""))
+            )
         self._add("bindings", binding.tool, binding)
 
 

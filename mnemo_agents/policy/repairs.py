@@ -20,6 +20,7 @@ from mnemo_agents.policy.contracts import (
     Trigger,
 )
 from mnemo_agents.policy.templates import RECORD, Template
+from mnemo_agents.policy.undoing import read_undo
 from mnemo_agents.rules import validation
 
 
@@ -205,7 +206,24 @@ class RecoveryDeclarations:
         key = self._names().action(machine, action)
         if earlier := self._constraints.undos.get(key):
             raise PolicyError(f"{machine}.{action} is {earlier.kind} already. Keep one class.")
+        for binding in self._constraints.bindings_of(machine, action):
+            self._refuse_two_undos(binding, undo)
         self._add("undos", key, undo)
+
+    def _undo_of(self, tool: str, given: object) -> Undo:
+        """The undo that `writes` is given for a tool. It is tried once."""
+        function = read_undo(given, tool, f"Tool {tool!r}")
+        if function.name == tool:
+            raise PolicyError(f"Tool {tool!r} cannot be its own undo. Pass what takes it back.")
+        runs_it = Binding(tool=function.name, action="undo", fails=self._fails, code=function.code)
+        return Undo("compensable", runs_it, function=function)
+
+    def _refuse_two_undos(self, binding: Binding, of_action: Undo | None) -> None:
+        if binding.undo and of_action:
+            raise PolicyError(
+                f"Tool {binding.tool!r} has undo=, and its action {binding.action} is "
+                f"{of_action.kind} too. Keep one of the two."
+            )
 
     def _opening_action(self, on: object, names: Names, where: str) -> tuple[str, str]:
         """The machine and the action that a contract's `on` stands for."""
