@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from sqlalchemy import Row, bindparam, delete, exists, insert, select, union_all, update
 
@@ -19,7 +19,15 @@ from mnemo_agents.model.names import enclosing_scopes, machine_of
 from mnemo_agents.model.record import Record
 from mnemo_agents.store import locks, rows
 from mnemo_agents.store.leases import is_abandoned, lease_end, next_try
-from mnemo_agents.store.schema import EFFECT_COLUMNS, contracts, effects, remedies, signals, watches
+from mnemo_agents.store.schema import (
+    EFFECT_COLUMNS,
+    contracts,
+    effects,
+    records,
+    remedies,
+    signals,
+    watches,
+)
 from mnemo_agents.store.session import (
     Prepared,
     Session,
@@ -56,6 +64,19 @@ _DUE = Prepared(
 )
 # The tenant is compared in a way that no index serves, so only the unsettled are scanned.
 _DUE_IN = Prepared(_DUE.statement.where(effects.c.tenant + "" == bindparam("tenant")))
+_UNDOS = Prepared(
+    select(*EFFECT_COLUMNS, records.c.thread.label("of_thread"))
+    .join_from(effects, records, records.c.id == effects.c.undoes)
+    .where(effects.c.settled_at.is_(None))
+)
+
+
+class PendingUndo(NamedTuple):
+    """An unsettled undo, the thread of the call that it undoes, and the scopes that it holds."""
+
+    effect: Effect
+    thread: str | None
+    scopes: Sequence[str]
 
 
 def take(session: Session, effect: Effect, owner: str) -> Effect:
@@ -77,8 +98,20 @@ def due_effects(session: Session, policy: str, tenant: str | None) -> list[tuple
     """The effects that a worker may act on now, oldest first, with how often each was checked."""
     query = _DUE if tenant is None else _DUE_IN
     found = session.all(query, **_where(policy, tenant), now=time.time())
-    oldest_first = sorted(found, key=lambda row: row.staged_at)
-    return [(rows.to_effect(row), row.checks) for row in oldest_first if _is_free(row)]
+    due = sorted(filter(_is_free, found), key=lambda row: row.staged_at)
+    return [(rows.to_effect(row), row.checks) for row in due]
+
+
+def unsettled_undos(session: Session) -> list[PendingUndo]:
+    """Every undo that has yet to be settled, in the order of their staging."""
+    found = sorted(session.all(_UNDOS), key=lambda row: row.staged_at)
+    return [PendingUndo(rows.to_effect(row), row.of_thread, rows.to_scopes(row)) for row in found]
+
+
+def is_operators(session: Session, effect_id: str) -> bool:
+    """Whether an effect is part of an operator's undo."""
+    row = session.one(_EFFECT, id=effect_id)
+    return bool(row and row.is_operators)
 
 
 def is_due(session: Session, effect: Effect, checks: int) -> bool:
@@ -250,9 +283,12 @@ def reschedule(session: Session, agenda: Agenda) -> None:
 
 
 def next_due(
-    session: Session, policy: str, now: datetime, tenant: str | None
+    session: Session, policy: str, now: datetime, tenant: str | None, halted: Collection[str]
 ) -> tuple[str, str] | None:
-    """The tenant and name of the most urgent contract that is due, and that no worker holds."""
+    """The tenant and name of the most urgent contract that is due, and that no worker holds.
+
+    Those of the `halted` tenants are passed over.
+    """
     where = _where(policy, tenant)
     until = now.timestamp()
     for urgency, wake_at in _priorities(session, where):
@@ -264,7 +300,7 @@ def next_due(
                 _due_contracts(*where), **where, urgency=urgency, now=until, most=most
             )
             for row in due:
-                if _is_free(row):
+                if _is_free(row) and row.tenant not in halted:
                     return row.tenant, row.name
     return None
 

@@ -14,14 +14,14 @@ from mnemo_agents.model.display import Displayed
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.entity import Entity, Shape, Total, View, added
 from mnemo_agents.model.errors import Malformed, needs_extra
-from mnemo_agents.model.names import EFFECT, machine_of, name_or_none
+from mnemo_agents.model.names import EFFECT, GATE_TENANT, machine_of, name_or_none
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.verdict import Verdict, outcome_of
 from mnemo_agents.store import reader, rows, verify
 from mnemo_agents.store.database import Database
 from mnemo_agents.store.paging import scan
 from mnemo_agents.store.reader import Reader
-from mnemo_agents.store.schema import entities, records, verdict_id_of, verdicts, withdrawals
+from mnemo_agents.store.schema import entities, records, verdict_id_of, verdicts
 from mnemo_agents.store.session import Prepared, Session, matching
 
 if TYPE_CHECKING:
@@ -171,7 +171,6 @@ class StoredView(View):
             return [entity for entity in then if entity]
 
 
-_WITHDRAWN = Prepared(select(withdrawals.c.by_id).where(*matching(withdrawals, "record_id")))
 _POSITION = Prepared(select(verdicts.c.position).where(*matching(verdicts, "id")))
 
 _HAS_REASONS = verdicts.c.reasons != "[]"
@@ -188,11 +187,15 @@ class Entry:
         verdict: The verdict.
         withdrawn: The ids of its records that have been compensated or superseded.
         effects: The effects that its records staged, as they stand.
+        undos: By the id of each withdrawn record that a tool undoes, that tool's effect.
+        undone: By the id of each of its effects that is an undo, the write that it takes back.
     """
 
     verdict: Verdict
     withdrawn: frozenset[str] = frozenset()
     effects: tuple[Effect, ...] = ()
+    undos: Mapping[str, Effect] = field(default_factory=dict)
+    undone: Mapping[str, Effect] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, slots=True, repr=False)
@@ -319,7 +322,16 @@ def entry(session: Session, verdict_id: str) -> Entry | None:
         may_have_effect = record.kind in ("transition", "compensation", "supersession")
         if may_have_effect and (effect := reader.effect_by_id(session, record.id)):
             effects.append(effect)
-    return Entry(verdict, _withdrawn(session, verdict.records), tuple(effects))
+    withdrawn = _withdrawn(session, verdict.records)
+    undos = {}
+    for record_id in withdrawn:
+        if undo := reader.effect_by_id(session, withdrawn_by(session, record_id) or ""):
+            undos[record_id] = undo
+    undone = {}
+    for effect in effects:
+        if effect.undoes and (write := reader.effect_by_id(session, effect.undoes)):
+            undone[effect.id] = write
+    return Entry(verdict, withdrawn, tuple(effects), undos, undone)
 
 
 def timeline(session: Session, where: Mapping[str, str], last: int) -> Timeline:
@@ -354,8 +366,7 @@ def dependencies(session: Session, tenant: str | None, last: int) -> Dependencie
 
 def withdrawn_by(session: Session, record_id: str) -> str | None:
     """The id of the record that compensated or superseded this one, if any has."""
-    found: str | None = session.scalar(_WITHDRAWN, record_id=record_id)
-    return found
+    return Reader(session, GATE_TENANT).withdrawn_by(record_id)
 
 
 def _withdrawn(session: Session, among: Iterable[Record]) -> frozenset[str]:

@@ -9,7 +9,7 @@ from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.names import EFFECT, GATE_PREFIX, machine_of
 from mnemo_agents.model.verdict import VerdictKind
 from mnemo_agents.store import locks
-from mnemo_agents.store.reader import Reader, effect_holds, owned_effect
+from mnemo_agents.store.reader import Reader, effect_holds, halts, owned_effect
 from mnemo_agents.store.session import Session
 
 
@@ -21,6 +21,7 @@ class Footprint:
         sort: Names the requests that are judged alike, such as the calls of one tool.
         writes: The entities that it would change.
         holds: The scopes that it would check, and hold if it has a tool to run.
+        checks: The scopes that it would only check.
         reads_thread: Whether a rule reads what its thread has done.
     """
 
@@ -31,10 +32,12 @@ class Footprint:
     writes: tuple[str, ...]
     reads: tuple[str, ...]
     holds: tuple[str, ...]
+    checks: tuple[str, ...]
     runs_tools: bool
     business_keys: tuple[str, ...]
     thread: str | None
     reads_thread: bool
+    may_be_halted: bool
 
 
 def of_request(session: Session, footprint: Footprint) -> None:
@@ -47,11 +50,13 @@ def of_request(session: Session, footprint: Footprint) -> None:
             reader.admission(footprint.kind, footprint.key)
             reader.escalations(footprint.kind, footprint.key)
             reader.tombstones.has_request(footprint.kind, footprint.key)
+        if footprint.may_be_halted:
+            halts(session)
         for entity in footprint.writes:
             _of_write(reader, entity)
         for entity in footprint.reads:
             reader.projection(entity)
-        reader.holds_overlapping(footprint.holds)
+        reader.holds_overlapping([*footprint.holds, *footprint.checks])
         reader.holds_overlapping(footprint.reads)
         if footprint.runs_tools:
             for scope in footprint.holds:

@@ -14,6 +14,7 @@ from mnemo_agents.model.display import Displayed
 from mnemo_agents.model.effect import UNSETTLED, Effect, Status
 from mnemo_agents.model.entity import Entity, View
 from mnemo_agents.model.errors import Malformed
+from mnemo_agents.model.halt import Halt
 from mnemo_agents.model.names import (
     DEFAULT_TENANT,
     GATE_PREFIX,
@@ -300,6 +301,14 @@ class Log(Displayed):
             ids.sort(key=lambda name: excerpts.position_of(session, name))
             found = filter(None, (reader.verdict_by_id(session, name) for name in ids))
             return [Approval.of(verdict) for verdict, _ in found if _is_wanted(verdict, session)]
+
+    def halts(self) -> list[Halt]:
+        """List the halts in force.
+
+        Returns:
+            The halts, oldest first.
+        """
+        return self._database.glance(reader.halts)
 
     def contracts(
         self, *, tenant: str | None = None, state: State | None = None, signature: str | None = None

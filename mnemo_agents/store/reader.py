@@ -28,7 +28,8 @@ from mnemo_agents.model.data import ERASED, NO_DATA
 from mnemo_agents.model.effect import Effect, Hold
 from mnemo_agents.model.entity import Entity, Shape, Total
 from mnemo_agents.model.errors import StoreError
-from mnemo_agents.model.names import EFFECT, GATE_PREFIX, enclosing_scopes, machine_of
+from mnemo_agents.model.halt import SWITCH, Halt, halts_in
+from mnemo_agents.model.names import EFFECT, GATE_PREFIX, GATE_TENANT, enclosing_scopes, machine_of
 from mnemo_agents.model.record import Projection, Record
 from mnemo_agents.model.secrets import Trace
 from mnemo_agents.model.verdict import Verdict, VerdictKind
@@ -41,6 +42,7 @@ from mnemo_agents.store.schema import (
     effects,
     entities,
     holds,
+    mentions,
     records,
     sightings,
     verdicts,
@@ -139,6 +141,28 @@ _EFFECT_SINCE = Prepared(
     )
 )
 _SIGHTING = Prepared(select(sightings).where(*matching(sightings, "tenant", "thread", "entity")))
+_WITHDRAWN_BY = Prepared(select(withdrawals.c.by_id).where(*matching(withdrawals, "record_id")))
+_SINCE = select(verdicts).where(verdicts.c.position > bindparam("after"))
+_CALLS_SINCE = Prepared(
+    _SINCE.where(*matching(verdicts, "thread", "tenant"), verdicts.c.kind == "call")
+)
+_MENTIONS = select(mentions.c.verdict_id).where(
+    *matching(mentions, "tenant"), mentions.c.name == bindparam("thread")
+)
+_PLANS_SINCE = Prepared(
+    _SINCE.where(
+        verdicts.c.id.in_(_MENTIONS.where(mentions.c.kind == "thread")),
+        verdicts.c.kind == "proposal",
+    )
+)
+_UNDOES = Prepared(_MENTIONS.where(mentions.c.kind == "undoes").order_by(mentions.c.verdict_id))
+_HAS_THREAD = Prepared(
+    select(
+        exists().where(*matching(verdicts, "thread", "tenant"))
+        | _MENTIONS.where(mentions.c.kind == "thread").exists()
+    )
+)
+_LAST_VERDICT = Prepared(select(func.max(verdicts.c.position)))
 _POSITION = Prepared(select(func.max(records.c.position)))
 
 
@@ -161,6 +185,18 @@ def with_key(key: str) -> CompoundSelect[Any]:
 def last_position(session: Session) -> int:
     """The highest position that this transaction sees. An earlier record may yet commit."""
     return int(session.scalar(_POSITION) or 0)
+
+
+def last_verdict_position(session: Session) -> int:
+    """The highest position of a verdict so far. That of any later call will be higher."""
+    return int(session.scalar(_LAST_VERDICT) or 0)
+
+
+def halts(session: Session) -> list[Halt]:
+    """The halts in force. No other is committed until this transaction has ended."""
+    session.lock(locks.entity_read, GATE_TENANT, SWITCH)
+    row = session.one(_ENTITY, tenant=GATE_TENANT, entity=SWITCH)
+    return halts_in(rows.to_projection(row).entity if row else None)
 
 
 def record_by_id(session: Session, record_id: str) -> Record | None:
@@ -480,6 +516,31 @@ class Reader(Notes):
         """The verdict with this id, in any tenant."""
         found = verdict_by_id(self.session, verdict_id)
         return found[0] if found else None
+
+    def withdrawn_by(self, record_id: str) -> str | None:
+        """The id of the record that has withdrawn this one, if any has."""
+        self.session.lock(locks.record, record_id, False)
+        found: str | None = self.session.scalar(_WITHDRAWN_BY, record_id=record_id)
+        return found
+
+    def has_thread(self, thread: str) -> bool:
+        """Whether the log has any call or plan of a thread."""
+        where = {"tenant": self.tenant, "thread": thread}
+        return bool(self.session.scalar(_HAS_THREAD, **where))
+
+    def calls_since(self, thread: str, after: int) -> list[Verdict]:
+        """A thread's calls and plans whose verdicts stand after a position, oldest first."""
+        self.session.lock(locks.thread, thread, True)
+        where = {"tenant": self.tenant, "thread": thread, "after": after}
+        found = [*self.session.all(_CALLS_SINCE, **where), *self.session.all(_PLANS_SINCE, **where)]
+        found.sort(key=lambda row: row.position)
+        self.session.foresee(lambda: [self.records_of(row.id) for row in found if row.record_count])
+        return [verdict_of(self.session, row) for row in found]
+
+    def withdrawals_of(self, thread: str) -> list[Record]:
+        """The records of each verdict that has withdrawn a call of this thread."""
+        found = self.session.all(_UNDOES, tenant=self.tenant, thread=thread)
+        return [record for row in found for record in self.records_of(row.verdict_id)]
 
     def latest_calls(self, thread: str) -> Iterator[LoggedCall]:
         """The thread's calls in any tenant, latest first."""

@@ -189,6 +189,8 @@ effects = Table(
     Column("after_id", Text),
     Column("undoes", Text),
     Column("contract", Text),
+    # 1 if it is part of an operator's undo, which no halt holds.
+    Column("is_operators", Integer),
     # How often a worker has looked into it, and when one may next.
     _required("checks", Integer),
     _required("not_before", Double),

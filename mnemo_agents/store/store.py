@@ -6,7 +6,7 @@ and are not logged.
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import TypeVar
@@ -15,9 +15,11 @@ from mnemo_agents.model.cleanup import interruptible
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.entity import View
 from mnemo_agents.model.forgetting import Erasure, Subject
+from mnemo_agents.model.halt import Halt
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.verdict import Verdict
 from mnemo_agents.store import agenda, reader, schema, threads
+from mnemo_agents.store.agenda import PendingUndo
 from mnemo_agents.store.database import Database
 from mnemo_agents.store.excerpts import StoredView, Survey
 from mnemo_agents.store.forgetting import aged
@@ -80,6 +82,14 @@ class Store:
         """A position up to which the log is complete."""
         return self.database.horizon(schema.records)
 
+    def last_verdict_position(self) -> int:
+        """A position after which the verdict of any later call will stand."""
+        return self.database.glance(reader.last_verdict_position)
+
+    def halts(self) -> list[Halt]:
+        """The halts in force."""
+        return self.database.glance(reader.halts)
+
     def ping(self, seconds: float) -> None:
         """Raise `StoreError` unless the store answers within this time."""
         with self.database.reading(seconds) as session:
@@ -107,6 +117,10 @@ class Store:
         with self.database.reading() as session:
             return agenda.due_effects(session, policy, tenant)
 
+    def unsettled_undos(self) -> list[PendingUndo]:
+        """Every undo that has yet to be settled, in the order of their staging."""
+        return self.database.glance(agenda.unsettled_undos)
+
     def pause_effect(self, effect_id: str, owner: str, attempts: int) -> None:
         """Note that the effect's tool waits for an answer, and will be run again with it."""
         self.database.write(lambda session: agenda.pause(session, effect_id, owner, attempts))
@@ -126,11 +140,11 @@ class Store:
     # Contracts
 
     def next_due_contract(
-        self, policy: str, now: datetime, tenant: str | None
+        self, policy: str, now: datetime, tenant: str | None, halted: Collection[str]
     ) -> tuple[str, str] | None:
         """The tenant and the name of the most urgent contract that needs a look."""
         with self.database.reading() as session:
-            return agenda.next_due(session, policy, now, tenant)
+            return agenda.next_due(session, policy, now, tenant, halted)
 
     def next_wake(self, policy: str, tenant: str | None) -> float | None:
         """When some contract will next need a look, in seconds since 1970."""

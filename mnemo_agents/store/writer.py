@@ -275,6 +275,7 @@ def _stage(session: Session, intent: Intent, verdict: Verdict) -> None:
         after_id=effect.after,
         undoes=effect.undoes,
         contract=effect.contract,
+        is_operators=1 if intent.is_operators else None,
         checks=0,
         not_before=0.0,
     )

@@ -46,7 +46,7 @@ def make_format_2(url):
                 run(f"DROP TRIGGER {name}")
                 run(f"CREATE TRIGGER {name} BEFORE UPDATE ON {table.name} BEGIN SELECT 1; END")
         for name, table in schema.metadata.tables.items():
-            for column in {"seal", "format"}.intersection(table.c.keys()):
+            for column in {"seal", "format", "is_operators"}.intersection(table.c.keys()):
                 run(f"ALTER TABLE {name} DROP COLUMN {column}")
         run("DROP TABLE mnemo_clock_marks")
         run("DROP TABLE mnemo_memory_names")

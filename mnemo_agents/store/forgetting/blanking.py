@@ -291,6 +291,8 @@ class _Eraser:
             found = [row for row in found if row.kind not in ("thread", "caller")]
         quotes = of_tenant(mentions, self._tenant).filter_by(kind="quotes")
         found += rows_in(session, quotes, mentions.c.name, self._reach.names)
+        undoes = of_tenant(mentions, self._tenant).filter_by(kind="undoes")
+        found += rows_in(session, undoes, mentions.c.name, self._reach.threads)
         bulk.remove(session, mentions, found)
 
     def _thread(self, thread: str | None) -> str | None:

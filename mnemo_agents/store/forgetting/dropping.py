@@ -209,7 +209,11 @@ def _update_mentions(
     ids = {row.id for row in aged.verdicts} | {bulk.verdict_id(row.id) for row in dropped}
     outlasting = {bulk.verdict_id(row.id) for row in bulk.records_of(session, ids)}
     bulk.remove_in(session, schema.mentions.c.verdict_id, ids - outlasting)
-    bulk.remove(session, schema.mentions, (r for r in mentioned if r.kind in ("about", "quotes")))
+    bulk.remove(
+        session,
+        schema.mentions,
+        (r for r in mentioned if r.kind not in ("thread", "caller", "effect")),
+    )
 
     for row in aged.verdicts:
         if row.id in outlasting:

@@ -25,6 +25,7 @@ def upgrade() -> None:
     # On PostgreSQL this locks the log, so no older process commits while the rest is worked out.
     op.add_column("mnemo_verdicts", sa.Column("seal", sa.Text()))
     op.add_column("mnemo_records", sa.Column("seal", sa.Text()))
+    op.add_column("mnemo_effects", sa.Column("is_operators", sa.Integer()))
     _withdraw_overtaken_escalations()
     key = {"tenant": "name", "counter": "name", "tick": "bigint"}
     create_table("mnemo_clock_marks", list(key), **key, reached="bigint")
