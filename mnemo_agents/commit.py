@@ -15,6 +15,7 @@ from mnemo_agents.admission import (
     checks,
     decision,
     governance,
+    halts,
     inbox,
     lifecycle,
     loading,
@@ -29,6 +30,7 @@ from mnemo_agents.admission.lifecycle import contract_in
 from mnemo_agents.admission.loading import Loaded, Unloaded
 from mnemo_agents.admission.parsing import Request
 from mnemo_agents.admission.rules import judge_call
+from mnemo_agents.admission.staging import key_scope
 from mnemo_agents.admission.steps import reliance_on_unsettled
 from mnemo_agents.concurrency import ASYNC, BLOCKING, Scheduler, run_blocking
 from mnemo_agents.model.approval import Word
@@ -40,6 +42,7 @@ from mnemo_agents.model.data import NO_DATA, Data, FrozenDict, FrozenList
 from mnemo_agents.model.effect import Effect, Report
 from mnemo_agents.model.errors import Malformed, PolicyError
 from mnemo_agents.model.forgetting import Erasure, Subject
+from mnemo_agents.model.halt import SWITCH, Halt
 from mnemo_agents.model.instruments import trace_verdicts
 from mnemo_agents.model.names import ERASURE, GATE_TENANT, machine_of, name_or_none
 from mnemo_agents.model.verdict import SAME_CALL, Reason, Verdict, effect_id_of
@@ -125,6 +128,12 @@ class Transaction:
         elif request.key and source.tombstones.has_request(request.kind, request.key):
             return self._refuse_as_forgotten(request)
 
+        # A halt rejects at once, with nothing to load or to wait for, and in shadow too.
+        if _may_be_halted(request) and (
+            halted := halts.objection(self.halts(), request, self.constraints)
+        ):
+            return self._append(source, decision.decide(draft, [halted]), is_last=is_last)
+
         if request.same_as:
             draft.saw[SAME_CALL] = {"effect": request.same_as}
         elif proposal := request.proposal:
@@ -157,7 +166,7 @@ class Transaction:
         if not any(reason.code == "approval_denied" for reason in reasons):
             reasons += approvals.refusals(draft)
         reasons = approvals.unapproved(reasons, draft)
-        if self._shadow:
+        if self._shadow and not request.is_undo:
             reasons = decision.shadowed(reasons, draft, everything=self._ungated)
 
         # 8. Append the records and stage the effects, or else store the rejection.
@@ -321,6 +330,23 @@ class Transaction:
         if change := governance.judge_policy(draft):
             self._append(source, change)
 
+    def halts(self) -> list[Halt]:
+        """The halts in force."""
+        return reader.halts(self._session)
+
+    def switch(self, request: Request) -> Verdict | None:
+        """Record a halt, or its lifting. It waits for the writes that are being admitted."""
+        self._session.lock(locks.entity_write, GATE_TENANT, SWITCH)
+        draft, source = self._draft(request)
+        change = halts.judge(draft)
+        return self._append(source, change) if change else None
+
+    def is_held(self, effect: Effect) -> bool:
+        """Whether a halt keeps an effect's tool from being started."""
+        if halts.stopping(self.halts(), effect.tenant, [effect.tool]) is None:
+            return False
+        return not agenda.is_operators(self._session, effect.id)
+
     def erase(self, subject: Subject, by: str, keep: Collection[str]) -> Erasing:
         """Erase all that is a subject's, and log that. It raises if that is not allowed yet."""
         self._session.lock(locks.store, True)
@@ -407,6 +433,8 @@ class Committer:
         # The arguments of each tool that a host has shown, and the hosts that are yet to show any.
         self.tools: dict[str, frozenset[str]] = {}
         self.hosts_awaiting_tools: WeakSet[object] = WeakSet()
+        # By name: the tools and the functions that hosts have shown, which may serve as undos.
+        self.runnable: dict[str, object] = {}
         # For a pilot's scratch store: shadow that lets even an unsound withdrawal through.
         self.ungated = False
         self._clock = clock or (lambda: datetime.now(UTC))
@@ -502,6 +530,14 @@ class Committer:
         return await loading.fetch(need, self.constraints(), began.time, loaded, scheduler), began
 
 
+def _may_be_halted(request: Request) -> bool:
+    """Whether a request would write. An undo is admitted under a halt, and the outbox holds it."""
+    is_write_tool = request.binding is not None and request.binding.action is not None
+    return (is_write_tool or request.proposal is not None) and not (
+        request.is_undo or request.is_operators
+    )
+
+
 def _has_lost_its_effect(admitted: Verdict, source: Reader) -> bool:
     """Whether a call was answered by an earlier one's effect, which has since been pruned."""
     effect_id = None if admitted.records else effect_id_of(admitted)
@@ -514,6 +550,7 @@ def _footprint(request: Request, constraints: Constraints) -> foresight.Footprin
     writes = [observation.entity for observation in request.observations]
     reads: list[str] = []
     scopes: list[str] = []
+    checked: list[str] = []
     business_keys: list[str] = []
     sort = call.tool if call else ""
     if proposal:
@@ -530,6 +567,8 @@ def _footprint(request: Request, constraints: Constraints) -> foresight.Footprin
                 reads += [*dict(needs.depends_on), *dict(needs.fresh), *needs.evidence]
                 scopes += needs.scopes
                 business_keys += needs.once
+                if constraints.can_undo:
+                    checked += map(key_scope, needs.once)
     elif call and (subject := decision.subject_of_read(request)):
         reads.append(subject)
     has_rule_on_thread = constraints.hears_the_user or bool(constraints.uses)
@@ -541,9 +580,11 @@ def _footprint(request: Request, constraints: Constraints) -> foresight.Footprin
         writes=tuple(writes),
         reads=tuple(reads),
         holds=tuple(scopes),
+        checks=tuple(checked),
         runs_tools=bool(call) or request.dispatch,
         business_keys=tuple(business_keys),
         thread=call.turn.thread if call else None,
+        may_be_halted=_may_be_halted(request),
         reads_thread=has_rule_on_thread or bool(call and constraints.is_traced(call.tool)),
     )
 

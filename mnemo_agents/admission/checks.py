@@ -9,7 +9,7 @@ from mnemo_agents.model.codec import show
 from mnemo_agents.model.conversation import Snapshot
 from mnemo_agents.model.data import Data, Erased
 from mnemo_agents.model.entity import Entity
-from mnemo_agents.model.names import CALLS, machine_of
+from mnemo_agents.model.names import CALLS, GATE_PREFIX, machine_of
 from mnemo_agents.model.pseudonyms import has_erased_name
 from mnemo_agents.model.record import STATE, Record, slot
 from mnemo_agents.model.verdict import Reason, Verdict
@@ -176,6 +176,8 @@ def withdrawn_evidence(target: Record) -> Reasons:
 
 def broken_chain(target: Record, draft: Draft) -> Reasons:
     """Object to withdrawing a change of state that a later record builds on."""
+    if target.machine == CALLS:
+        return  # its chain has only the calls that happen to be alike
     # A step that left the state alone can go from anywhere: its neighbours still meet.
     last = draft.projection(target.entity).writers.get(STATE, target.version)
     if target.state_before != target.state_after and last != target.version:
@@ -213,6 +215,8 @@ def held_scopes(scopes: Collection[str], draft: Draft) -> Reasons:
             message = (
                 f"An earlier {effect.tool} with these arguments is {status}. Do not repeat it."
             )
+        elif hold.scope.startswith(GATE_PREFIX):
+            message = f"An earlier one is being undone by {effect.tool}, which is {status}."
         yield Reason(
             "scope_conflict", "scope_free", message, hold.scope, effect.status, record=effect.id
         )

@@ -14,12 +14,16 @@ def of_verdict(verdict: Verdict, draft: Draft) -> tuple[Mention, ...]:
     """A verdict's mentions. The usual admitted write has none."""
     found = list(_for_whom(draft))
 
+    if verdict.outcome == "admitted" and verdict.kind != "outcome":
+        threads = {record.thread for record, _ in draft.withdrawn.values()}
+        found += [Mention("undoes", thread) for thread in threads if thread]
+
     about = _named(draft)
     written = {record.entity for record in verdict.records}
-    quoted = _quoted(verdict, draft) - about
-    found += [Mention("about", name) for name in sorted(about - written)]
-    found += [Mention("quotes", name) for name in sorted(quoted - written)]
-    return tuple(mention for mention in found if not mention.name.startswith(GATE_PREFIX))
+    for name in sorted((about | _quoted(verdict, draft)) - written):
+        if not name.startswith(GATE_PREFIX):
+            found.append(Mention("about" if name in about else "quotes", name))
+    return tuple(found)
 
 
 def _for_whom(draft: Draft) -> Iterator[Mention]:

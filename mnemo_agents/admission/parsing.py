@@ -55,7 +55,11 @@ class Request:
     # For a call that an earlier run of its thread has just made: the effect that answers it too.
     same_as: str | None = None
     # For a call that a tool makes: the effects that it runs inside, whose scopes it shares.
+    # For one step of an undo: the steps before it, which the outbox runs first.
     inside: frozenset[str] = frozenset()
+    # For an undo. It is enforced even in shadow, and an operator's goes on through a halt.
+    is_undo: bool = False
+    is_operators: bool = False
 
 
 def malformed(problem: object, **where: Any) -> Reason:

@@ -1,6 +1,7 @@
 """Decides which tools a proposal leaves in the outbox, and what goes if one of them fails."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 from mnemo_agents.admission.draft import Draft, ToolRun
@@ -8,16 +9,16 @@ from mnemo_agents.admission.parsing import malformed
 from mnemo_agents.admission.rules import objections
 from mnemo_agents.model.change import Intent
 from mnemo_agents.model.codec import digest
-from mnemo_agents.model.data import Data, FrozenDict, freeze
+from mnemo_agents.model.data import NO_DATA, Data, FrozenDict, freeze
 from mnemo_agents.model.effect import Effect, Report
 from mnemo_agents.model.erased import guarded_data
 from mnemo_agents.model.errors import Malformed
-from mnemo_agents.model.names import EFFECT, machine_of
+from mnemo_agents.model.names import EFFECT, GATE_PREFIX, machine_of
 from mnemo_agents.model.proposal import Step
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.secrets import has_secret
 from mnemo_agents.model.verdict import Reason
-from mnemo_agents.policy.bindings import Binding
+from mnemo_agents.policy.bindings import Binding, Undo, parsed
 from mnemo_agents.policy.templates import CALL
 from mnemo_agents.rules.base import is_pattern
 
@@ -50,35 +51,69 @@ def _names_entity(binding: Binding, step: Step) -> bool:
 
 
 def undo_for(target: Record, draft: Draft) -> tuple[ToolRun | None, list[Reason]]:
-    """What withdrawing the record takes, by its action's class: nothing, a tool, or a person."""
-    undo = draft.constraints.undos.get((target.machine, target.action))
-    what = f"{target.action} of {target.entity}"
+    """What withdrawing the record takes, by its class: nothing, a tool, or a person."""
     if target.id in draft.settles:
         return None, []
-    if undo is None:
-        effect = effect_of(target, draft)
-        why = effect and f"{effect.tool} has run for {what}, and the policy has no way to undo it."
-    elif undo.kind == "irreversible":
-        why = f"{what} is irreversible."
-    elif undo.within is not None and draft.now > target.time + undo.within:
-        why = f"{what} could be undone only until {(target.time + undo.within).isoformat()}."
-    else:
-        why = None
-    if why:
+    effect = effect_of(target, draft)
+    undo = draft.constraints.undo_of(target, effect)
+    if why := _needs_a_person(target, effect, undo, draft):
         reason = Reason("approval_required", "irreversible", why, entity=target.entity)
         return None, [replace(reason, record=target.id)]
     if undo is None or undo.tool is None:
         return None, []
 
-    arguments: list[Data] = []
-    data = guarded_data({**draft.committed(target.entity).entity.data, **target.data})
+    try:
+        arguments = _undo_arguments(target, effect, undo, draft)
+    except Malformed as problem:
+        # Not even in shadow may the log say that something is undone which nothing will undo.
+        draft.unsound = True
+        return None, [malformed(problem, entity=target.entity)]
+    # A withdrawn record's business keys must not be used again until the tool has run.
+    scopes = tuple(map(key_scope, target.once))
+    return ToolRun(undo.tool.tool, arguments, scopes, undoes=target.id), []
 
-    def make_arguments() -> None:
-        arguments.append(freeze(dict(undo.arguments(data) if undo.arguments else data), "undo"))
 
-    if failed := objections("undo", make_arguments, draft):
-        return None, [malformed(failed[0].message, entity=target.entity)]
-    return ToolRun(undo.tool.tool, arguments[0], undoes=target.id), []
+def _needs_a_person(
+    target: Record, effect: Effect | None, undo: Undo | None, draft: Draft
+) -> str | None:
+    """Why the gate cannot take a record back by itself, if it cannot."""
+    what = f"{target.action} of {target.entity}"
+    if undo is None and effect is not None:
+        return f"{effect.tool} has run for {what}, and the policy has no way to undo it."
+    if undo is not None and undo.kind == "irreversible":
+        return f"{what} is irreversible."
+    if undo is not None and undo.within is not None and draft.now > target.time + undo.within:
+        return f"{what} could be undone only until {(target.time + undo.within).isoformat()}."
+    return None
+
+
+def _undo_arguments(target: Record, effect: Effect | None, undo: Undo, draft: Draft) -> Data:
+    """What the undo's tool is given, or else `Malformed`."""
+    result: object = effect and effect.result
+    with suppress(Malformed):  # then it serves as text
+        result = freeze(parsed(result), "result")
+    if undo.function and effect:
+        from_result = draft.committed(f"{EFFECT}:{effect.id}").entity.data.get("for_undo")
+        if from_result is None:
+            # Someone has settled it for the tool, or the policy had no undo then.
+            from_result = undo.function.taken_from(result) if effect.result else NO_DATA
+        return undo.function.arguments(from_result, target.data)
+
+    returned = result if isinstance(result, dict) else {}
+    data = guarded_data({**returned, **draft.committed(target.entity).entity.data, **target.data})
+    made: list[Data] = []
+
+    def make() -> None:
+        made.append(freeze(dict(undo.arguments(data) if undo.arguments else data), "undo"))
+
+    if failed := objections("undo", make, draft):
+        raise Malformed(failed[0].message)
+    return made[0]
+
+
+def key_scope(business_key: str) -> str:
+    """The scope that an undo holds for a business key of the record that it undoes."""
+    return f"{GATE_PREFIX}once:{digest(business_key)}"
 
 
 def effect_of(record: Record, draft: Draft) -> Effect | None:
@@ -97,13 +132,16 @@ def settle(effect: Effect, report: Report, draft: Draft) -> None:
     """Append the record of how an effect ended."""
     draft.settles[effect.id] = effect, report
     details = {"tool": effect.tool, "entity": effect.entity, "error": report.error, "by": report.by}
+    data: dict[str, object] = {name: value for name, value in details.items() if value}
+    if report.for_undo is not None:
+        data["for_undo"] = report.for_undo
     draft.append(
         draft.record_id(),
         "outcome",
         f"{EFFECT}:{effect.id}",
         action=effect.tool,
         state_after=report.ending,
-        data=FrozenDict({name: value for name, value in details.items() if value}),
+        data=FrozenDict(data),
         evidence=(effect.id,),
     )
 
@@ -143,7 +181,15 @@ def intents(draft: Draft, owner: str) -> tuple[Intent, ...]:
         scopes = frozenset(
             {*held[record_id], *(request.proposal.scopes if request.proposal else ())}
         )
-        found.append(Intent(effect, scopes, owner if call else None, draft.constraints.name))
+        found.append(
+            Intent(
+                effect,
+                scopes,
+                owner if call else None,
+                draft.constraints.name,
+                request.is_operators,
+            )
+        )
     return tuple(found)
 
 

@@ -172,6 +172,8 @@ def _transition(step: Step, index: int, cited: tuple[str, ...], draft: Draft) ->
     replanning = draft.request.proposal and draft.request.proposal.replaces
 
     draft.scopes.update(needs.scopes)
+    if draft.constraints.can_undo:
+        draft.scopes.update(map(staging.key_scope, needs.once))
     draft.openings += openings
     record = draft.append(
         record_id,

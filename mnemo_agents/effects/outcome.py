@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from typing import Literal
 
 from mnemo_agents.model.codec import clip
-from mnemo_agents.model.data import printable
+from mnemo_agents.model.data import Data, freeze, printable
 from mnemo_agents.model.effect import Report
+from mnemo_agents.model.errors import Malformed
 from mnemo_agents.model.secrets import Redactor
-from mnemo_agents.policy.bindings import Binding
+from mnemo_agents.policy.bindings import Binding, parsed
 
 MAX_RESULT_CHARACTERS = 20_000
 NEVER_BEGAN = "Its run was cancelled before the tool began."
@@ -85,7 +86,19 @@ def report_of(outcome: ToolOutcome, binding: Binding, redactor: Redactor) -> Rep
         result=safe(told, MAX_RESULT_CHARACTERS),
         output=outcome.keep(redactor) if outcome.keep and ending != "in_doubt" else None,
         error=safe(error, 1000),
+        for_undo=_for_undo(outcome, binding, redactor) if ending == "done" else None,
     )
+
+
+def _for_undo(outcome: ToolOutcome, binding: Binding, redactor: Redactor) -> Data | None:
+    """What the tool's undo takes from this result, whose text alone would not do."""
+    if not (binding.undo and binding.undo.function) or outcome.escapes:
+        return None
+    try:
+        result = freeze(parsed(outcome.value), "result")
+    except Malformed:
+        return None
+    return binding.undo.function.taken_from(redactor.data(result))
 
 
 def _is_own_word(outcome: ToolOutcome) -> bool:
