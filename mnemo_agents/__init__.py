@@ -1,9 +1,10 @@
 """The transaction layer for LangGraph agents. What this module exports is the whole public API."""
 
+from collections.abc import Sequence
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from mnemo_agents.model import display
+from mnemo_agents.model import display, wiring
 
 if TYPE_CHECKING:
     from mnemo_agents.application import Application as Application
@@ -44,6 +45,7 @@ if TYPE_CHECKING:
     from mnemo_agents.policy.policy import Policy as Policy
     from mnemo_agents.policy.rules import Escalate as Escalate
     from mnemo_agents.policy.rules import Reject as Reject
+    from mnemo_agents.recovery.all_or_nothing import all_or_nothing as all_or_nothing
     from mnemo_agents.recovery.brief import Brief as Brief
     from mnemo_agents.store.log import Log as Log
 
@@ -84,6 +86,7 @@ _HOMES = {
     "Verdict": "model.verdict",
     "View": "model.entity",
     "aanswer_open_calls": "hosts.langgraph.history",
+    "all_or_nothing": "recovery.all_or_nothing",
     "answer_open_calls": "hosts.langgraph.history",
     "conversation": "hosts.functions",
     "gated": "hosts.functions",
@@ -99,7 +102,14 @@ def _html(value: display.Displayed) -> str:
     return cell(value)
 
 
+def _outbox_tools(gate: "Gate", tools: Sequence[object]) -> object:
+    from mnemo_agents.hosts.langgraph.outbox import OutboxTools
+
+    return OutboxTools(gate, tools)
+
+
 display.Displayed._render = _html
+wiring.Hosts.outbox_tools = _outbox_tools
 
 if not TYPE_CHECKING:
     __all__ = sorted(_HOMES)

@@ -8,22 +8,24 @@ from functools import partial
 from typing import Any, Literal, Self
 
 from mnemo_agents import forgetting
-from mnemo_agents.admission import inbox, parsing, unwinding
+from mnemo_agents.admission import halts, inbox, parsing, unwinding
 from mnemo_agents.admission.loading import Unloaded
 from mnemo_agents.admission.parsing import Request
 from mnemo_agents.commit import Clock, Committer, Transaction, acting_for
-from mnemo_agents.concurrency import ASYNC
+from mnemo_agents.concurrency import ASYNC, in_own_thread
+from mnemo_agents.effects import undoing
 from mnemo_agents.model.approval import Approval, Word
 from mnemo_agents.model.data import Data
-from mnemo_agents.model.effect import Report
+from mnemo_agents.model.effect import Report, UndoResult
 from mnemo_agents.model.entity import View
-from mnemo_agents.model.errors import Malformed, PolicyError
+from mnemo_agents.model.errors import Malformed, MnemoError, PolicyError
 from mnemo_agents.model.forgetting import Erasure, Pruning
 from mnemo_agents.model.names import DEFAULT_TENANT, name_or_none
 from mnemo_agents.model.proposal import Proposal
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.text import logger
 from mnemo_agents.model.verdict import Verdict
+from mnemo_agents.model.wiring import Hosts
 from mnemo_agents.policy.constraints import Constraints
 from mnemo_agents.policy.policy import Policy, constraints_of, default_policy
 from mnemo_agents.rules.validation import listed
@@ -420,6 +422,73 @@ class Gate:
 
     # Going back
 
+    def undo(
+        self,
+        thread: str,
+        *,
+        tenant: str = DEFAULT_TENANT,
+        by: str,
+        after: int = 0,
+        dry_run: bool = False,
+        tools: Sequence[object] = (),
+    ) -> UndoResult:
+        """Take back a thread's writes, newest first. Each undo runs at most once.
+
+        If this process dies meanwhile, a worker finishes the rest. The model is told at its next
+        turn.
+
+        Args:
+            thread: The conversation whose writes to undo.
+            tenant: Its tenant.
+            by: Who undoes, for the log.
+            after: A position in the log. Only the writes after it are undone.
+            dry_run: Whether only to say what would be undone.
+            tools: The tools that `compensable` names, if no agent of this gate has them.
+
+        Returns:
+            The writes that were `undone`, and those that are `left`, each with its reason.
+
+        Raises:
+            Malformed: If a name is not valid, or `after` is no position.
+        """
+        order = undoing.Order(tenant=tenant, thread=thread, by=by, after_record=after)
+        if acting_for.get() is not None:
+            raise MnemoError("A contract's repair cannot undo a thread. Use brief.unwind.")
+        if not self._committer.store.glance(tenant, lambda reader: reader.has_thread(thread)):
+            logger.warning("Nothing is undone: the tenant %r has no such thread.", tenant)
+        if dry_run:
+            return undoing.rehearse(self._committer, order)
+        return undoing.undo(self._committer, Hosts.outbox_tools(self, tools), order)
+
+    async def aundo(
+        self,
+        thread: str,
+        *,
+        tenant: str = DEFAULT_TENANT,
+        by: str,
+        after: int = 0,
+        dry_run: bool = False,
+        tools: Sequence[object] = (),
+    ) -> UndoResult:
+        """Do as `undo` does, without blocking the event loop. An async undo runs on that loop.
+
+        Args:
+            thread: The conversation whose writes to undo.
+            tenant: Its tenant.
+            by: Who undoes, for the log.
+            after: A position in the log. Only the writes after it are undone.
+            dry_run: Whether only to say what would be undone.
+            tools: The tools that `compensable` names, if no agent of this gate has them.
+
+        Returns:
+            The writes that were `undone`, and those that are `left`.
+
+        Raises:
+            Malformed: If a name is not valid, or `after` is no position.
+        """
+        undo = partial(self.undo, thread, tenant=tenant, by=by, after=after)
+        return await in_own_thread(partial(undo, dry_run=dry_run, tools=tools))
+
     def mark(self, name: str, *, tenant: str = DEFAULT_TENANT) -> Verdict:
         """Make the present state a restore point.
 
@@ -477,6 +546,48 @@ class Gate:
             return unwinding.as_proposal(steps, tenant)
 
         return self._undo(tenant, propose)
+
+    # Halting
+
+    def halt(
+        self, *tools: str, tenant: str | None = None, by: str, message: str | None = None
+    ) -> Verdict:
+        """Stop writes now, in every process that shares the store.
+
+        From its commit on they are rejected as `halted`, in shadow too, and the outbox holds its
+        effects. Reads, writes that have begun and an operator's undo go on.
+
+        Args:
+            *tools: The names or patterns of the tools to stop. By default, every write is stopped.
+            tenant: The only tenant to stop. By default, every tenant.
+            by: Who halts, for the log.
+            message: What the model is told, besides that it must stop and tell the user.
+
+        Returns:
+            The verdict that records it.
+
+        Raises:
+            Malformed: If a name or the message is not valid.
+        """
+        verdict = switch(self._committer, halts.request_for("halt", tools, tenant, by, message))
+        assert verdict is not None
+        return verdict
+
+    def lift_halt(self, *tools: str, tenant: str | None = None, by: str) -> Verdict | None:
+        """Let writes go on. With no tools and no tenant, it lifts every halt.
+
+        Args:
+            *tools: Lift only the halts that were given just these tools.
+            tenant: Lift only the halts that were given this tenant.
+            by: Who lifts, for the log.
+
+        Returns:
+            The verdict that records it, or None if no halt was in force.
+
+        Raises:
+            Malformed: If halts are in force, and none of them is the one that is named.
+        """
+        return switch(self._committer, halts.request_for("lift", tools, tenant, by))
 
     # Forgetting
 
@@ -600,7 +711,10 @@ class Gate:
     def _undo(self, tenant: str, propose: Callable[[Reader], Proposed | None]) -> Verdict | None:
         def work(transaction: Transaction) -> Verdict | None:
             proposal = propose(transaction.reader(_tenant(tenant)))
-            return transaction.admit(self._request(proposal, False)) if proposal else None
+            if proposal is None:
+                return None
+            request = self._request(proposal, False)
+            return transaction.admit(replace(request, is_operators=request.mandate is None))
 
         return self._committer.write(work)
 
@@ -610,6 +724,13 @@ def committer_of(gate: Gate) -> Committer:
     if not isinstance(gate, Gate):
         raise PolicyError(f"The first argument must be a Gate, not a {type(gate).__name__}.")
     return gate._committer
+
+
+def switch(committer: Committer, request: Request) -> Verdict | None:
+    """Commit a halt, or its lifting."""
+    if acting_for.get() is not None:
+        raise MnemoError("A contract's repair cannot halt or lift. Only an operator can.")
+    return committer.write(lambda transaction: transaction.switch(request))
 
 
 def _answer(verdict_id: str, word: Word, by: str | None, message: str | None = None) -> _Work:

@@ -121,7 +121,8 @@ def _admit(
         return claimed(effect)
     if effect.status == "running" and progress.may_wait:
         raise Busy([effect], is_own=True)
-    if effect.status == "paused" or (effect.status == "in_doubt" and binding.idempotent):
+    may_repeat = effect.status == "in_doubt" and binding.idempotent
+    if effect.status == "paused" or (may_repeat and not transaction.is_held(effect)):
         return claimed(transaction.claim(effect, owner))
     return JudgedCall(request, verdict, effect=effect, kept=reader.effect_output(effect.id))
 

@@ -339,6 +339,14 @@ class Calls:
             committer.typed_secrets = committer.typed_secrets | {name: signature.secret_fields}
         return signature
 
+    def offer(self, name: str, code: object) -> None:
+        """Hand the gate a tool or a function, in case the policy names it as an action's undo."""
+        self._committer.runnable[name] = code
+
+    def offered(self, name: str) -> object:
+        """The tool or the function of this name that some host has handed the gate, if any."""
+        return self._committer.runnable.get(name)
+
     def expect_tools(self) -> None:
         """Say that this host is yet to show its tools, so no name in the policy is wrong yet."""
         self._committer.hosts_awaiting_tools.add(self)

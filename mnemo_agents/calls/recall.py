@@ -1,6 +1,7 @@
 """What the log remembers of a conversation, whose messages may be summarized, trimmed or forked."""
 
 from collections.abc import Collection
+from dataclasses import dataclass
 from itertools import groupby, takewhile
 
 from mnemo_agents.calls import replies
@@ -8,16 +9,36 @@ from mnemo_agents.calls.host import CallPosition, Reply
 from mnemo_agents.commit import Committer, Transaction
 from mnemo_agents.model.call import Speakers, Turn, written_digest
 from mnemo_agents.model.codec import clip, show
-from mnemo_agents.model.effect import Effect, Report
+from mnemo_agents.model.effect import Effect, Report, Status
 from mnemo_agents.model.names import GATE_TENANT
 from mnemo_agents.model.verdict import Verdict, effect_id_of, reasons_for_model
 from mnemo_agents.store.reader import Reader
 from mnemo_agents.store.threads import LoggedCall, Question
 
-__all__ = ["LoggedCall", "Question", "Recall", "news_of_lost"]
+__all__ = ["LoggedCall", "Question", "Recall", "UndoneWrite", "news_of_lost"]
 
 _MAX_LOST_WRITES = 20
 _NEVER_RESUMED = "It paused to ask something, and was never resumed."
+
+
+@dataclass(frozen=True, slots=True)
+class UndoneWrite:
+    """A withdrawn write, the status of its undo, and the id of the message that made the call."""
+
+    write: Effect
+    status: Status
+    turn: str | None
+
+    def news(self) -> str:
+        """What the model is told. The result is left out, since nothing has redacted it."""
+        call = f"{self.write.tool} {show(self.write.arguments, 500)}"
+        if self.status == "done":
+            return f"{call} has been undone. What it returned no longer holds."
+        if self.status in ("staged", "running"):
+            return f"{call} is about to be undone. Do not rely on it."
+        return (
+            f"{call} was to be undone, and that may have failed. Tell the user it must be checked."
+        )
 
 
 class Recall:
@@ -207,6 +228,23 @@ class Recall:
                 ending = f"{replies.standing(effect)} {clip(effect.result or '', 2000)}".strip()
                 news[effect.id] = f"The doubt about {call} is settled. {ending}"
         return news
+
+    def undone_writes(self, tenant: str, thread: str) -> list[UndoneWrite]:
+        """The thread's writes that someone has withdrawn, and how each one's undo stands."""
+
+        def find(reader: Reader) -> list[UndoneWrite]:
+            found = []
+            for withdrawal in reader.withdrawals_of(thread):
+                for target in filter(None, map(reader.record, withdrawal.withdraws)):
+                    write = reader.effect(target.reinstates or target.id)
+                    if write and write.thread == thread and target.entity == withdrawal.entity:
+                        its_undo = reader.effect(withdrawal.id)
+                        call = reader.logged_call(write.id.partition(".")[0])
+                        status = its_undo.status if its_undo else "done"
+                        found.append(UndoneWrite(write, status, call.origin.turn if call else None))
+            return found
+
+        return self._store.glance(tenant, find)
 
 
 def news_of_lost(effects: Collection[Effect]) -> str:

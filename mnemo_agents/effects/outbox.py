@@ -1,11 +1,12 @@
 """Works the outbox: runs the effects that are staged, and looks into those that are in doubt."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Protocol
 
+from mnemo_agents.admission.halts import stopping
 from mnemo_agents.admission.parsing import Request
 from mnemo_agents.commit import Committer, Transaction
 from mnemo_agents.concurrency import BLOCKING, Scheduler, Work, awaited, run_blocking
@@ -14,10 +15,14 @@ from mnemo_agents.effects.runner import Claim, EffectRun, Overdue
 from mnemo_agents.model.call import Call, Turn
 from mnemo_agents.model.contract import Mandate
 from mnemo_agents.model.effect import OUTBOX, Effect, Report
+from mnemo_agents.model.names import CALLS, machine_of
 from mnemo_agents.model.secrets import Redactor
 from mnemo_agents.model.text import logger
-from mnemo_agents.policy.bindings import Binding, Reconciled, Reconciler
+from mnemo_agents.policy.bindings import Binding, Reconciled, Reconciler, Undo
+from mnemo_agents.policy.constraints import Constraints
+from mnemo_agents.store.agenda import PendingUndo
 from mnemo_agents.store.leases import new_owner
+from mnemo_agents.store.store import Store
 
 # How often a doubt is looked into before its effect is dead.
 MAX_CHECKS = 10
@@ -49,22 +54,35 @@ class Outbox:
         self._lacking: set[str] = set()
 
     def drain(
-        self, tenant: str | None, stop: Callable[[], bool] = lambda: False
+        self,
+        tenant: str | None,
+        stop: Callable[[], bool] = lambda: False,
+        only: Collection[str] | None = None,
     ) -> Iterator[Effect]:
-        """Act on all that is due, and yield each effect that was acted on, as it then stands."""
-        has_settled = True
-        while has_settled:
-            has_settled = False
-            for effect, checks in self._store.due_effects(
-                self._committer.constraints().name, tenant
-            ):
+        """Act on all that is due, and yield each effect that was acted on, as it then stands.
+
+        `only` has the ids of the effects to keep to.
+        """
+        has_moved_on = True
+        while has_moved_on:
+            has_moved_on = False
+            for effect, checks in self._due(tenant):
                 if stop():
                     return
-                if self._act(effect, checks):
+                if (only is None or effect.id in only) and self._act(effect, checks):
                     now = self._store.effect(effect.id) or effect
-                    # Only a settled effect lets the next one go, so only that warrants a new pass.
-                    has_settled = has_settled or now.settled
+                    # Only an effect that lets a later one go warrants a new pass.
+                    has_had_its_turn = bool(effect.undoes) and effect.status == "staged"
+                    has_moved_on = has_moved_on or now.settled or has_had_its_turn
                     yield now
+
+    def _due(self, tenant: str | None) -> list[tuple[Effect, int]]:
+        """The effects to act on now, without the undos that must wait for another."""
+        due = self._store.due_effects(self._committer.constraints().name, tenant)
+        if not any(effect.undoes for effect, _ in due):
+            return due
+        waiting = waiting_undos(self._store.unsettled_undos(), {effect.id for effect, _ in due})
+        return [(effect, checks) for effect, checks in due if effect.id not in waiting]
 
     def _act(self, effect: Effect, checks: int) -> bool:
         """Run a staged effect, or look into a doubt. False if there was nothing to do."""
@@ -76,7 +94,7 @@ class Outbox:
             self._warn_of_lack(effect)
             return False
 
-        can_repeat = bool(binding and binding.idempotent and tool)
+        can_repeat = bool(binding and binding.idempotent and tool) and not self._is_halted(effect)
         reconcile = binding.reconcile if binding else None
         can_check = can_repeat or reconcile is not None
         if not self._committer.write(partial(_take_up, effect, checks, can_check)):
@@ -92,6 +110,9 @@ class Outbox:
             self._run(effect, checks + 1, binding, tool, retries)
         return True
 
+    def _is_halted(self, effect: Effect) -> bool:
+        return stopping(self._store.halts(), effect.tenant, [effect.tool]) is not None
+
     def _warn_of_lack(self, effect: Effect) -> None:
         if effect.tool not in self._lacking:
             self._lacking.add(effect.tool)
@@ -106,8 +127,7 @@ class Outbox:
         constraints = self._committer.constraints()
         if effect.undoes is None:
             return constraints.binding(effect.tool), 0
-        undone = self._store.record(effect.undoes)
-        undo = constraints.undos.get((undone.machine, undone.action)) if undone else None
+        undo = _undo_behind(effect, self._store, constraints)
         if undo and undo.tool and undo.tool.tool == effect.tool:
             return undo.tool, undo.retries
         return None, 0
@@ -160,6 +180,39 @@ class Outbox:
         self._committer.write(work)
 
 
+def _undo_behind(effect: Effect, store: Store, constraints: Constraints) -> Undo | None:
+    """What the policy says of taking back the record that an effect undoes."""
+    undone = store.record(effect.undoes) if effect.undoes else None
+    if undone is None:
+        return None
+    write = store.effect(undone.reinstates or undone.id)
+    return constraints.undo_of(undone, write)
+
+
+def waiting_undos(pending: Sequence[PendingUndo], due: Collection[str]) -> dict[str, Effect]:
+    """The staged undos that may not run yet, each with the one that it waits for.
+
+    A thread's undos run one at a time, in the order of their staging. One that is in doubt or has
+    failed holds up only those whose entities it holds, which are the ones that it rests on.
+    """
+    waiting: dict[str, Effect] = {}
+    holders: dict[tuple[str, str], Effect] = {}
+    next_in_thread: dict[tuple[str, str | None], Effect] = {}
+    for effect, thread, scopes in pending:
+        before = holders.get((effect.tenant, effect.entity))
+        if before is None and thread is not None:
+            before = next_in_thread.get((effect.tenant, thread))
+
+        if effect.status == "staged" and before is not None:
+            waiting[effect.id] = before
+        elif effect.status == "running" or (effect.status == "staged" and effect.id in due):
+            next_in_thread[effect.tenant, thread] = effect
+        for scope in scopes:
+            if machine_of(scope) != CALLS:
+                holders.setdefault((effect.tenant, scope), effect)
+    return waiting
+
+
 def _request_for(effect: Effect, binding: Binding, redactor: Redactor) -> Request:
     """The effect as a call, so that its result is read as a call's is."""
     call = Call(
@@ -186,7 +239,9 @@ def _take(effect: Effect, checks: int, owner: str, transaction: Transaction) -> 
     if claimed and claimed[1] == owner:
         # It was claimed by a commit whose answer was lost.
         return claimed[0]
-    return transaction.claim(effect, owner) if transaction.is_still_due(effect, checks) else None
+    if transaction.is_held(effect) or not transaction.is_still_due(effect, checks):
+        return None
+    return transaction.claim(effect, owner)
 
 
 def _take_up(effect: Effect, checks: int, can_check: bool, transaction: Transaction) -> bool:

@@ -160,6 +160,7 @@ class _GatedFunction:
         self._constraints = calls.constraints()
         self._signature = self._fit()
         self._was_called = False
+        calls.offer(self.name, function)
 
     def _fit(self) -> Signature:
         parameters = self.parameters

@@ -27,6 +27,8 @@ from mnemo_agents.store.store import Lease
 
 _HISTORY = 10
 
+_SECONDS_WHILE_HALTED = 5.0
+
 
 class Stages:
     """The stages of a repair, which any host can string together. They only propose."""
@@ -37,14 +39,24 @@ class Stages:
         self._store = self._committer.store
 
     def next_due(self, tenant: str | None) -> tuple[str, str] | None:
-        """The tenant and the name of the most urgent contract that needs a look."""
-        policy = self._committer.constraints().name
-        return self._store.next_due_contract(policy, self._committer.now(), tenant)
+        """The tenant and the name of the most urgent contract that needs a look.
+
+        While all of a tenant's writes are halted, a remedy could only use up its contract's rounds.
+        """
+        halted = [halt.tenant for halt in self._store.halts() if halt.stops_every_tool]
+        if None in halted:
+            return None
+        policy, now = self._committer.constraints().name, self._committer.now()
+        return self._store.next_due_contract(policy, now, tenant, list(filter(None, halted)))
 
     def seconds_until_due(self, tenant: str | None) -> float | None:
         """How long until some contract needs a look, if time alone can bring that about."""
         wake_at = self._store.next_wake(self._committer.constraints().name, tenant)
-        return None if wake_at is None else max(0.0, wake_at - self._committer.now().timestamp())
+        if wake_at is None:
+            return None
+        # What a halt keeps waiting stays due, and must not be looked for without a pause.
+        least = _SECONDS_WHILE_HALTED if self._store.halts() else 0.0
+        return max(least, wake_at - self._committer.now().timestamp())
 
     def watch(self, tenant: str, name: str) -> Move | Contract:
         """Look at a contract, and give the move that it is due, or else the contract."""

@@ -6,16 +6,22 @@ from typing import Any
 from langchain_core.messages import ToolCall
 from langchain_core.runnables import RunnableConfig
 from langchain_core.runnables.config import var_child_runnable_config
+from langchain_core.tools import BaseTool
 from langgraph.prebuilt import ToolNode
 
 from mnemo_agents.calls import (
     Calls,
+    FunctionRunner,
     Gate,
+    Parameters,
+    Runner,
     Scheduler,
     ToolOutcome,
 )
+from mnemo_agents.concurrency import awaited
 from mnemo_agents.effects.outbox import StagedTool
 from mnemo_agents.hosts.langgraph import private
+from mnemo_agents.hosts.langgraph.functions import InLangGraph
 from mnemo_agents.hosts.langgraph.tool_gate import ungated
 from mnemo_agents.hosts.langgraph.tools import BoundTool, ToolRunner
 from mnemo_agents.model.effect import Effect
@@ -23,7 +29,11 @@ from mnemo_agents.policy.bindings import Binding
 
 
 class OutboxTools:
-    """LangChain's tools for the outbox, where there is no message and no graph state."""
+    """A worker's tools. In the outbox there is no message and no graph state.
+
+    Besides those that it is given, it has the undos of the policy, and for an undo, any tool or
+    function that a host has shown the gate.
+    """
 
     def __init__(self, gate: Gate, tools: Sequence[Any]) -> None:
         private.check()
@@ -32,24 +42,24 @@ class OutboxTools:
         self._bound: dict[tuple[str, str | None], BoundTool] = {}
         # From now on the gate knows their secrets, and stages no step that has one.
         for name, tool in self._tools.items():
+            self._calls.offer(name, tool)
             if binding := self._calls.constraints().binding(name):
                 self._bound[name, binding.action] = BoundTool(tool, self._calls, binding)
 
     def prepare(self, effect: Effect, binding: Binding) -> StagedTool | None:
-        if (tool := self._tools.get(effect.tool)) is None:
+        found: Any = binding.code or self._tools.get(effect.tool)
+        if found is None and effect.undoes:
+            found = self._calls.offered(effect.tool)
+        if found is None:
             return None
-        key = effect.tool, binding.action
-        bound = self._bound.get(key)
-        if bound is None or bound.signature.binding is not binding:
-            bound = self._bound[key] = BoundTool(tool, self._calls, binding)
-        # Only its own conversation has such a call's secrets and state.
-        if effect.thread and (bound.needs_state or bound.signature.secret_fields):
+
+        if isinstance(found, BaseTool):
+            runner = self._tool_runner(ungated(found, self._calls.gate), effect, binding)
+        else:
+            runner = self._function_runner(found, binding)
+        if runner is None:
             return None
-        config = RunnableConfig(configurable={"tenant": effect.tenant})
-        call = ToolCall(name=effect.tool, args={}, id=effect.id)
-        staged = self._calls.staged(
-            ToolRunner(bound, call, config, is_async=not bound.is_sync), effect
-        )
+        staged = self._calls.staged(runner, effect)
 
         async def run(scheduler: Scheduler) -> ToolOutcome:
             # The tool belongs to no task of the graph that happens to work the outbox.
@@ -60,3 +70,29 @@ class OutboxTools:
                 var_child_runnable_config.reset(token)
 
         return StagedTool(run, staged.redactor)
+
+    def _tool_runner(self, tool: BaseTool, effect: Effect, binding: Binding) -> Runner | None:
+        key = effect.tool, binding.action
+        bound = self._bound.get(key)
+        if bound is None or bound.signature.binding is not binding:
+            bound = self._bound[key] = BoundTool(tool, self._calls, binding)
+        # Only its own conversation has such a call's secrets and state.
+        if effect.thread and (bound.needs_state or bound.signature.secret_fields):
+            return None
+
+        config = RunnableConfig(configurable={"tenant": effect.tenant})
+        call = ToolCall(name=effect.tool, args={}, id=effect.id)
+        return ToolRunner(bound, call, config, is_async=not bound.is_sync)
+
+    def _function_runner(self, function: Any, binding: Binding) -> Runner:
+        parameters = Parameters(function, ())
+        signature = self._calls.signature(
+            binding.tool, parameters.schema, parameters.injected, parameters.aliases, binding
+        )
+
+        # A function that only returns a coroutine, as a lambda may, is awaited too.
+        def finished(*args: object, **kwargs: object) -> object:
+            return awaited(function(*args, **kwargs))
+
+        surroundings = InLangGraph(self._calls)
+        return FunctionRunner(finished, parameters, signature, surroundings, is_async=False)

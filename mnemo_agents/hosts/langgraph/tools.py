@@ -52,6 +52,7 @@ class BoundTool:
 
     def __init__(self, tool: BaseTool, calls: Calls, binding: Binding | None = None) -> None:
         self.tool = tool
+        calls.offer(tool.name, tool)
         self.constraints = calls.constraints()
         _, schema, _ = described(tool)
         # LangChain validates nothing for a tool that has only a JSON Schema.
