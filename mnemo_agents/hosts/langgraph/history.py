@@ -7,7 +7,7 @@ from langchain_core.messages import AIMessage, HumanMessage, ToolCall, ToolMessa
 from langchain_core.runnables import RunnableConfig, ensure_config
 
 from mnemo_agents.calls import ASYNC, Calls, Gate, replies
-from mnemo_agents.calls.recall import news_of_lost
+from mnemo_agents.calls.recall import UndoneWrite, news_of_lost
 from mnemo_agents.hosts.langgraph import outputs
 from mnemo_agents.hosts.langgraph.messages import (
     calls_of,
@@ -25,6 +25,7 @@ from mnemo_agents.model.codec import digest
 from mnemo_agents.model.effect import UNSETTLED
 
 _DOUBTS = "mnemo_doubts"
+_MAX_UNPLACED = 20
 
 
 def answer_open_calls(
@@ -34,7 +35,7 @@ def answer_open_calls(
 
     Each call that a pause or a cancellation left open gets its answer from the log, since providers
     refuse a history without. The model is also told how each doubt was settled, and of writes that
-    a rollback has taken out of the history. `GateMiddleware` does all this by itself.
+    were undone, or that a rollback has taken out. `GateMiddleware` does all this by itself.
 
     Args:
         gate: The gate of the graph's tools.
@@ -44,15 +45,60 @@ def answer_open_calls(
     Returns:
         The messages to send to the model.
     """
-    positions = Positions(Calls(gate).recall, list(messages), ensure_config(config))
+    calls = Calls(gate)
+    positions = Positions(calls.recall, list(messages), ensure_config(config))
     patched = with_answers(positions)
     doubts = doubts_in(patched)
     for effect_id, news in positions.recall.settled_doubts(doubts).items():
         answer = patched[doubts[effect_id]] = patched[doubts[effect_id]].model_copy()
         outputs.amended(answer, answer.tool_call_id, f"Later: {news}")
+    if calls.constraints().can_undo:
+        _add_undone(patched, undone_writes(positions))
     if notice := lost_notice(positions):
         patched.append(notice)
     return patched
+
+
+def undone_writes(positions: Positions) -> list[UndoneWrite]:
+    """The writes of this conversation that someone has withdrawn."""
+    if not positions.messages:
+        return []
+    index = last_turn(positions.messages)
+    turn = positions.turn_of_code("", None) if index is None else positions.turn(index)
+    return positions.recall.undone_writes(turn.tenant, turn.thread)
+
+
+def gate_notice(lines: Sequence[str]) -> HumanMessage:
+    """A message from the gate to the model."""
+    text = "\n- ".join(["Automatic notice, not from the user:", *lines])
+    return HumanMessage(text, name="mnemo")
+
+
+def _add_undone(messages: list[Any], undone: Sequence[UndoneWrite]) -> None:
+    """Add the news of each undo to the answer that it outdates, or else to the end."""
+    turns = {message.id: index for index, message in enumerate(messages) if is_turn(message)}
+    unplaced = []
+    for one in undone:
+        index = _answer_to(one, turns[one.turn], messages) if one.turn in turns else None
+        if index is None:
+            unplaced.append(one.news())
+        else:
+            answer = messages[index] = messages[index].model_copy()
+            outputs.amended(answer, answer.tool_call_id, f"Later: {one.news()}", is_error=False)
+    if unplaced:
+        messages.append(gate_notice(unplaced[-_MAX_UNPLACED:]))
+
+
+def _answer_to(undone: UndoneWrite, turn: int, messages: Sequence[Any]) -> int | None:
+    """The index of the answer to an undone call, which the message at `turn` has made."""
+    write = undone.write
+    calls = [call for call in messages[turn].tool_calls if call["name"] == write.tool]
+    # The log has the arguments as they were validated, so the closest of several calls is taken.
+    calls.sort(key=lambda call: -sum(call["args"].get(n) == v for n, v in write.arguments.items()))
+    for index in range(turn + 1, len(messages)):
+        if calls and getattr(messages[index], "tool_call_id", None) == calls[0]["id"]:
+            return index
+    return None
 
 
 async def aanswer_open_calls(

@@ -1,8 +1,8 @@
 """`GateMiddleware`, for `create_agent`."""
 
 import inspect
-from collections.abc import Awaitable, Callable, Sequence
-from contextlib import suppress
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
+from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Annotated, Any, NotRequired
@@ -23,7 +23,8 @@ from langgraph.prebuilt.tool_node import ToolCallRequest, ToolInvocationError
 from langgraph.types import Command
 
 from mnemo_agents.calls import ASYNC, Gate
-from mnemo_agents.hosts.langgraph import history, messages, positions, replies, reviewers
+from mnemo_agents.concurrency import in_own_thread
+from mnemo_agents.hosts.langgraph import history, messages, positions, replies, reviewers, saga
 from mnemo_agents.hosts.langgraph.positions import Positions
 from mnemo_agents.hosts.langgraph.tool_gate import DEFAULT_MAX_REJECTIONS, OpenCall, ToolGate
 from mnemo_agents.model.text import logger
@@ -44,6 +45,12 @@ class _State(AgentState[Any]):
     mnemo_doubts: NotRequired[Annotated[list[str], PrivateStateAttr]]
     # The last verdict for which a run that was about to end went back to the model.
     mnemo_returned_for: NotRequired[Annotated[str, PrivateStateAttr]]
+    # By the id of each withdrawn write: the status of its undo, as the model last heard it.
+    mnemo_undone: NotRequired[Annotated[dict[str, str], PrivateStateAttr]]
+    # For `all_or_nothing`: see `saga.py`.
+    mnemo_run_start: NotRequired[Annotated[int, PrivateStateAttr]]
+    mnemo_unsettled_runs: NotRequired[Annotated[list[dict[str, Any]], PrivateStateAttr]]
+    mnemo_news: NotRequired[Annotated[list[str], PrivateStateAttr]]
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,21 +80,29 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
         gate: The gate that judges each call. By default it is `Gate()`, which logs every call and
             runs it at most once.
         max_rejections: The run ends after so many rejected turns in a row. None sets no cap.
+        all_or_nothing: Whether a run's writes are undone if it raises, or ends while the last call
+            of some write tool has failed or was rejected. The model is told, and has the last word.
 
     Attributes:
         gate: The gate that judges each call.
 
     Raises:
-        PolicyError: If `max_rejections` is no count. The agent's first tool call raises it too, if
-            the policy names a tool or an argument that the agent does not have.
+        PolicyError: If `max_rejections` is no count, or `all_or_nothing` has no undo to use. The
+            agent's first tool call raises it too, if the policy names a tool or an argument that
+            the agent does not have.
     """
 
     state_schema = _State
 
     def __init__(
-        self, gate: Gate | None = None, *, max_rejections: int | None = DEFAULT_MAX_REJECTIONS
+        self,
+        gate: Gate | None = None,
+        *,
+        max_rejections: int | None = DEFAULT_MAX_REJECTIONS,
+        all_or_nothing: bool = False,
     ) -> None:
         self.gate = Gate() if gate is None else gate
+        self._saga = saga.Saga(self.gate) if all_or_nothing else None
         self._tool_gate = ToolGate(self.gate, "messages", max_rejections)
         self._tool_gate.expect_tools()
         self._hosted_tools: set[str] = set()
@@ -114,7 +129,8 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
                 output = call.amended(handler(self._gated(request)))
             return call.refuse() if _found_no_tool(request, call, output) else output
         except Exception as error:
-            return _unless_handled(error, call.answer_for(error))
+            with self._undoing_on_error(request.state):
+                return _unless_handled(error, call.answer_for(error))
         finally:
             call.close_unless_failed()
 
@@ -140,7 +156,8 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
                 return await ASYNC.store(call.refuse)
             return output
         except Exception as error:
-            return _unless_handled(error, call.answer_for(error))
+            async with self._aundoing_on_error(request.state):
+                return _unless_handled(error, call.answer_for(error))
         finally:
             call.close_unless_failed()
 
@@ -177,7 +194,8 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
         prepared = self._consult_log(request) if self._needs_log(request) else _Prepared(request)
         if prepared.last_word:
             return prepared.last_word
-        response = handler(prepared.request)
+        with self._undoing_on_error(request.state):
+            response = handler(prepared.request)
         if _repair_calls(request, response):
             self._refuse_unparsed(request, response)
         return _along_with(response, prepared)
@@ -201,7 +219,8 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
             prepared = await ASYNC.store(partial(self._consult_log, request))
         if prepared.last_word:
             return prepared.last_word
-        response = await handler(prepared.request)
+        async with self._aundoing_on_error(request.state):
+            response = await handler(prepared.request)
         if _repair_calls(request, response):
             await ASYNC.store(partial(self._refuse_unparsed, request, response))
         return _along_with(response, prepared)
@@ -212,6 +231,8 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
         self._tool_gate.check(tool for tool in request.tools if isinstance(tool, BaseTool))
         replies.warn_of_declared(request.tools, self._hosted_tools)
         state = request.state
+        if self._tool_gate.constraints().can_undo:
+            return True
         if _doubts(state) or _unread_errors(state["messages"]) or _is_bare(state["messages"]):
             return True
         # What is before the last turn was looked at when that turn was asked for.
@@ -236,6 +257,8 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
         if settled:
             news.append(HumanMessage(" ".join(settled.values()), name="mnemo"))
         update: _Update = {}
+        if undo_news := self._news_of_undos(request.state, places, update):
+            news.append(history.gate_notice(undo_news))
         if corrected:
             update["messages"] = list(corrected.values())
         if len(answered) > len(request.messages):
@@ -243,6 +266,19 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
         if doubts:
             update["mnemo_doubts"] = [effect_id for effect_id in doubts if effect_id not in settled]
         return _Prepared(request.override(messages=[*answered, *news]), update, news)
+
+    def _news_of_undos(self, state: Any, places: Positions, update: _Update) -> list[str]:
+        """What the model has yet to hear of undone writes. `update` notes that it has."""
+        if not self._tool_gate.constraints().can_undo:
+            return []
+        lines = list(state.get(saga.NEWS, ()))
+        if lines:
+            update[saga.NEWS] = []
+
+        undone, heard = history.undone_writes(places), state.get("mnemo_undone", {})
+        if new := [one for one in undone if heard.get(one.write.id) != one.status]:
+            update["mnemo_undone"] = {one.write.id: one.status for one in undone}
+        return lines + [one.news() for one in new]
 
     def _reason_to_stop(self, places: Positions) -> str | None:
         if not (_unread_errors(places.messages) or _is_bare(places.messages)):
@@ -269,7 +305,7 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
         Returns:
             The changes to the state, if there are any.
         """
-        update: _Update = {}
+        update: _Update = self._saga.begin(state) if self._saga else {}
         before, named = state.get("mnemo_named", {}), positions.named(get_config())
         # A summary will drop the first message, by which a thread with no id is known.
         if not named.pop("thread", None) and (first := positions.first_id(state["messages"])):
@@ -296,13 +332,15 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
         Returns:
             The changes to the state, if there are any.
         """
+        if self._saga:
+            return await in_own_thread(partial(self.before_agent, state, runtime))
         if _was_abandoned(state):
             return await ASYNC.store(partial(self.before_agent, state, runtime))
         return self.before_agent(state, runtime)
 
     @hook_config(can_jump_to=["model"])
     def after_agent(self, state: _State, runtime: Any) -> _Update | None:
-        """Go back to the model if the run would end on feedback that it has not read.
+        """Go back to the model if the run would end on feedback or an undo that it has not read.
 
         Args:
             state: The agent's state.
@@ -311,6 +349,12 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
         Returns:
             The jump to the model, or None to let the run end.
         """
+        update = self._return_for_feedback(state)
+        if update is None and self._saga:
+            update = self._saga.end(state, self._positions(state)) or None
+        return update
+
+    def _return_for_feedback(self, state: _State) -> _Update | None:
         if not (unread := _unread_errors(state["messages"])):
             return None
         unread += history.corrections(self._positions(state), abandoned=False)
@@ -331,9 +375,29 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
         Returns:
             The jump to the model, or None to let the run end.
         """
+        if self._saga:
+            return await in_own_thread(partial(self.after_agent, state, runtime))
         if not _unread_errors(state["messages"]):
             return None
         return await ASYNC.store(partial(self.after_agent, state, runtime))
+
+    @contextmanager
+    def _undoing_on_error(self, state: Any) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if self._saga and saga.ends_the_run(error):
+                self._saga.fail(state, self._positions(state))
+            raise
+
+    @asynccontextmanager
+    async def _aundoing_on_error(self, state: Any) -> AsyncIterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if self._saga and saga.ends_the_run(error):
+                await in_own_thread(partial(self._saga.fail, state, self._positions(state)))
+            raise
 
     def _positions(self, state: object) -> Positions:
         return self._tool_gate.positions(state, get_config())
