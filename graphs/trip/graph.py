@@ -13,6 +13,7 @@ from mnemo_agents import Gate, GateNode, Run, answer_open_calls, recovery_branch
 
 from .agency import Agency
 from .policy import release_the_hotel, trip_policy
+from .saga import saga_story
 from .scripted import scripted_agent
 
 CONTINUATIONS = {"trip_repair": release_the_hotel}
@@ -66,6 +67,8 @@ def story(run: Run) -> Iterator[dict[str, Any]]:
                 yield from _cancel_first_booking(agency, gate, tenant)
     counts = f"Hotels booked: {len(agency.hotels)}. Cards charged: {len(agency.charges)}."
     yield {"speaker": "Agency", "text": counts}
+    if run.model is None:
+        yield from saga_story(run)
 
 
 def _cancel_first_booking(agency: Agency, gate: Gate, tenant: str) -> Iterator[dict[str, Any]]:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import typer
 
-from mnemo_agents.cli import decisions, deployment, forgetting, policies, reading, running
+from mnemo_agents.cli import decisions, deployment, forgetting, policies, reading, running, stopping
 from mnemo_agents.cli.terminal import complain
 from mnemo_agents.model.errors import MnemoError
 
@@ -36,6 +36,8 @@ _COMMANDS = (
     (decisions.approvals, "approvals --tenant acme"),
     (decisions.approve, "approve 19b2c3d4e5f0a1b2c3d4e5f6 --by ann"),
     (decisions.reject, "reject 19b2c3d4e5f0a1b2c3d4e5f6 --by ann --message 'Too much.'"),
+    (stopping.halt, "halt 'refund_*' --tenant acme --by ann"),
+    (stopping.undo, "undo my_agent.py:policy t1 --by ann --dry-run"),
     (forgetting.erase, "erase --caller ada@example.com --tenant acme --by dpo --dry-run"),
     (forgetting.prune, "prune --older-than 90d"),
     (deployment.proxy, "proxy policy.py:policy -- python server.py"),

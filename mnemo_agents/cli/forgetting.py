@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mnemo_agents.cli.options import DEFAULT_DB, By, Db, Json, operator
+from mnemo_agents.cli.options import DEFAULT_DB, By, Db, DryRun, Json, operator
 from mnemo_agents.cli.terminal import complain, emit, flush, say
 from mnemo_agents.model.codec import plain
 from mnemo_agents.model.errors import MnemoError
@@ -20,7 +20,6 @@ from mnemo_agents.model.names import DEFAULT_TENANT
 if TYPE_CHECKING:
     from mnemo_agents.gate import Gate
 
-DryRun = Annotated[bool, typer.Option("--dry-run", help="Show what would go, and change nothing.")]
 
 _UNITS = {"s": "seconds", "h": "hours", "d": "days", "w": "weeks"}
 _VERDICTS_BETWEEN_REPORTS = 5000

@@ -20,6 +20,7 @@ Graph = Annotated[str, typer.Argument(help="A shipped graph's name, or file.py:N
 DataFolder = Annotated[Path | None, typer.Option(metavar="DIR", help="The graph's data.")]
 Thread = Annotated[str | None, typer.Option(metavar="ID", help="Only this thread.")]
 By = Annotated[str | None, typer.Option(metavar="NAME", help="Default: your account's name.")]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Only show what it would do.")]
 Tenant = Annotated[str | None, typer.Option(metavar="NAME", help="Only this tenant.")]
 
 # The options of a live model.

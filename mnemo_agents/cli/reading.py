@@ -211,10 +211,15 @@ def _explain(verdict: Verdict, store: "Log") -> None:
         say((f"  {check} saw ", "bold"), show(seen, 4000) if seen else "only the call")
     for record in verdict.records:
         say_record(record)
-        if withdrawal := store.withdrawn_by(record.id):
-            say(f"      withdrawn by {withdrawal}")
         if effect := store.effect(record.id):
             say(f"      effect {effect.status}: {effect.error or effect.result or ''}"[:500])
+            if effect.undoes and (write := store.effect(effect.undoes)):
+                say(f"      {effect.tool} undoes {write.tool} {show(write.arguments)}")
+        if withdrawal := store.withdrawn_by(record.id):
+            say(f"      withdrawn by {withdrawal}")
+            if undo := store.effect(withdrawal):
+                call = f"{undo.tool} {show(undo.arguments)}"
+                say(f"      undo {call} {undo.status}: {undo.error or undo.result or ''}"[:700])
 
 
 def head(*, db: Db = DEFAULT_DB, json: Json = False) -> None:

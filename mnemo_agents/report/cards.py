@@ -71,6 +71,12 @@ def verdict_card(entry: Entry) -> Markup:
         parts.append(tag("h4", f"Effect of {effect.tool} ", badge(effect.status)))
         if ending := effect.error or effect.result:
             parts.append(tag("pre", clip(ending, _MOST_CHARACTERS // len(entry.effects) + 200)))
+        if write := entry.undone.get(effect.id):
+            parts.append(tag("p", f"It undoes {write.tool} {show(write.arguments, 500)}."))
+    for undo in islice(entry.undos.values(), _MOST_CARD_ROWS):
+        parts.append(tag("h4", f"Undo by {undo.tool} ", badge(undo.status)))
+        ending = clip(undo.error or undo.result or "", 500)
+        parts.append(tag("pre", f"{show(undo.arguments, 500)}\n{ending}".strip()))
     if text.endswith("...") or max(len(verdict.records), len(verdict.reasons)) > _MOST_CARD_ROWS:
         parts.append(note(f"This is only a part. mnemo why {verdict.id} --json gives all of it."))
     return tag("div", *parts, facts(about), class_="card")
@@ -338,8 +344,14 @@ def line(entry: Entry, entity: str | None = None) -> Markup:
     for status in dict.fromkeys(effect.status for effect in entry.effects):
         if status != "done":
             marks.append(badge(status))
-    if entry.withdrawn:
+    if entry.undos and all(undo.status == "done" for undo in entry.undos.values()):
+        marks.append(badge("withdrawn", "undone"))
+    elif entry.undos:
+        marks.append(badge("in_doubt", "undo unfinished"))
+    elif entry.withdrawn:
         marks.append(badge("withdrawn"))
+    if entry.verdict.erased:
+        marks.append(badge("withdrawn", "erased"))
     why = [tag("p", clip(reason.message, 240), class_="why") for reason in verdict.reasons[:2]]
     return joined(
         [

@@ -22,6 +22,8 @@ def test_the_demo_says_that_its_model_is_scripted(mnemo):
     text = mnemo("demo").out
     assert text.startswith("The model is scripted")
     assert "Hotels booked: 1. Cards charged: 1." in text
+    assert 'book_hotel {"city": "Porto"} has been undone' in text
+    assert "Bookings for Porto: 0." in text
     assert "transition   hotel:17  book  none -> booked" in text
 
 
