@@ -19,6 +19,7 @@ from pathlib import Path
 from benchmarks.faults import worker
 from benchmarks.faults.checker import check
 from benchmarks.faults.forgetting import kill_while_forgetting
+from benchmarks.faults.undoing import kill_while_undoing
 from benchmarks.faults.world import World
 from benchmarks.results import Options, Table, progress
 from benchmarks.servers import PgBouncer, Postgres, new_schema
@@ -43,11 +44,11 @@ def run(options: Options) -> Iterator[Table]:
     with tempfile.TemporaryDirectory() as folder:
         outcomes = {"SQLite": torment(f"sqlite:///{folder}/mnemo.db", kills, options.seed)}
         other = f"sqlite:///{folder}/forgetting.db"
-        _add_forgetting(outcomes["SQLite"], other, kills // 10, options.seed)
+        _add_operators_work(outcomes["SQLite"], other, kills // 10, options.seed)
     with Postgres() as server, new_schema(server.url) as url:
         outcomes["PostgreSQL"] = torment(url, kills, options.seed, server)
         with new_schema(server.url) as other:
-            _add_forgetting(outcomes["PostgreSQL"], other, kills // 10, options.seed)
+            _add_operators_work(outcomes["PostgreSQL"], other, kills // 10, options.seed)
     table = Table("faults", ["", *outcomes])
     for part in ("faults", "checked", "violations"):
         counts: list[Counter[str]] = [getattr(outcome, part) for outcome in outcomes.values()]
@@ -58,10 +59,13 @@ def run(options: Options) -> Iterator[Table]:
     yield table
 
 
-def _add_forgetting(outcome: Outcome, url: str, kills: int, seed: int) -> None:
-    faults, violations = kill_while_forgetting(url, kills, seed)
-    outcome.faults += faults
-    outcome.violations += violations
+def _add_operators_work(outcome: Outcome, url: str, kills: int, seed: int) -> None:
+    """Add the kills in the middle of an erasure, a pruning and an undo."""
+    with tempfile.TemporaryDirectory() as folder:
+        found = kill_while_forgetting(url, kills, seed), kill_while_undoing(url, Path(folder))
+    for faults, violations in found:
+        outcome.faults += faults
+        outcome.violations += violations
 
 
 def torment(

@@ -2,6 +2,7 @@ import pytest
 
 from benchmarks.faults.forgetting import kill_while_forgetting
 from benchmarks.faults.run import torment
+from benchmarks.faults.undoing import kill_while_undoing
 from benchmarks.servers import Postgres, new_schema
 
 
@@ -39,3 +40,9 @@ def test_the_checker_fails_when_a_child_shares_its_parents_connections(tmp_path)
 def test_a_kill_in_an_erasure_or_a_pruning_loses_nothing(url):
     faults, violations = kill_while_forgetting(url, kills=6, seed=0)
     assert (len(faults), violations) == (6, {})
+
+
+def test_after_a_kill_at_any_point_of_an_undo_a_worker_finishes_it(url, tmp_path):
+    faults, violations = kill_while_undoing(url, tmp_path)
+    # The commit that stages them, and for each of three: its claim, its run and its outcome.
+    assert (faults.total(), violations) == (2 + 3 * 6, {})
