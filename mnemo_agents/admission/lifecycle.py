@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any
 
-from mnemo_agents.admission import checks
+from mnemo_agents.admission import checks, retries
 from mnemo_agents.admission.decision import decide
 from mnemo_agents.admission.draft import MAX_LOADS, Draft, RuleView
 from mnemo_agents.admission.rules import objections
@@ -130,7 +130,7 @@ def _came_true(facts: Data, draft: Draft) -> datetime:
 
 def _effect(contract: Contract, spec: ContractSpec, draft: Draft) -> Finding:
     """Examine an external effect: whether its tools have succeeded in time."""
-    owed = [e for e in map(draft.source.effect, contract.carriers) if e and e.status != "done"]
+    owed = retries.outstanding(contract.carriers, draft)
     if not owed:
         return Finding(fulfilled=True)
     effect = next((e for e in owed if e.status in ("failed", "in_doubt", "dead")), owed[0])
@@ -267,6 +267,12 @@ def assess(draft: Draft, contract: Contract) -> Move | Agenda:
         # An assumption that failed after the contract had expired is none of its business.
         return woken if _was_in_force(contract, pending, draft) else move("expired", "expire")
     return _while_live(draft, contract, finding, pending)
+
+
+def is_mended(contract: Contract, draft: Draft) -> bool:
+    """Whether a contract's watcher would find its failure gone, if it looked now."""
+    due = assess(draft, contract)
+    return isinstance(due, Move) and due.action in ("fulfil", "resolve")
 
 
 def _was_in_force(contract: Contract, pending: tuple[str, ...], draft: Draft) -> bool:

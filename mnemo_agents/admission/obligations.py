@@ -9,7 +9,7 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
 
-from mnemo_agents.admission import lifecycle
+from mnemo_agents.admission import lifecycle, retries
 from mnemo_agents.admission.draft import Draft, Opening
 from mnemo_agents.admission.lifecycle import contract_in, examine, is_resolved, spec_of
 from mnemo_agents.model.contract import Contract, Move, contract_entity, within
@@ -114,6 +114,22 @@ def open_contracts(draft: Draft) -> None:
         if not _is_own(old, draft) and (old.obligation or _has_failure(old, draft)):
             terms = {"group": terms["group"]}
         lifecycle.record(draft, name, old.state, "renew", **terms, carriers=carriers)
+    _watch_retries(draft)
+
+
+def _watch_retries(draft: Draft) -> None:
+    """Have the contract of a failed effect watch each later try, which may mend its failure."""
+    for record_id in draft.tool_runs:
+        step = draft.records[record_id]
+        specs = draft.constraints.opened_by.get((step.machine, step.action), ())
+        if not any(spec.profile == "effect" for spec in specs):
+            continue
+        names = {name for lost in retries.withdrawn_before(step, draft) for name in lost.opens}
+        for name in sorted(names - set(step.opens)):
+            contract = contract_in(draft, name)
+            if contract and contract.is_open and contract.profile == "effect":
+                watches = [*contract.watches, f"{EFFECT}:{record_id}"][-_MAX_CARRIERS:]
+                lifecycle.record(draft, name, contract.state, "renew", watches=watches)
 
 
 def dropped_obligations(draft: Draft) -> Iterator[Reason]:

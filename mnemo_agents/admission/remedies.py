@@ -44,10 +44,15 @@ def beyond_mandate(mandate: Mandate, draft: Draft) -> Iterator[Reason]:
     ]
     outside = [name for name in touched if not within(name, contract.scope)]
     yield from _out_of_scope(outside, f"scope ({', '.join(contract.scope)})", "scope", draft)
+    stale = lifecycle.uncovered(draft.source.pending(contract.name), contract.pending)
+    # A repair whose own tools have mended the failure may still finish its work.
+    if not stale and not contract.touched and lifecycle.is_mended(contract, before):
+        message = f"The failure of {contract.name} has been mended, so it needs no remedy."
+        yield Reason("contract_not_ready", "still_failing", message)
     if mandate.purpose == "rollback":
         return
 
-    if stale := lifecycle.uncovered(draft.source.pending(contract.name), contract.pending):
+    if stale:
         yield stale
     if spec.affected is not None:
         region, problems = affected_region(contract, spec, before)
