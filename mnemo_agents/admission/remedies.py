@@ -43,7 +43,10 @@ def beyond_mandate(mandate: Mandate, draft: Draft) -> Iterator[Reason]:
         name for name in draft.changed if name.startswith(CALLS) or not name.startswith(GATE_PREFIX)
     ]
     outside = [name for name in touched if not within(name, contract.scope)]
-    yield from _out_of_scope(outside, f"scope ({', '.join(contract.scope)})", "scope", draft)
+    # A person can judge a whole remedy. A call on the way to one shows too little of it.
+    may_widen = spec.beyond_scope == "escalate" and mandate.purpose == "remedy"
+    overstepped = _ask_to_widen if may_widen else _out_of_scope
+    yield from overstepped(outside, f"scope ({', '.join(contract.scope)})", "scope", draft)
     stale = lifecycle.uncovered(draft.source.pending(contract.name), contract.pending)
     # A repair whose own tools have mended the failure may still finish its work.
     if not stale and not contract.touched and lifecycle.is_mended(contract, before):
@@ -60,7 +63,7 @@ def beyond_mandate(mandate: Mandate, draft: Draft) -> Iterator[Reason]:
         known = (name for name in touched if before.committed(name).entity.exists)
         allowed = {*contract.touched, *region}
         strays = [name for name in known if name not in allowed]
-        yield from _out_of_scope(strays, "affected region", "region", draft)
+        yield from overstepped(strays, "affected region", "region", draft)
     edited = list(dict.fromkeys([*contract.touched, *touched]))
     if spec.radius is not None and len(edited) > spec.radius:
         message = f"This repair edits {len(edited)} entities, and the limit is {spec.radius}."
@@ -94,6 +97,15 @@ def _out_of_scope(names: list[str], bound: str, rule: str, draft: Draft) -> Iter
     for name in names[:_MAX_NAMED]:
         message = f"{name} is outside the contract's {bound}."
         yield Reason("out_of_scope", rule, message, entity=name, step=draft.last_step.get(name))
+
+
+def _ask_to_widen(names: list[str], bound: str, rule: str, draft: Draft) -> Iterator[Reason]:
+    """Ask a person about each of these entities. An approval covers only those that are named."""
+    for name in names:
+        message = f"{name} is outside the contract's {bound}."
+        yield Reason(
+            "approval_required", rule, message, entity=name, step=draft.last_step.get(name)
+        )
 
 
 def _too_far(spec: ContractSpec, touched: list[str], draft: Draft) -> Iterator[Reason]:

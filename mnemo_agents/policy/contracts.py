@@ -110,6 +110,7 @@ class ContractSpec:
     radius: int | None
     displacement: Mapping[str, float]
     rollback: Template | bool
+    beyond_scope: str
 
     profile: str = ""
     facts: Mapping[Template, Data] = field(default_factory=dict)
@@ -183,6 +184,8 @@ def checked(spec: ContractSpec) -> ContractSpec:
             raise PolicyError(f"{where}: {name} must be a count from 1.")
     if not isinstance(spec.priority, int) or abs(spec.priority) >= 2**31:
         raise PolicyError(f"{where}: priority must be an integer. The highest goes first.")
+    if spec.beyond_scope not in ("reject", "escalate"):
+        raise PolicyError(f"{where}: beyond_scope must be 'reject' or 'escalate'.")
     limits = spec.displacement
     if not (
         isinstance(limits, Mapping) and all(isinstance(n, int | float) for n in limits.values())

@@ -228,7 +228,7 @@ def describe_undo(undo: Undo, code: CodeHashes) -> Data:
 def describe_contract(spec: ContractSpec, code: CodeHashes) -> Data:
     """A kind of contract as stored data."""
     rollback = spec.rollback
-    return {
+    described: dict[str, object] = {
         "name": spec.name,
         "version": spec.version,
         "description": spec.description,
@@ -260,6 +260,9 @@ def describe_contract(spec: ContractSpec, code: CodeHashes) -> Data:
         "accept_late": spec.accept_late,
         "fields": spec.fields,
     }
+    if spec.beyond_scope != "reject":
+        described["beyond_scope"] = spec.beyond_scope
+    return described
 
 
 def describe_binding(binding: Binding, code: CodeHashes) -> Data:

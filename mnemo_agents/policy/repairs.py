@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from datetime import timedelta
-from typing import Any
+from typing import Any, Literal
 
 from mnemo_agents.model.data import Data
 from mnemo_agents.model.errors import PolicyError
@@ -54,6 +54,7 @@ class RecoveryDeclarations:
         radius: int | None = None,
         displacement: Mapping[str, float] | None = None,
         rollback: bool | str = False,
+        beyond_scope: Literal["reject", "escalate"] = "reject",
     ) -> None:
         """Declare what a step relies on, so that its failure wakes a repair.
 
@@ -89,6 +90,8 @@ class RecoveryDeclarations:
             displacement: By field, the most that a remedy's changes to it may add up to.
             rollback: Whether its scope goes back to where it last settled before it escalates, or
                 the name of the restore point to go back to.
+            beyond_scope: What becomes of a remedy that touches more than its `scope` or its
+                `affected` region. With `"escalate"` it waits for a person, who may approve it.
 
         Raises:
             PolicyError: If a name is unknown, an option is not valid, or this version is declared
@@ -123,6 +126,7 @@ class RecoveryDeclarations:
             radius=radius,
             displacement=displacement or {},
             rollback=names.text(rollback) if isinstance(rollback, str) else bool(rollback),
+            beyond_scope=beyond_scope,
         )
         spec = contracts.checked(contracts.with_trigger(spec, trigger, names))
         if spec.reference in self._constraints.contract_specs:

@@ -201,6 +201,8 @@ def _limits(spec: ContractSpec) -> str:
     limits += (
         f"Move {name} by at most {most:g} in all." for name, most in spec.displacement.items()
     )
+    if spec.beyond_scope == "escalate":
+        limits.append("If nothing less will do, propose a wider remedy, and a person will decide.")
     return " ".join(limits)
 
 
