@@ -21,7 +21,7 @@ from mnemo_agents.model.data import (
 from mnemo_agents.model.effect import Effect, Report
 from mnemo_agents.model.errors import Malformed, Unstorable
 from mnemo_agents.model.names import CALLS, DEFAULT_TENANT, machine_of, name_or_none
-from mnemo_agents.model.proposal import Observation, Proposal, Step, from_facts, parse
+from mnemo_agents.model.proposal import SUPPORT, Observation, Proposal, Step, from_facts, parse
 from mnemo_agents.model.secrets import NO_SECRETS, Redactor
 from mnemo_agents.model.verdict import Reason, VerdictKind
 from mnemo_agents.policy.bindings import Binding
@@ -84,15 +84,27 @@ def for_proposal(
         names = _secret_names(proposal, constraints, typed)
         redactor = Redactor(names, [step.data for step in proposal.steps])
     payload = _stored(proposal, redactor)
+    judged = {name: value for name, value in payload.items() if name not in ("proposer", *SUPPORT)}
+    if proposal.certificate or proposal.rationale:
+        # It has a redactor of its own, so that nothing in it changes how the steps are read.
+        given = raw if isinstance(raw, Mapping) else fields_of(raw) or {}
+        sources = [given.get("certificate"), given.get("steps")]
+        payload = with_support_redacted(payload, Redactor(every, sources))
     return Request(
         kind="proposal",
         tenant=proposal.tenant,
         key=proposal.key,
         payload=payload,
-        digest=digest({name: value for name, value in payload.items() if name != "proposer"}),
+        digest=digest(judged),
         proposal=proposal,
         redactor=redactor,
     )
+
+
+def with_support_redacted(payload: Data, redactor: Redactor) -> Data:
+    """A stored proposal, without the secrets that its certificate or its rationale has."""
+    support = {name: redactor.data(payload[name]) for name in SUPPORT if name in payload}
+    return FrozenDict({**payload, **support})
 
 
 def _secret_names(

@@ -3,13 +3,15 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from mnemo_agents.admission.parsing import malformed
-from mnemo_agents.calls import approval
+from mnemo_agents.admission.parsing import malformed, with_support_redacted
+from mnemo_agents.calls import approval, secrets
 from mnemo_agents.calls.host import CallPosition, Decision
 from mnemo_agents.commit import acting_for
 from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.model.approval import Word
-from mnemo_agents.model.data import fields_of
+from mnemo_agents.model.data import NO_DATA, fields_of
+from mnemo_agents.model.proposal import SUPPORT
+from mnemo_agents.model.secrets import NO_SECRETS
 from mnemo_agents.model.verdict import Verdict
 
 _WORDS: dict[str, Word] = {"approve": "approved", "edit": "edited"}
@@ -49,9 +51,14 @@ class Planning:
         if given is None:
             given = {"steps": planned.plan}
         turn = self._position.turn
-        proposal = {name: given[name] for name in ("steps", "assumes", "evidence") if name in given}
+        fields = ("steps", "assumes", "evidence", *SUPPORT)
+        proposal = {name: given[name] for name in fields if name in given}
         proposal |= {"key": self._position.slot, "tenant": turn.tenant, "replaces": self._group}
         parsed = self._committer.parse(proposal)
+        if any(name in proposal for name in SUPPORT):
+            # A planner that has read the conversation may repeat an earlier call's secret.
+            redactor = NO_SECRETS.in_call(NO_DATA, secrets.recall(self._committer, turn))
+            parsed = replace(parsed, payload=with_support_redacted(parsed.payload, redactor))
         request = replace(
             parsed,
             problems=(malformed(planned.problem),) if planned.problem else parsed.problems,

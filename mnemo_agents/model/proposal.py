@@ -27,6 +27,9 @@ MAX_STEPS = 10_000
 # The action under which rules see a compensation or a supersession.
 COMPENSATE = "compensate"
 
+# The fields in which a proposer argues for its proposal. They are stored, and never judged.
+SUPPORT = ("certificate", "rationale")
+
 Name = Annotated[StrictStr, AfterValidator(check_name)]
 EntityName = Annotated[StrictStr, AfterValidator(check_entity)]
 Fields = Annotated[dict[str, Any], AfterValidator(FrozenDict)]
@@ -102,6 +105,9 @@ class Proposal(Value):
         group: The name of a group of steps that are unwound together. By default, its own.
         replaces: A group whose steps this proposal supersedes and takes the place of.
         proposer: Who proposed it. It is logged, and no verdict depends on it.
+        certificate: What a solver gives in support of it, as any data. It is logged without its
+            secrets, and no verdict depends on it.
+        rationale: The proposer's reasons, as text. It is logged as `certificate` is.
 
     Example:
         ```python
@@ -121,6 +127,8 @@ class Proposal(Value):
     group: Name | None = None
     replaces: Name | None = None
     proposer: Name | None = None
+    certificate: Any = None
+    rationale: StrictStr | None = None
 
     @model_validator(mode="after")
     def _steps_depend_on_earlier_steps(self) -> Self:
