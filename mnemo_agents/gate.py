@@ -259,7 +259,8 @@ class Gate:
         """
         committer = self._committer
         initial = {name: m.initial for name, m in committer.constraints().machines.items()}
-        return committer.store.view(tenant, at, initial, committer.now())
+        renames = committer.constraints().renames
+        return committer.store.view(tenant, at, initial, committer.now(), renames)
 
     # People
 

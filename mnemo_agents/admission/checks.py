@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from datetime import timedelta
+from functools import partial
 
 from mnemo_agents.admission.draft import Draft
 from mnemo_agents.admission.parsing import malformed
@@ -53,6 +54,8 @@ def illegal_transition(entity: Entity, action: str, machine: Machine, draft: Dra
     edges = machine.actions.get(action)
     if edges is None:
         message = f"{machine.name} has no action {action!r}."
+    elif entity.state not in machine.states:
+        message = _stranded(entity, machine)
     elif entity.state not in edges:
         message = f"{entity.name} is {entity.state}; {action} needs it to be {' or '.join(edges)}."
     else:
@@ -68,6 +71,14 @@ def illegal_transition(entity: Entity, action: str, machine: Machine, draft: Dra
     )
 
 
+def _stranded(entity: Entity, machine: Machine) -> str:
+    """Say that an entity is in a state which its machine does not have, and how to mend that."""
+    return (
+        f"{entity.name} is {entity.state}, a state that is unknown to this policy. If it was "
+        f"renamed, declare the machine {machine.name} with renamed={{{entity.state!r}: ...}}."
+    )
+
+
 def unknown_state(name: str, draft: Draft) -> Reasons:
     """Object to an entity whose loader did not say what state it is in."""
     if draft.lacks_state(name):
@@ -80,13 +91,20 @@ def false_assumption(name: str, facts: Data, draft: Draft, rule: str) -> Reasons
     entity = draft.read(name)
     if "state" in facts:
         yield from unknown_state(name, draft)
+    if isinstance(facts.get("state"), str):
+        # A contract keeps its facts in the words of the policy that opened it.
+        facts = {**facts, "state": draft.renames.state(entity.machine, facts["state"])}
     present = {key: entity.state if key == "state" else entity.data.get(key) for key in facts}
     wrong = [key for key in facts if present[key] != facts[key] or type(present[key]) is Erased]
     if wrong:
         details = "; ".join(f"{k} is {show(present[k])}, not {show(facts[k])}" for k in wrong[:10])
         expected = {key: facts[key] for key in wrong}
         actual = {key: present[key] for key in wrong}
-        yield Reason("stale_world", rule, f"{name}: {details}.", expected, actual, name)
+        message = f"{name}: {details}."
+        machine = draft.constraints.machines.get(entity.machine)
+        if "state" in wrong and machine and entity.state not in machine.states:
+            message += " " + _stranded(entity, machine)
+        yield Reason("stale_world", rule, message, expected, actual, name)
 
 
 def unseen_change(name: str, draft: Draft) -> Reasons:
@@ -96,7 +114,8 @@ def unseen_change(name: str, draft: Draft) -> Reasons:
     seen = last.known_in(call.turn) if call and last else None
     if seen is None:
         return
-    now = Snapshot.of(draft.committed(name).entity)
+    seen = seen.renamed(partial(draft.renames.state, machine_of(name)))
+    now = Snapshot.of(draft.renames.entity(draft.committed(name).entity))
     fields = seen.differences(now)
     if seen.state != now.state:
         fields.append("state")

@@ -112,5 +112,4 @@ def _is_news(name: str, draft: Draft) -> bool:
     """Whether the draft really changes an entity, so that its watchers must look."""
     if name.startswith(GATE_PREFIX):
         return machine_of(name) == EFFECT
-    old, new = draft.committed(name).entity, draft.changed[name].entity
-    return (old.exists, old.state, old.data) != (new.exists, new.state, new.data)
+    return draft.renames.differ(draft.committed(name).entity, draft.changed[name].entity)

@@ -54,7 +54,11 @@ class Opening:
 
 
 class Draft:
-    """Committed state with the request's records laid over it. Nothing here is stored."""
+    """Committed state with the request's records laid over it. Nothing here is stored.
+
+    Its projections have each state under its stored name. `read`, `search` and `total` go by the
+    present names.
+    """
 
     def __init__(
         self,
@@ -67,6 +71,7 @@ class Draft:
         self.request = request
         self.source = source
         self.constraints = constraints
+        self.renames = constraints.renames
         self.now = now
         self.verdict_id = new_id()
         self.records: dict[str, Record] = {}
@@ -147,7 +152,7 @@ class Draft:
         entity = self.projection(name).entity
         if not entity.exists:
             self.absent.append(name)
-        return entity
+        return self.renames.entity(entity)
 
     def lacks_state(self, name: str) -> bool:
         """Whether its state is its loader's to tell, and what was loaded did not tell it."""
@@ -163,6 +168,7 @@ class Draft:
 
     def search(self, machine: str, states: set[str] | None) -> list[Entity]:
         """At least the machine's entities that are in these states, with the request's changes."""
+        states = self.renames.stored_names(machine, states)
         query = machine, None if states is None else frozenset(states)
         if query not in self._found:
             self._found[query] = self.source.projections(machine, states)
@@ -170,7 +176,8 @@ class Draft:
         changed = self._changed_in[machine]
         replaced = {*changed, *map(self.source.pseudonyms.entity, changed)}
         found = [p.entity for p in self._found[query] if p.entity.name not in replaced]
-        return found + [self.changed[name].entity for name in changed]
+        found += [self.changed[name].entity for name in changed]
+        return [self.renames.entity(entity) for entity in found]
 
     def found_entities(self) -> list[Entity]:
         """The stored entities that any search has found so far."""
@@ -178,6 +185,7 @@ class Draft:
 
     def total(self, machine: str, field: str | None, states: set[str] | None, by: Data) -> Total:
         """A stored running total, corrected for the request's changes."""
+        states = self.renames.stored_names(machine, states)
         shape = Shape(field, tuple(sorted(by)))
         pseudonyms = self.source.pseudonyms
         group = shape.group(freeze(by, "fields"), pseudonyms)
@@ -259,9 +267,13 @@ class Draft:
         """Add a record, and apply it to its entity. `fields` are further fields of `Record`."""
         before = self.projection(entity)
         call = self.request.call
+        state = before.entity.state
+        if kind == "transition":
+            # Otherwise a step that leaves a renamed state alone would seem to change it.
+            state = self.renames.entity(before.entity).state
         defaults: dict[str, Any] = {
-            "state_before": before.entity.state,
-            "state_after": before.entity.state,
+            "state_before": state,
+            "state_after": state,
             "group": self.group,
             "thread": call and call.turn.thread,
         }

@@ -63,7 +63,9 @@ def _unknown_names(observation: Observation, draft: Draft) -> Iterator[Reason]:
     """Object to a machine or a state that the policy does not declare."""
     yield from checks.unknown_machine(observation.entity, draft)
     machine = draft.constraints.machines.get(machine_of(observation.entity))
-    if machine and observation.state is not None and observation.state not in machine.states:
+    if machine is None or observation.state is None:
+        return
+    if draft.renames.state(machine.name, observation.state) not in machine.states:
         known = sorted(machine.states)
         yield malformed(
             f"{machine.name} has no state {observation.state!r}. Use one of {', '.join(known)}, "
@@ -108,6 +110,11 @@ def _apply(
     if state is not None and is_outdated(STATE):
         state = None
         outdated.insert(0, STATE)
+    if state is not None:
+        state = draft.renames.state(machine_of(name), state)
+        # Another name for the same state is no change, and later withdrawals must not see one.
+        if state == draft.renames.entity(projection.entity).state:
+            state = projection.entity.state
     draft.append(
         draft.record_id(),
         "observation",
@@ -224,10 +231,11 @@ def _is_harmless(effect: Effect, report: Report, lost: Record | None, draft: Dra
 
 def _can_reinstate(lost: Record, draft: Draft) -> bool:
     """Whether a wrongly compensated record could stand again as it was."""
-    now = draft.projection(lost.entity).entity
+    now = draft.renames.entity(draft.projection(lost.entity).entity)
+    is_as_before = now.state == draft.renames.state(lost.machine, lost.state_before)
     others = (h for h in draft.source.holds_overlapping([lost.entity]) if h.effect.id != lost.id)
     is_free = not any(others) and not any(map(draft.key_holder, lost.once))
-    return now.state == lost.state_before and is_free and not staging.standing_copy(lost, draft)
+    return is_as_before and is_free and not staging.standing_copy(lost, draft)
 
 
 def _reinstate(lost: Record, draft: Draft) -> None:
@@ -237,7 +245,7 @@ def _reinstate(lost: Record, draft: Draft) -> None:
         "transition",
         lost.entity,
         action=lost.action,
-        state_after=lost.state_after,
+        state_after=draft.renames.state(lost.machine, lost.state_after),
         data=lost.data,
         group=lost.group,
         depends_on=tuple(filter(draft.is_effective, lost.depends_on)),

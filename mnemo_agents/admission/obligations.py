@@ -233,8 +233,8 @@ def _harms_to_evidence(
 
 def _overwritten(record: Record, draft: Draft) -> list[str]:
     """What the record changed, and the proposal would change again."""
-    old = Snapshot.of(draft.committed(record.entity).entity)
-    new = Snapshot.of(draft.changed[record.entity].entity)
+    old = Snapshot.of(draft.renames.entity(draft.committed(record.entity).entity))
+    new = Snapshot.of(draft.renames.entity(draft.changed[record.entity].entity))
 
     def was_news(name: str) -> bool:
         version = record.overwrites.get(slot(name))

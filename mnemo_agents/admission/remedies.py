@@ -87,9 +87,7 @@ def _changes_anything(contract: Contract, touched: list[str], draft: Draft) -> b
     sides = ((draft.committed(name).entity, draft.changed[name].entity) for name in touched)
     after = contract_in(draft, contract.name)
     is_renewed = after is None or (after.due, after.facts) != (contract.due, contract.facts)
-    return is_renewed or any(
-        (a.exists, a.state, a.data) != (b.exists, b.state, b.data) for a, b in sides
-    )
+    return is_renewed or any(draft.renames.differ(old, new) for old, new in sides)
 
 
 def _out_of_scope(names: list[str], bound: str, rule: str, draft: Draft) -> Iterator[Reason]:

@@ -51,11 +51,11 @@ def _takes_the_place_of(record: Record, lost: Record, draft: Draft) -> bool:
     machine = draft.constraints.machines.get(lost.machine)
     if machine is None or record.kind not in ("transition", "observation"):
         return False
-    goal = lost.state_after
+    goal = draft.renames.state(lost.machine, lost.state_after)
     if goal in machine.actions.get(lost.action, {}):
         # The action can be taken again and again, so a second payment is not the first one.
         return (record.action, record.data) == (lost.action, lost.data)
-    return record.state_after == goal
+    return draft.renames.state(lost.machine, record.state_after) == goal
 
 
 def withdrawn_before(retry: Record, draft: Draft) -> Iterator[Record]:

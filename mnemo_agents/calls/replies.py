@@ -114,7 +114,7 @@ def _state_of(entity: str, source: Reader, constraints: Constraints) -> Iterator
     if machine is None:
         return
     found = source.projection(entity)
-    state = found.entity.state if found else machine.initial
+    state = constraints.renames.entity(found.entity).state if found else machine.initial
     legal = []
     for action in machine.legal_actions(state):
         tools = ", ".join(bound.tool for bound in constraints.bindings_of(machine.name, action))

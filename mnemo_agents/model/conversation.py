@@ -1,6 +1,6 @@
 """What the log keeps of a conversation: what its checks can ask about, and what it has seen."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from functools import cached_property
@@ -165,6 +165,13 @@ class Snapshot:
     @classmethod
     def of(cls, entity: Entity) -> "Snapshot":
         return cls(entity.state, entity.data)
+
+    def renamed(self, present_name: Callable[[str], str]) -> "Snapshot":
+        """This snapshot, with each state under its present name."""
+        echo = self.echo
+        if echo.get("state"):
+            echo = FrozenDict({**echo, "state": present_name(echo["state"])})
+        return Snapshot(present_name(self.state), self.data, echo)
 
     def differences(self, other: "Snapshot") -> list[str]:
         """The data fields that are not the same in the two."""

@@ -40,6 +40,21 @@ def state(text: object) -> str:
     return name
 
 
+def renamed(machine: str, given: object, states: Collection[str]) -> dict[str, str]:
+    """Return a machine's renamed states, if each leads from an old name to one of `states`."""
+    where = f"Machine {machine!r}"
+    if not isinstance(given, Mapping):
+        raise PolicyError(f"{where}: renamed maps old names to new, as in {{'open': 'pending'}}.")
+    for old, new in given.items():
+        if state(old) in states:
+            raise PolicyError(
+                f"{where}: {old!r} is renamed and is still a state, so a stored {old!r} could "
+                "mean either. Give the present state a name that was never used."
+            )
+        one_of(state(new), states, f"{where}: {old!r} is renamed to {new!r}, which is no state.")
+    return dict(given)
+
+
 def secrets_of(schema: type[BaseModel]) -> frozenset[str]:
     """The fields of a model, at any depth, that are of a secret type."""
     return secret_fields(json_schema_of(schema), nested=True)

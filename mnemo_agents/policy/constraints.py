@@ -10,6 +10,7 @@ from mnemo_agents.model.data import NO_DATA, Data
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.errors import PolicyError
 from mnemo_agents.model.record import Record
+from mnemo_agents.model.renames import Renames
 from mnemo_agents.model.secrets import is_marked_secret
 from mnemo_agents.policy.bindings import Binding, Undo
 from mnemo_agents.policy.checking import json_schema_of
@@ -50,6 +51,11 @@ class Constraints:
     def required(self, machine: str, action: str) -> Requirements:
         """What an action needs, which may be nothing."""
         return self.requirements.get((machine, action), NO_REQUIREMENTS)
+
+    @cached_property
+    def renames(self) -> Renames:
+        """The states that its machines have renamed."""
+        return Renames({name: m.renamed for name, m in self.machines.items() if m.renamed})
 
     @cached_property
     def binding(self) -> Callable[[str], Binding | None]:

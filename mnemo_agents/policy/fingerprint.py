@@ -160,7 +160,7 @@ def describe_policy(
 
 def describe_machine(machine: Machine, code: CodeHashes) -> Data:
     """A machine as stored data."""
-    return {
+    described: dict[str, object] = {
         "name": machine.name,
         "initial": machine.initial,
         "actions": machine.actions,
@@ -168,6 +168,9 @@ def describe_machine(machine: Machine, code: CodeHashes) -> Data:
         "loader": describe_loader(machine.loader, code),
         "max_age": machine.max_age,
     }
+    if machine.renamed:
+        described["renamed"] = machine.renamed
+    return described
 
 
 def describe_loader(loader: Loader | None, code: CodeHashes) -> str | None:

@@ -52,6 +52,8 @@ class Machine:
     states: frozenset[str]
     loader: Loader | None = None
     max_age: timedelta | None = None
+    # The old name of a state -> its present name.
+    renamed: Mapping[str, str] = field(default_factory=dict)
 
     def legal_actions(self, state: str) -> list[str]:
         """The actions that can be taken from a state."""

@@ -97,6 +97,7 @@ class Policy(RecoveryDeclarations, Displayed):
         initial: str,
         actions: Mapping[str, Mapping[str, str]] | None = None,
         states: Sequence[str] = (),
+        renamed: Mapping[str, str] | None = None,
     ) -> None:
         """Declare a kind of entity, with its states and the actions that move between them.
 
@@ -105,10 +106,13 @@ class Policy(RecoveryDeclarations, Displayed):
             initial: The state of an entity that has no records.
             actions: For each action, the state that it leads to from each state where it is legal.
             states: Further states, which only an observation reaches.
+            renamed: For each state that has been renamed, its old name with its present one. An
+                entity that was stored under the old name is read under the present one.
 
         Raises:
-            PolicyError: If the machine is declared twice, a name is not valid, or no action
-                mentions the initial state.
+            PolicyError: If the machine is declared twice, a name is not valid, no action
+                mentions the initial state, or `renamed` does not lead from old states to present
+                ones.
 
         Example:
             ```python
@@ -127,7 +131,9 @@ class Policy(RecoveryDeclarations, Displayed):
             problem = f"Machine {name!r}: no action mentions the initial state {initial!r}."
             validation.one_of(initial, known, problem)
         known.add(checking.state(initial))
-        self._add("machines", name, Machine(name, initial, edges, frozenset(known)))
+        old_names = checking.renamed(name, {} if renamed is None else renamed, known)
+        machine = Machine(name, initial, edges, frozenset(known), renamed=old_names)
+        self._add("machines", name, machine)
 
     def requires(
         self,

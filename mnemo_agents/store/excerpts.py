@@ -16,6 +16,7 @@ from mnemo_agents.model.entity import Entity, Shape, Total, View, added
 from mnemo_agents.model.errors import Malformed, needs_extra
 from mnemo_agents.model.names import EFFECT, GATE_TENANT, machine_of, name_or_none
 from mnemo_agents.model.record import Record
+from mnemo_agents.model.renames import Renames
 from mnemo_agents.model.verdict import Verdict, outcome_of
 from mnemo_agents.store import reader, rows, verify
 from mnemo_agents.store.database import Database
@@ -101,6 +102,7 @@ class StoredView(View):
         at: The position as of which it shows them, or None for the present.
         initial: Each machine's initial state.
         now: The time that `view.now` gives.
+        renames: The states that machines have renamed.
 
     Raises:
         Malformed: If `tenant` is no name, or `at` is no position.
@@ -113,6 +115,7 @@ class StoredView(View):
         at: int | None,
         initial: Mapping[str, str],
         now: datetime,
+        renames: Renames,
     ) -> None:
         if name_or_none(tenant) is None:
             raise Malformed(f"{tenant!r:.60} is not a tenant's name. Pass it as plain text.")
@@ -123,6 +126,7 @@ class StoredView(View):
         self._pseudonyms = database.known.pseudonyms
         self._at = at
         self._initial = initial
+        self._renames = renames
 
     def _get(self, entity: str) -> Entity:
         with self._database.reading() as session:
@@ -131,14 +135,16 @@ class StoredView(View):
             else:
                 projection = Reader(session, self.tenant).projection(entity)
                 found = projection.entity if projection else None
-        return found or Entity(entity, self._initial_state(machine_of(entity)))
+        if found is None:
+            return Entity(entity, self._initial_state(machine_of(entity)))
+        return self._renames.entity(found)
 
     def _find(self, machine: str, states: set[str] | None) -> Iterable[Entity]:
-        found = self._stored(printable(machine), states)
+        found = self._stored(printable(machine), self._renames.stored_names(machine, states))
         # A misspelt machine must not look like an empty one. A new store knows no machine yet.
         if self._initial and not found:
             self._initial_state(machine)
-        return found
+        return map(self._renames.entity, found)
 
     def _total(self, machine: str, field: str | None, states: set[str] | None, by: Data) -> Total:
         """Use the running totals if they are kept for this question, or else add entities up."""
@@ -147,7 +153,8 @@ class StoredView(View):
             source = Reader(session, self.tenant)
             if self._at is None and shape in source.shapes(printable(machine)):
                 kept = source.totals(machine, shape, shape.group(by, self._pseudonyms))
-                return added(kept[state] for state in kept if states is None or state in states)
+                names = self._renames.stored_names(machine, states)
+                return added(kept[state] for state in kept if names is None or state in names)
         return super()._total(machine, field, states, by)
 
     def _initial_state(self, machine: str) -> str:

@@ -23,6 +23,7 @@ from mnemo_agents.model.names import (
     name_or_none,
 )
 from mnemo_agents.model.record import Record
+from mnemo_agents.model.renames import Renames
 from mnemo_agents.model.verdict import Outcome, Verdict
 from mnemo_agents.store import excerpts, reader, rows, threads
 from mnemo_agents.store.database import Database
@@ -114,12 +115,14 @@ class Log(Displayed):
         """
         with self._database.reading() as session:
             policies = Reader(session, GATE_TENANT).projections(POLICY, None)
-        initial = {
-            name: machine["initial"]
+        machines = {
+            name: machine
             for policy in policies
             for name, machine in policy.entity.data["machines"].items()
         }
-        return StoredView(self._database, tenant, at, initial, datetime.now(UTC))
+        initial = {name: machine["initial"] for name, machine in machines.items()}
+        renames = Renames({name: machine.get("renamed", {}) for name, machine in machines.items()})
+        return StoredView(self._database, tenant, at, initial, datetime.now(UTC), renames)
 
     def records(
         self,

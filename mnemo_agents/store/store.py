@@ -17,6 +17,7 @@ from mnemo_agents.model.entity import View
 from mnemo_agents.model.forgetting import Erasure, Subject
 from mnemo_agents.model.halt import Halt
 from mnemo_agents.model.record import Record
+from mnemo_agents.model.renames import Renames
 from mnemo_agents.model.verdict import Verdict
 from mnemo_agents.store import agenda, reader, schema, threads
 from mnemo_agents.store.agenda import PendingUndo
@@ -74,9 +75,16 @@ class Store:
         """Run `work` as if it were alone, and commit it once. This is for `commit.py`."""
         return self.database.write(work)
 
-    def view(self, tenant: str, at: int | None, initial: Mapping[str, str], now: datetime) -> View:
+    def view(
+        self,
+        tenant: str,
+        at: int | None,
+        initial: Mapping[str, str],
+        now: datetime,
+        renames: Renames,
+    ) -> View:
         """A tenant's effective state. `initial` has each machine's first state."""
-        return StoredView(self.database, tenant, at, initial, now)
+        return StoredView(self.database, tenant, at, initial, now, renames)
 
     def position(self) -> int:
         """A position up to which the log is complete."""
