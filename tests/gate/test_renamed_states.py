@@ -1,11 +1,11 @@
 """Entities that were stored before their states were renamed."""
 
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
 from mnemo_agents import Assumption, Policy, PolicyError, recovery_branch
-from mnemo_agents.testing import call
+from mnemo_agents.testing import FixedClock, call
 from tests.support.agents import Host
 from tests.support.shop import Shop, place, step
 
@@ -104,9 +104,11 @@ def test_a_thread_that_saw_the_old_name_is_not_stale(old, new):
     assert shop.ledger == [("amend", "1", "x")]
 
 
-def test_a_pruned_store_stays_whole(new):
+def test_a_pruned_store_stays_whole(new, open_gate):
     new.observe("order:1", "placed", data={"seen": True})
-    new.prune(before=datetime.now(UTC))
+    later = FixedClock(datetime.now(UTC) + timedelta(days=200))
+    pruner = open_gate(new.policy, clock=later)
+    assert pruner.prune(older_than=timedelta(days=90)).verdicts > 0
 
     assert new.log.verify() == []
     assert new.view().get("order:1").state == "placed"
