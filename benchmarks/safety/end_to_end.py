@@ -11,7 +11,7 @@ from graphs.jobshop import policy, shop
 from graphs.jobshop.files import read_case
 from graphs.jobshop.repair import local_repair
 from graphs.jobshop.shop import Jobs
-from mnemo_agents import Gate
+from mnemo_agents import Gate, recovery_branch
 from mnemo_agents.pilot import Pilot
 
 # The arm, its invalid commits, its valid commits, and the valid proposals.
@@ -52,14 +52,23 @@ def _job_shop(jobs: Jobs, seed: int, shadow: bool) -> tuple[int, int]:
                 gate.submit({"key": "plan", "tenant": tenant, "steps": policy.planning(first)})
                 if second is not None:
                     policy.report(gate, outage, 1, tenant)
-                    gate.submit(
-                        {"key": "fix", "tenant": tenant, "steps": policy.retiming(plan, second)}
-                    )
+                    _repair(gate, tenant, policy.retiming(plan, second), is_direct=shadow)
                 held = policy.schedule_in(gate.view(tenant=tenant))
                 if held == (second or first):
                     broken = bool(violations(store, tenant, jobs))
                     invalid, valid = invalid + broken, valid + 2 * (not broken)
     return invalid, valid
+
+
+def _repair(gate: Gate, tenant: str, steps: policy.Steps, *, is_direct: bool) -> None:
+    """Commit a repair directly, or offer it as the remedy of the contract that the outage wakes."""
+    if is_direct:
+        gate.submit({"key": "fix", "tenant": tenant, "steps": steps})
+        return
+    branch = recovery_branch(gate, {"machines_are_up": lambda brief: steps})
+    branch.invoke({}, {"configurable": {"tenant": tenant}})
+    if not any(verdict.kind == "remedy" for verdict in gate.log.verdicts(tenant=tenant)):
+        raise RuntimeError("The outage woke no contract, so the repair was never judged.")
 
 
 def proposers(options: Options) -> Iterator[Result]:
