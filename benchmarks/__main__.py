@@ -24,6 +24,7 @@ PARTS = {
     "checks": "safety.mutations",
     **{name: f"speed.{name}" for name in _SPEED},
     "repair": "repair.run",
+    "recovery": "repair.stress",
     "faults": "faults.run",
 }
 

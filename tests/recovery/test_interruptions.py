@@ -20,7 +20,7 @@ from tests.support.delivery import (
 )
 
 K = 3
-CHECKPOINTS = ["before readiness", "after readiness", "during compensation", "before commit"]
+CHECKPOINTS = ["before readiness", "after readiness", "in the continuation", "before commit"]
 
 
 def interrupted_repair(gate, vans, tenant, plan):
@@ -34,7 +34,7 @@ def interrupted_repair(gate, vans, tenant, plan):
 
     def continuation(brief):
         depot, undoing = first_open(brief.view), brief.unwind("route:p")
-        reached("during compensation")
+        reached("in the continuation")
         return [*undoing, booking("p", depot)]
 
     accept(gate, tenant=tenant)
