@@ -105,7 +105,7 @@ def _html(value: display.Displayed) -> str:
 def _outbox_tools(gate: "Gate", tools: Sequence[object]) -> object:
     from mnemo_agents.hosts.langgraph.outbox import OutboxTools
 
-    return OutboxTools(gate, tools)
+    return OutboxTools(gate, tools, may_borrow=True)
 
 
 display.Displayed._render = _html

@@ -31,12 +31,14 @@ from mnemo_agents.policy.bindings import Binding
 class OutboxTools:
     """A worker's tools. In the outbox there is no message and no graph state.
 
-    Besides those that it is given, it has the undos of the policy, and for an undo, any tool or
-    function that a host has shown the gate.
+    Besides those that it is given, it has the undos of the policy. If it `may_borrow`, an undo can
+    also run with any tool or function that a host has shown the gate. A recovery branch does not
+    borrow, since one that is given no tools leaves its effects to a worker elsewhere.
     """
 
-    def __init__(self, gate: Gate, tools: Sequence[Any]) -> None:
+    def __init__(self, gate: Gate, tools: Sequence[Any], *, may_borrow: bool = False) -> None:
         private.check()
+        self._may_borrow = may_borrow
         self._calls = Calls(gate)
         self._tools = ToolNode([ungated(tool, gate) for tool in tools]).tools_by_name
         self._bound: dict[tuple[str, str | None], BoundTool] = {}
@@ -48,7 +50,7 @@ class OutboxTools:
 
     def prepare(self, effect: Effect, binding: Binding) -> StagedTool | None:
         found: Any = binding.code or self._tools.get(effect.tool)
-        if found is None and effect.undoes:
+        if found is None and effect.undoes and self._may_borrow:
             found = self._calls.offered(effect.tool)
         if found is None:
             return None
