@@ -168,6 +168,7 @@ class Transaction:
         reasons = approvals.unapproved(reasons, draft)
         if self._shadow and not request.is_undo:
             reasons = decision.shadowed(reasons, draft, everything=self._ungated)
+        reasons += [*approvals.nobody_to_ask(reasons, draft)]
 
         # 8. Append the records and stage the effects, or else store the rejection.
         return self._append(source, decision.decide(draft, reasons, owner), is_last=is_last)

@@ -11,7 +11,7 @@ from mnemo_agents.model.change import Change
 from mnemo_agents.model.codec import clip
 from mnemo_agents.model.data import freeze, printable
 from mnemo_agents.model.errors import Undecidable
-from mnemo_agents.model.verdict import Reason, Verdict
+from mnemo_agents.model.verdict import Reason, Verdict, outcome_of
 
 
 def refusals(draft: Draft) -> Iterator[Reason]:
@@ -41,17 +41,54 @@ def unapproved(reasons: list[Reason], draft: Draft) -> list[Reason]:
     """The reasons, less the escalations if a person has approved this request on every ground."""
     if not any(reason.escalates for reason in reasons):
         return reasons
-    request = draft.request
-    approved: Counter[Ground] = Counter()
-    for escalation in draft.escalations:
-        decision = draft.committed(escalation.entity).entity
-        if escalation.digest == request.digest and decision.state == "approved":
-            approved |= escalation.grounds
-    # The stored grounds have had their secrets taken out.
-    present = grounds_of(request.redactor.fields(reason, "message") for reason in reasons)
-    if not present <= approved:
+    approvals = [escalation for escalation in draft.escalations if _approves(escalation, draft)]
+    if not _cover(approvals, reasons, draft):
         return reasons
-    return [reason for reason in reasons if reason.shadow or not reason.escalates]
+
+    others = [reason for reason in reasons if reason.shadow or not reason.escalates]
+    still_good = [approval for approval in approvals if not _is_too_old(approval, draft)]
+    if _cover(still_good, reasons, draft):
+        return others
+    text = "This was approved too long ago, and the approval no longer holds. Tell the user."
+    return [*others, Reason("approval_expired", "approval", text)]
+
+
+def _approves(escalation: Escalation, draft: Draft) -> bool:
+    """Whether a person has approved an escalation of the very content that is being judged."""
+    decision = draft.committed(escalation.entity).entity
+    return escalation.digest == draft.request.digest and decision.state == "approved"
+
+
+def _cover(approvals: Iterable[Escalation], reasons: list[Reason], draft: Draft) -> bool:
+    """Whether these approvals have every ground that is among the reasons."""
+    approved: Counter[Ground] = Counter()
+    for approval in approvals:
+        approved |= approval.grounds
+    # The stored grounds have had their secrets taken out.
+    present = grounds_of(draft.request.redactor.fields(reason, "message") for reason in reasons)
+    return present <= approved
+
+
+def _is_too_old(approval: Escalation, draft: Draft) -> bool:
+    if not draft.approval_lifetimes:
+        return False
+    given = draft.record_at(approval.entity, 1).time
+    return draft.now - given >= min(draft.approval_lifetimes)
+
+
+def nobody_to_ask(reasons: list[Reason], draft: Draft) -> Iterator[Reason]:
+    """Object if the request would wait for a person in a run that can never be resumed."""
+    run = draft.request.turn.run if draft.request.turn else None
+    if run and run.is_stateless and _would_wait(reasons):
+        text = (
+            "This needs a person's approval, and cannot wait for it: the run has no checkpointer "
+            "or no thread, so nothing could resume it. Tell the user."
+        )
+        yield Reason("approval_unavailable", "approval", text)
+
+
+def _would_wait(reasons: list[Reason]) -> bool:
+    return outcome_of(reason for reason in reasons if not reason.shadow) == "escalated"
 
 
 def escalation_of(escalated: Verdict, content: str, known: Iterable[Escalation]) -> Escalation:

@@ -91,6 +91,8 @@ class Draft:
         self.saw: dict[str, dict[str, object]] = {}
         # The request's earlier escalations, once admission has looked them up.
         self.escalations: tuple[Escalation, ...] = ()
+        # How long an approval stays good, as each rule that asks for one has said.
+        self.approval_lifetimes: list[timedelta] = []
         self.openings: list[Opening] = []
         self.agendas: dict[str, Agenda] = {}
         # The last step of the proposal that wrote each entity, for a reason to point at.

@@ -68,7 +68,11 @@ class _DraftAdmission:
         name = self._rule.name
         view = RuleView(self._draft, shadow=self._rule.shadow)
         found = objections(name, partial(function, view), self._draft)
-        return [as_reason(objection, name, None, self._draft) for objection in found], view.seen
+        reasons = [
+            as_reason(objection, name, None, self._draft, shadow=self._rule.shadow)
+            for objection in found
+        ]
+        return reasons, view.seen
 
     def charge(self, counter: str, amount: Decimal, within: timedelta | None) -> Decimal:
         used = self._draft.source.charged(counter, self.now, within)
@@ -116,6 +120,8 @@ def as_reason(
     about = name_or_none(found.entity) or entity
     wait = found.expires if isinstance(found, Escalate) else None
     expires = draft.now + wait if wait else None
+    if isinstance(found, Escalate) and found.valid_for and not shadow:
+        draft.approval_lifetimes.append(found.valid_for)
     return Reason(code, rule, found.message, *compared, about, shadow=shadow, expires=expires)
 
 

@@ -25,6 +25,23 @@ class Speakers:
 
 
 @dataclass(frozen=True, slots=True)
+class GraphRun:
+    """The run of a graph that a call is made in, as whoever would resume it must know it.
+
+    Attributes:
+        thread: The id under which it is checkpointed. None if that cannot be stored.
+        is_stateless: Whether nothing of it is kept, so that it can never be resumed.
+        is_async: Whether it was started with `ainvoke` or the like.
+        saves_at_exit: Whether it has no checkpoint until it pauses or ends.
+    """
+
+    thread: str | None
+    is_stateless: bool = False
+    is_async: bool = False
+    saves_at_exit: bool = False
+
+
+@dataclass(frozen=True, slots=True)
 class Turn:
     """One message of the model in one conversation, or one call that code has made in its place.
 
@@ -41,6 +58,7 @@ class Turn:
         step: Names the step of the outermost graph, which calls that run side by side share.
         is_inner: Whether a tool makes the call, in place of a model.
         is_anonymous: Whether nothing names a conversation, so that `thread` was made up.
+        run: The outermost graph's run. None outside a graph.
     """
 
     tenant: str
@@ -56,6 +74,7 @@ class Turn:
     step: str | None = None
     is_inner: bool = False
     is_anonymous: bool = False
+    run: GraphRun | None = None
 
     def has(self, origin: "Origin") -> bool:
         """Whether a logged call was made by this message, or by this run of code."""

@@ -32,6 +32,7 @@ GateCode = Literal[
     "approval_denied",
     "approval_expired",
     "approval_required",
+    "approval_unavailable",
     "breaks_chain",
     "contract_not_ready",
     "dependency_not_effective",
@@ -173,12 +174,21 @@ def bars_the_call(reason: Reason, call_rules: Container[str]) -> bool:
     return reason.code not in GATE_CODES and reason.rule in call_rules and not reason.shadow
 
 
+# These say nothing of any entity.
+_OF_THE_CALL = (
+    "malformed",
+    "incomplete_message",
+    "approval_denied",
+    "approval_expired",
+    "approval_unavailable",
+)
+
+
 def reasons_for_model(verdict: Verdict) -> list[Reason]:
     """The reasons for a rejection that the model may hear."""
     reasons = [reason for reason in verdict.reasons if not reason.shadow] or [*verdict.reasons]
     if any(bars_the_call(reason, verdict.saw) for reason in reasons):
-        own = ("malformed", "incomplete_message", "approval_denied", "approval_expired")
-        reasons = [r for r in reasons if bars_the_call(r, verdict.saw) or r.code in own]
+        reasons = [r for r in reasons if bars_the_call(r, verdict.saw) or r.code in _OF_THE_CALL]
     return [reason for reason in reasons if not reason.escalates]
 
 

@@ -33,13 +33,14 @@ class Reject:
 
 @dataclass(frozen=True, slots=True)
 class _EscalateFields:
-    """The fields of `Escalate`, whose own constructor can then convert `expires` first."""
+    """The fields of `Escalate`, whose own constructor can then convert its times first."""
 
     message: str
     expected: Any = None
     actual: Any = None
     entity: str | None = None
     expires: timedelta | None = None
+    valid_for: timedelta | None = None
 
 
 @dataclass(frozen=True, init=False)
@@ -53,6 +54,8 @@ class Escalate(_EscalateFields):
         entity: The entity that it is about, if not the step's own.
         expires: How long it waits before it lapses into a rejection. It is given in seconds or as a
             timedelta. By default, it waits for ever.
+        valid_for: How long an approval stays good once it is given, in seconds or as a timedelta.
+            A call that has not run by then is rejected. By default, it is good for ever.
 
     Attributes:
         message: Why a person must approve.
@@ -60,9 +63,10 @@ class Escalate(_EscalateFields):
         actual: What it found.
         entity: The entity that it is about, or None for the step's own.
         expires: How long it waits, as a timedelta, or None for ever.
+        valid_for: How long an approval stays good, as a timedelta, or None for ever.
 
     Raises:
-        PolicyError: If `expires` is not a positive length of time.
+        PolicyError: If `expires` or `valid_for` is not a positive length of time.
 
     Example:
         ```python
@@ -86,9 +90,11 @@ class Escalate(_EscalateFields):
         actual: Any = None,
         entity: str | None = None,
         expires: float | timedelta | None = None,
+        valid_for: float | timedelta | None = None,
     ) -> None:
         wait = None if expires is None else min(span(expires, "expires"), _CENTURY)
-        super().__init__(message, expected, actual, entity, wait)
+        life = None if valid_for is None else span(valid_for, "valid_for")
+        super().__init__(message, expected, actual, entity, wait, life)
 
 
 _Single = Reject | Escalate | str | bool | None

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 from uuid import UUID
 
+from langchain_core.callbacks import AsyncCallbackManager
 from langchain_core.messages import ToolCall
 from langchain_core.runnables import RunnableConfig
 from langchain_core.runnables.config import var_child_runnable_config
@@ -24,7 +25,7 @@ from mnemo_agents.hosts.langgraph.messages import (
     spoken,
 )
 from mnemo_agents.hosts.langgraph.replies import defect_of
-from mnemo_agents.model.call import Speakers, Turn
+from mnemo_agents.model.call import GraphRun, Speakers, Turn
 from mnemo_agents.model.codec import digest
 from mnemo_agents.model.data import sketch
 from mnemo_agents.model.errors import MnemoError
@@ -191,7 +192,12 @@ class Positions:
             messages=partial(spoken, self.messages, end),
         )
         placed = self._placed(turn, fallback)
-        return replace(placed, is_anonymous=placed.is_anonymous or placed.thread == name)
+        placed = replace(placed, is_anonymous=placed.is_anonymous or placed.thread == name)
+        is_named = "thread" in named(self._config) or bool(fallback and fallback.thread)
+        if is_named and placed.run and placed.run.is_stateless and not self._is_on_server():
+            # As outside a graph, the same call finds its approval when the thread makes it again.
+            return replace(placed, run=None)
+        return placed
 
     def _placed(self, turn: Turn, fallback: Speakers | None = None) -> Turn:
         """Give a turn its thread, its tenant and its caller."""
@@ -213,6 +219,7 @@ class Positions:
                 messages=outer.messages,
                 inputs=outer.inputs,
                 step=outer.step,
+                run=outer.run,
                 is_anonymous=outer.is_anonymous and "thread" not in given,
             )
         thread = (
@@ -227,7 +234,29 @@ class Positions:
             caller=given.get("caller"),
             inputs=self._inputs,
             step=private.outermost_step(self._config),
+            run=self._graph_run(),
         )
+
+    def _graph_run(self) -> GraphRun | None:
+        config, settings = self._config, private.settings(self._config)
+        if private.run_marker(config) is None:
+            return None
+        thread = settings.get("thread_id")
+        if not private.has_checkpointer(config):
+            # A subgraph may go without checkpoints in a graph that has them.
+            may_be_in_one = thread is not None and "|" in settings.get("checkpoint_ns", "")
+            if self._is_on_server() or not may_be_in_one:
+                return GraphRun(None, is_stateless=True)
+        return GraphRun(
+            name_or_none(str(thread)),
+            is_async=isinstance(config.get("callbacks"), AsyncCallbackManager),
+            saves_at_exit=private.saves_at_exit(config),
+        )
+
+    def _is_on_server(self) -> bool:
+        """Whether LangGraph Server runs this. It makes up a thread id for a stateless run."""
+        runtime = runtime_of(self._config)
+        return runtime is not None and runtime.server_info is not None
 
     def _resumed(self, turn: Turn, given: Names) -> Names:
         """Find the names of a run that may be a resume, which often names only its thread.

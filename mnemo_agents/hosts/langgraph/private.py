@@ -56,6 +56,7 @@ try:
     from langgraph._internal._constants import (
         CONFIG_KEY_CHECKPOINT_MAP,
         CONFIG_KEY_CHECKPOINTER,
+        CONFIG_KEY_DURABILITY,
         CONFIG_KEY_READ,
         CONFIG_KEY_RESUMING,
         CONFIG_KEY_SCRATCHPAD,
@@ -249,6 +250,11 @@ def record_state_writes(config: RunnableConfig) -> list[tuple[str, Any]]:
 
 def has_checkpointer(config: RunnableConfig) -> bool:
     return bool(settings(config).get(CONFIG_KEY_CHECKPOINTER))
+
+
+def saves_at_exit(config: RunnableConfig) -> bool:
+    """Whether the run writes no checkpoint until it pauses or ends."""
+    return settings(config).get(CONFIG_KEY_DURABILITY) == "exit"
 
 
 def has_answers(config: RunnableConfig) -> bool:
