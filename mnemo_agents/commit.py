@@ -302,9 +302,18 @@ class Transaction:
             writer.remember(source, request.call.turn.thread, {entity: last.echoed(facts)})
 
     def answer(
-        self, verdict_id: str, word: Word, by: str | None, message: str | None = None
+        self,
+        verdict_id: str,
+        word: Word,
+        by: str | None,
+        message: str | None = None,
+        *,
+        is_in_graph: bool = False,
     ) -> Verdict:
-        """Record a person's decision on an escalation, or raise `Undecidable` if it is too late."""
+        """Record a person's decision on an escalation, or raise `Undecidable` if it is too late.
+
+        One that `is_in_graph` has come with a run, so nobody else need resume its thread.
+        """
         found = reader.verdict_by_id(self._session, name_or_none(verdict_id) or "")
         if found is None or found[0].outcome != "escalated":
             what = "There is no verdict" if found is None else "Nothing is escalated by verdict"
@@ -317,13 +326,30 @@ class Transaction:
         if first := source.admission(request.kind, request.key or ""):
             return approvals.same_as(first[0], escalated, word)
         verdict = self._append(source, approvals.judge(draft, escalated, escalation, word))
-        writer.close_escalation(self._session, escalated, request.key or "")
+        is_to_run = word == "approved" and escalated.kind != "remedy"
+        resumes = escalation.is_paused and not is_in_graph
+        writer.close_escalation(
+            self._session, escalated, escalation, is_to_run=is_to_run, resumes=resumes
+        )
         if escalated.kind == "remedy" and word == "approved":
             waiting = source.contract(escalated.proposal["proposer"])
             last = reader.verdict_by_id(self._session, waiting.verdict or "") if waiting else None
             if waiting and last and last[0].key == escalated.key:
                 self.decide(waiting.tenant, waiting.name, "approve", by=by)
         return verdict
+
+    def expire(self, verdict_id: str) -> None:
+        """Log that nobody has decided on an escalation in time, if that is so."""
+        if (found := reader.verdict_by_id(self._session, verdict_id)) is None:
+            return
+        escalated = found[0]
+        for escalation in self.reader(escalated.tenant).escalations(escalated.kind, escalated.key):
+            if escalation.verdict_id == verdict_id and 0 < escalation.until <= self.now.timestamp():
+                draft, source = self._draft(approvals.request_for_expiry(escalated, escalation))
+                self._append(source, approvals.judge_expiry(draft, escalation))
+                writer.close_escalation(
+                    self._session, escalated, escalation, resumes=escalation.is_paused
+                )
 
     def govern(self) -> None:
         """Log the policy, unless it is the one that was logged last under its name."""

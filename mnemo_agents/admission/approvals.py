@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from mnemo_agents.admission.decision import decide
 from mnemo_agents.admission.draft import Draft
 from mnemo_agents.admission.parsing import Request
-from mnemo_agents.model.approval import Escalation, Ground, Word, grounds_of
+from mnemo_agents.model.approval import EXPIRED, PASSED_ON, Escalation, Ground, Word, grounds_of
 from mnemo_agents.model.change import Change
 from mnemo_agents.model.codec import clip
 from mnemo_agents.model.data import freeze, printable
@@ -23,11 +23,15 @@ def refusals(draft: Draft) -> Iterator[Reason]:
     for escalation in draft.escalations:
         if request.call or escalation.digest == request.digest:
             decision = draft.committed(escalation.entity).entity
-            if decision.exists and decision.state != "approved":
-                yield denial(decision.data.get("message"))
-            elif not decision.exists and escalation.until <= draft.now.timestamp():
+            has_lapsed = not decision.exists and escalation.until <= draft.now.timestamp()
+            if has_lapsed or decision.state == EXPIRED:
                 text = "Nobody approved this in time. Tell the user."
                 yield Reason("approval_expired", "approval", text)
+            elif decision.exists and decision.state != "approved":
+                yield denial(decision.data.get("message"))
+            elif escalation.use == "passed_on":
+                text = "This call was approved, and a later one has run in its place."
+                yield Reason("duplicate", "approval", text)
 
 
 def denial(message: str | None) -> Reason:
@@ -42,15 +46,33 @@ def unapproved(reasons: list[Reason], draft: Draft) -> list[Reason]:
     if not any(reason.escalates for reason in reasons):
         return reasons
     approvals = [escalation for escalation in draft.escalations if _approves(escalation, draft)]
-    if not _cover(approvals, reasons, draft):
-        return reasons
-
     others = [reason for reason in reasons if reason.shadow or not reason.escalates]
+    if not _cover(approvals, reasons, draft):
+        if (earlier := _left_behind(reasons, draft)) is None:
+            return reasons
+        draft.takes_over = earlier
+        draft.saw[PASSED_ON] = {"verdict": earlier.verdict_id}
+        return others
+
     still_good = [approval for approval in approvals if not _is_too_old(approval, draft)]
     if _cover(still_good, reasons, draft):
         return others
     text = "This was approved too long ago, and the approval no longer holds. Tell the user."
     return [*others, Reason("approval_expired", "approval", text)]
+
+
+def _left_behind(reasons: list[Reason], draft: Draft) -> Escalation | None:
+    """Find the approval of this same call, from which its thread moved on before it could run."""
+    turn = draft.request.call.turn if draft.request.call else None
+    if not (turn and turn.run and turn.run.thread and _would_wait(reasons)):
+        return None
+    unused = draft.source.unused_approvals(turn.run.thread, turn.caller, draft.request.digest)
+    for approval, origin in unused:
+        # A call that stands beside this one is another call, however like it is.
+        is_earlier = origin.turn != turn.id and origin.step != turn.step
+        if is_earlier and _cover([approval], reasons, draft) and not _is_too_old(approval, draft):
+            return approval
+    return None
 
 
 def _approves(escalation: Escalation, draft: Draft) -> bool:
@@ -129,9 +151,27 @@ def judge(draft: Draft, escalated: Verdict, escalation: Escalation, word: Word) 
     return decide(draft, [])
 
 
+def request_for_expiry(escalated: Verdict, escalation: Escalation) -> Request:
+    """The request that logs that nobody has decided on an escalation in time."""
+    payload = freeze({"expires": escalated.id, "by": None}, "approval")
+    return Request(kind="approval", tenant=escalated.tenant, key=escalation.entity, payload=payload)
+
+
+def judge_expiry(draft: Draft, escalation: Escalation) -> Change:
+    """Record an expiry where a decision would have been."""
+    entity, data = escalation.entity, draft.request.payload
+    draft.append(
+        draft.record_id(), "approval", entity, action="expire", state_after=EXPIRED, data=data
+    )
+    return decide(draft, [])
+
+
 def same_as(first: Verdict, escalated: Verdict, word: Word) -> Verdict:
     """Return the earlier decision if it agrees with this one, or raise `Undecidable`."""
-    if (standing := first.records[0].state_after) != word:
+    standing = first.records[0].state_after
+    if standing == EXPIRED:
+        raise Undecidable(f"{escalated.id} has expired. It must be proposed anew.")
+    if standing != word:
         by = f" by {name}" if (name := first.proposal["by"]) else ""
         raise Undecidable(f"{escalated.id} was {standing}{by}, and the first decision stands.")
     return first

@@ -68,12 +68,14 @@ def decide(draft: Draft, reasons: Iterable[Reason], owner: str | None = None) ->
     )
     origin = request.call.origin if request.call and request.kind == "call" else None
     if not admitted:
+        run = request.turn.run if request.turn else None
         shown = {} if any(bars_the_call(r, draft.saw) for r in kept) else draft.sightings
         return Change(
             verdict=verdict,
             digest=content,
             origin=origin,
             escalations=draft.escalations,
+            pauses=(run, draft.constraints.name) if run else None,
             sightings=shown,
             mentions=mentions.of_verdict(verdict, draft),
         )
@@ -84,6 +86,7 @@ def decide(draft: Draft, reasons: Iterable[Reason], owner: str | None = None) ->
         digest=request.digest,
         origin=origin,
         escalations=draft.escalations,
+        takes_over=draft.takes_over,
         projections=tuple(draft.changed.values()),
         withdrawn=tuple(draft.withdrawn.values()),
         sightings=draft.sightings,

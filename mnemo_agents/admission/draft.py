@@ -93,6 +93,8 @@ class Draft:
         self.escalations: tuple[Escalation, ...] = ()
         # How long an approval stays good, as each rule that asks for one has said.
         self.approval_lifetimes: list[timedelta] = []
+        # The approval of an earlier call, which this one uses in its place.
+        self.takes_over: Escalation | None = None
         self.openings: list[Opening] = []
         self.agendas: dict[str, Agenda] = {}
         # The last step of the proposal that wrote each entity, for a reason to point at.

@@ -77,7 +77,7 @@ def record(committer: Committer, decision: Decision, word: Word) -> bool:
     """Log a decision. False if another came first, or it is too late. Admission goes by the log."""
     try:
         said = decision.verdict.id, word, decision.by, decision.message
-        committer.write(lambda transaction: transaction.answer(*said))
+        committer.write(lambda transaction: transaction.answer(*said, is_in_graph=True))
     except Undecidable:
         return False
     return True

@@ -150,7 +150,24 @@ class Recall:
         tool, tenant = position.written[0], position.turn.tenant
         if self._store.glance(tenant, lambda reader: reader.tombstones.has_call_in(position.slot)):
             return f"This call of {tool} may have run, and its history is pruned. Do not repeat it."
-        return replies.interrupted(tool)
+        return self.news_of_decision(position) or replies.interrupted(tool)
+
+    def news_of_decision(self, position: CallPosition) -> str | None:
+        """Tell the model what a person has decided about a call that was left behind unrun."""
+        tool = position.written[0]
+
+        def find(reader: Reader) -> str | None:
+            calls = reader.escalated_calls(position.slot)
+            if not calls:
+                return None
+            key = max(calls, key=lambda call: call.verdict_id).key
+            escalations = reader.escalations("call", key)
+            decision = reader.projection(escalations[-1].entity) if escalations else None
+            if decision is None:
+                return None
+            return replies.decided_and_unrun(tool, decision.entity, escalations[-1].use)
+
+        return self._store.glance(position.turn.tenant, find)
 
     def _doubt_paused(self, paused: Effect) -> Effect:
         def work(transaction: Transaction) -> Effect:

@@ -3,11 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+from mnemo_agents.admission.approvals import denial
 from mnemo_agents.calls.host import Reply
 from mnemo_agents.commit import Committer
 from mnemo_agents.effects.outcome import ToolOutcome
+from mnemo_agents.model.approval import EXPIRED, Use
 from mnemo_agents.model.codec import clip
 from mnemo_agents.model.effect import Effect, Report
+from mnemo_agents.model.entity import Entity
 from mnemo_agents.model.names import CALLS, machine_of
 from mnemo_agents.model.verdict import Verdict, explained, reasons_for_model
 from mnemo_agents.policy.constraints import Constraints
@@ -99,6 +102,22 @@ def of_effect(verdict: Verdict, effect: Effect, kept: object = None) -> Reply:
 def interrupted(tool: str, what: str = "It was not run, and nothing changed.") -> str:
     """The answer to a call that its run left open, and that has no effect."""
     return f"This call of {tool} was interrupted. {what} Send it again if you need it."
+
+
+def decided_and_unrun(tool: str, decision: Entity, use: Use | None) -> str | None:
+    """The answer to a call that was decided on, and whose thread moved on before it could run."""
+    if use == "passed_on":
+        return f"This call of {tool} was approved, and a later call has been made in its place."
+    if use == "unused":
+        return (
+            f"A reviewer has approved this call of {tool}, and it has not run yet. If it is still "
+            "wanted, send it again with the same arguments: it will go through once."
+        )
+    if decision.state == "rejected":
+        return f"{tool} was not run. {denial(decision.data.get('message')).message}"
+    if decision.state == EXPIRED:
+        return f"{tool} was not run, since nobody approved it in time. Tell the user."
+    return None
 
 
 def standing(effect: Effect) -> str:

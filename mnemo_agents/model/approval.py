@@ -9,10 +9,19 @@ from typing import Any, Literal, NamedTuple, Self
 from mnemo_agents.model.call import first_key
 from mnemo_agents.model.codec import digest
 from mnemo_agents.model.names import APPROVAL
+from mnemo_agents.model.record import Record
 from mnemo_agents.model.verdict import Reason, Verdict, VerdictKind
 
 # An edit refuses the call as it stood, and approves another.
 Word = Literal["approved", "rejected", "edited"]
+# The state of a decision's entity once it is logged that nobody decided in time.
+EXPIRED = "expired"
+
+# What has become of an approval that its own request has not used: nothing yet, or a later call of
+# the same thread has used it.
+Use = Literal["unused", "passed_on"]
+# In the `saw` of that later call.
+PASSED_ON = "mnemo.approval"
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,6 +39,8 @@ class Approval:
         grounds: The messages of the rules that asked for a person.
         time: When it was escalated.
         expires: When it lapses into a rejection, if it ever does.
+        decision: None while it waits, and then `"approved"`, `"rejected"` or `"expired"`.
+        by: Who decided, if they were named.
     """
 
     id: str
@@ -42,6 +53,8 @@ class Approval:
     grounds: tuple[str, ...]
     time: datetime
     expires: datetime | None
+    decision: str | None = None
+    by: str | None = None
 
     @classmethod
     def of(cls, verdict: Verdict) -> Self:
@@ -94,8 +107,14 @@ class Escalation:
     verdict_id: str
     digest: str
     grounds: Counter[Ground]
-    # When it stops waiting, in seconds since 1970. It is 0 once it is decided.
+    # When it stops waiting, in seconds since 1970. It is 0 once a decision or its expiry is logged.
     until: float
+    # What its request's escalations are kept under.
+    key: str = ""
+    use: Use | None = None
+    # The thread of the graph that has paused for it, and whether that is yet to go on.
+    thread: str | None = None
+    is_paused: bool = False
 
     def asks(self, verdict: Verdict, content: str) -> bool:
         """Whether `verdict`, on a request with the digest `content`, asks this same question."""
@@ -106,6 +125,14 @@ class Escalation:
 def end(verdict: Verdict) -> datetime | None:
     """When an escalated verdict stops waiting: the earliest expiry among its reasons."""
     return min((r.expires for r in verdict.reasons if r.expires and not r.shadow), default=None)
+
+
+def escalation_id(decision: Record) -> str:
+    """The id of the verdict that a decision's record answers. It is empty if that is erased."""
+    for verb in ("approves", "rejects", "edits", "expires"):
+        if verb in decision.data:
+            return str(decision.data[verb])
+    return ""
 
 
 def escalation_key(kind: str, key: str | None) -> str:

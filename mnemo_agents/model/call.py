@@ -30,12 +30,14 @@ class GraphRun:
 
     Attributes:
         thread: The id under which it is checkpointed. None if that cannot be stored.
+        saver: Names the kind of place that keeps its checkpoints, if that is known.
         is_stateless: Whether nothing of it is kept, so that it can never be resumed.
         is_async: Whether it was started with `ainvoke` or the like.
         saves_at_exit: Whether it has no checkpoint until it pauses or ends.
     """
 
     thread: str | None
+    saver: str | None = None
     is_stateless: bool = False
     is_async: bool = False
     saves_at_exit: bool = False

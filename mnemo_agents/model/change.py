@@ -7,7 +7,7 @@ from decimal import Decimal
 from typing import Literal, NamedTuple, Protocol
 
 from mnemo_agents.model.approval import Escalation
-from mnemo_agents.model.call import Origin
+from mnemo_agents.model.call import GraphRun, Origin
 from mnemo_agents.model.contract import Agenda
 from mnemo_agents.model.conversation import Charge, Sighting, Threads
 from mnemo_agents.model.effect import Effect, Hold, Report
@@ -66,6 +66,11 @@ class Source(History, Threads, Protocol):
 
     def sighting(self, thread: str, entity: str) -> Sighting | None: ...
     def escalations(self, kind: VerdictKind, key: str | None) -> list[Escalation]: ...
+    def unused_approvals(
+        self, thread: str, caller: str | None, digest: str
+    ) -> list[tuple[Escalation, Origin]]:
+        """A caller's approved calls with this content that a graph's thread has not run."""
+
     def charged(self, counter: str, now: datetime, within: timedelta | None) -> Decimal:
         """What a limit's counter holds, in the window that ends now."""
 
@@ -108,6 +113,10 @@ class Change:
     origin: Origin | None = None
     # The escalations that its request had before.
     escalations: tuple[Escalation, ...] = ()
+    # For an escalation: the graph's run that will pause for it, and the name of the policy.
+    pauses: tuple[GraphRun, str] | None = None
+    # For an admitted call: the approval of an earlier one that it has used.
+    takes_over: Escalation | None = None
     projections: tuple[Projection, ...] = ()
     withdrawn: tuple[tuple[Record, str], ...] = ()
     sightings: Mapping[str, Sighting] = field(default_factory=dict)

@@ -13,6 +13,8 @@ Ending = Literal["done", "failed", "in_doubt", "staged", "dead"]
 OUTBOX = "outbox"
 
 UNSETTLED: tuple[Status, ...] = ("staged", "running", "paused", "in_doubt", "dead")
+# Nobody knows how these ended, so they wait for a person.
+IN_DOUBT: tuple[Status, ...] = ("in_doubt", "dead")
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

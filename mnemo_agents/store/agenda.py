@@ -64,6 +64,9 @@ _DUE = Prepared(
 )
 # The tenant is compared in a way that no index serves, so only the unsettled are scanned.
 _DUE_IN = Prepared(_DUE.statement.where(effects.c.tenant + "" == bindparam("tenant")))
+_RUNNING = Prepared(
+    select(*EFFECT_COLUMNS).where(effects.c.settled_at.is_(None), effects.c.status == "running")
+)
 _UNDOS = Prepared(
     select(*EFFECT_COLUMNS, records.c.thread.label("of_thread"))
     .join_from(effects, records, records.c.id == effects.c.undoes)
@@ -100,6 +103,11 @@ def due_effects(session: Session, policy: str, tenant: str | None) -> list[tuple
     found = session.all(query, **_where(policy, tenant), now=time.time())
     due = sorted(filter(_is_free, found), key=lambda row: row.staged_at)
     return [(rows.to_effect(row), row.checks) for row in due]
+
+
+def abandoned_effects(session: Session) -> list[Effect]:
+    """The effects that are marked as running, and whose process has died."""
+    return [rows.to_effect(row) for row in session.all(_RUNNING) if _is_free(row)]
 
 
 def unsettled_undos(session: Session) -> list[PendingUndo]:

@@ -155,6 +155,16 @@ def repair(tenant: str, contract: str) -> Wanted:
     return {Lock("repair", (tenant, contract)): True}
 
 
+def resumption(thread_name: str) -> Wanted:
+    """Take or give up the lease on a graph's thread."""
+    return {Lock("resumption", (thread_name,)): True}
+
+
+def cursor(name: str) -> Wanted:
+    """Make, move or lease the cursor of a reader of events."""
+    return {Lock("cursor", (name,)): True}
+
+
 class Locks:
     """The locks of one transaction.
 

@@ -25,7 +25,7 @@ from mnemo_agents.model.names import (
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.renames import Renames
 from mnemo_agents.model.verdict import Outcome, Verdict
-from mnemo_agents.store import excerpts, reader, rows, threads
+from mnemo_agents.store import excerpts, feed, reader, rows, threads
 from mnemo_agents.store.database import Database
 from mnemo_agents.store.engines import DEFAULT_LOCATION, Location
 from mnemo_agents.store.excerpts import Listing, StoredView
@@ -304,6 +304,21 @@ class Log(Displayed):
             ids.sort(key=lambda name: excerpts.position_of(session, name))
             found = filter(None, (reader.verdict_by_id(session, name) for name in ids))
             return [Approval.of(verdict) for verdict, _ in found if _is_wanted(verdict, session)]
+
+    def decided(self, *, tenant: str | None = None) -> list[Approval]:
+        """List the escalations that have been decided, and that nothing has acted on yet.
+
+        These are the approved calls and proposals that have not been sent again, and the rejected
+        or expired ones whose graph is still paused.
+
+        Args:
+            tenant: Only this tenant's. By default, every tenant's.
+
+        Returns:
+            Each with its `decision`, oldest first.
+        """
+        with self._database.reading() as session:
+            return list(feed.decided(session, tenant))
 
     def halts(self) -> list[Halt]:
         """List the halts in force.

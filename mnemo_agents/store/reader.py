@@ -583,6 +583,21 @@ class Reader(Notes):
             return []
         return threads.escalations_of(self.session, self.tenant, kind, key)
 
+    def unused_approvals(
+        self, thread: str, caller: str | None, digest: str
+    ) -> list[tuple[Escalation, Origin]]:
+        """A caller's approved calls with this content that a graph's thread has not run."""
+        found = []
+        # The first read takes no lock. To miss an approval only asks a person again, and each one
+        # that it finds is read anew under its key's lock.
+        for key in sorted(set(threads.keys_of_unused(self.session, self.tenant, thread, digest))):
+            for escalation in self.escalations("call", key):
+                call = self.logged_call(escalation.verdict_id)
+                is_same = call is not None and (call.caller, escalation.digest) == (caller, digest)
+                if call and is_same and escalation.use == "unused":
+                    found.append((escalation, call.origin))
+        return found
+
     def charged(self, counter: str, now: datetime, within: timedelta | None) -> Decimal:
         """What a limit's counter has been charged: in all, or in the last `within`."""
         usage = totals.usage(self.session, self.tenant, counter, now, within)

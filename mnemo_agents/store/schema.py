@@ -337,7 +337,36 @@ approvals = Table(
     _required("verdict_id", NAME),
     _required("digest"),
     _required("until", Double),
+    # Set for an approval that its own request has not used: see `model.approval.Use`.
+    Column("used", Text),
+    # The graph's thread that has paused for it, and what tells whose thread that is.
+    Column("thread", NAME),
+    Column("policy", Text),
+    Column("saver", Text),
+    Column("is_async", Integer),
+    # By when its run will have saved a checkpoint, so that a thread with none is gone.
+    Column("saved_by", Double),
+    # From when that thread may be looked at. NULL once it has gone on. See `resumptions`.
+    Column("look_at", Double),
+    Column("looks", Integer),
+    Column("owner", Text),
+    Column("lease_until", Double),
     Index("mnemo_approvals_until", "until"),
+    Index("mnemo_approvals_unused", "thread", **_where("used = 'unused'")),
+    Index("mnemo_approvals_due", "thread", **_where("until = 0 AND look_at IS NOT NULL")),
+)
+
+# How far each reader of events has come: see `cursors`.
+cursors = Table(
+    "mnemo_cursors",
+    metadata,
+    _key("name"),
+    _required("start", BigInteger),
+    _required("backlog"),
+    _required("verdict", BigInteger),
+    _required("number", Integer),
+    Column("owner", Text),
+    Column("lease_until", Double),
 )
 
 # Whose question each of a graph task's interrupts was.

@@ -14,33 +14,42 @@ from typing import TypeVar
 from mnemo_agents.model.cleanup import interruptible
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.entity import View
+from mnemo_agents.model.event import Event
 from mnemo_agents.model.forgetting import Erasure, Subject
 from mnemo_agents.model.halt import Halt
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.renames import Renames
 from mnemo_agents.model.verdict import Verdict
-from mnemo_agents.store import agenda, reader, schema, threads
+from mnemo_agents.store import agenda, cursors, feed, reader, resumptions, schema, threads
 from mnemo_agents.store.agenda import PendingUndo
+from mnemo_agents.store.cursors import Cursor
 from mnemo_agents.store.database import Database
 from mnemo_agents.store.excerpts import StoredView, Survey
 from mnemo_agents.store.forgetting import aged
 from mnemo_agents.store.forgetting import subject as subject_search
 from mnemo_agents.store.forgetting.aged import Batch, Walk
 from mnemo_agents.store.reader import Reader
+from mnemo_agents.store.resumptions import Home, Pause
 from mnemo_agents.store.session import Session
 from mnemo_agents.store.threads import Question
 
 _T = TypeVar("_T")
 
+# One read of events looks through at most so many verdicts, and takes those of so many.
+_VERDICTS_SCANNED = 20_000
+_VERDICTS_TAKEN = 100
+
 
 @dataclass(frozen=True, slots=True)
 class Lease:
-    """One process's hold on a running effect, or on a contract that it is repairing."""
+    """One process's hold on an effect, a contract, a graph's thread or a cursor of events."""
 
     owner: str
     effect_id: str | None = None
     # A tenant, and a contract's name.
     contract: tuple[str, str] | None = None
+    thread: str | None = None
+    cursor: str | None = None
 
 
 class Store:
@@ -129,6 +138,10 @@ class Store:
         """Every undo that has yet to be settled, in the order of their staging."""
         return self.database.glance(agenda.unsettled_undos)
 
+    def abandoned_effects(self) -> list[Effect]:
+        """The effects whose process has died, and whose doubt nobody has logged yet."""
+        return self.database.glance(agenda.abandoned_effects)
+
     def pause_effect(self, effect_id: str, owner: str, attempts: int) -> None:
         """Note that the effect's tool waits for an answer, and will be run again with it."""
         self.database.write(lambda session: agenda.pause(session, effect_id, owner, attempts))
@@ -142,6 +155,10 @@ class Store:
                     agenda.renew_effect(session, lease.effect_id, lease.owner)
                 if lease.contract is not None:
                     agenda.renew_contract(session, *lease.contract, lease.owner)
+                if lease.thread is not None:
+                    resumptions.renew(session, lease.thread, lease.owner)
+                if lease.cursor is not None:
+                    cursors.renew(session, lease.cursor, lease.owner)
 
         self.database.write(renew_all)
 
@@ -204,3 +221,90 @@ class Store:
             self.database.write(
                 lambda session: threads.withdraw_escalations(session, tenant, slot, now)
             )
+
+    def lapsed_escalations(self, now: datetime) -> list[str]:
+        """The ids of the escalations whose time has run out, and whose expiry is not logged yet."""
+        return self.database.glance(lambda session: resumptions.lapsed(session, now))
+
+    # Threads that have paused for a person
+
+    def due_threads(self, home: Home) -> list[str]:
+        """The threads whose escalation is decided or has expired, and that nobody is resuming."""
+        return self.database.glance(lambda session: resumptions.due_threads(session, home))
+
+    def claim_thread(self, home: Home, thread: str, owner: str) -> list[Pause]:
+        """Take the lease on a thread, and give what it is due for. Nothing if another has it."""
+        return self.database.write(lambda session: resumptions.claim(session, home, thread, owner))
+
+    def postpone_thread(
+        self, thread: str, owner: str, looks: int | None, *, was_begun: bool
+    ) -> None:
+        """Give up the lease on a thread. The more `looks` it has had, the later is the next."""
+        self.database.write(
+            lambda session: resumptions.postpone(session, thread, owner, looks, was_begun=was_begun)
+        )
+
+    def finish_thread(self, thread: str, owner: str, *, is_gone: bool = False) -> None:
+        """Mark a claimed thread as needing nothing more."""
+        self.database.write(
+            lambda session: resumptions.finish(session, thread, owner, is_gone=is_gone)
+        )
+
+    def some_waiting(self, home: Home, now: datetime, most: int) -> list[Pause]:
+        """Up to so many of the escalations that wait in a thread, chosen at random."""
+        return self.database.glance(
+            lambda session: resumptions.some_waiting(session, home, now, most)
+        )
+
+    def withdraw_pause(self, pause: Pause, now: datetime) -> None:
+        """Stop asking about an escalation whose thread is gone."""
+        self.database.write(lambda session: resumptions.withdraw(session, pause, now))
+
+    # Events
+
+    def cursor(self, name: str, now: datetime) -> Cursor:
+        """The place of a reader of events. A new one starts where the log ends now."""
+        if found := self.database.glance(lambda session: cursors.find(session, name)):
+            return found
+        start = self.last_complete_verdict()
+        with self.database.reading(math.inf) as reading:
+            waiting = cursors.still_waiting(reading, start, now)
+        return self.database.write(lambda session: cursors.create(session, name, start, waiting))
+
+    def advance_cursor(self, name: str, to: Cursor) -> None:
+        self.database.write(lambda session: cursors.advance(session, name, to))
+
+    def claim_cursor(self, name: str, owner: str) -> bool:
+        """Take the lease on a cursor that exists. False if another living process has it."""
+        return self.database.write(lambda session: cursors.claim(session, name, owner))
+
+    def release_cursor(self, name: str, owner: str) -> None:
+        self.database.write(lambda session: cursors.release(session, name, owner))
+
+    def events_after(
+        self, name: str, cursor: Cursor, end: int
+    ) -> tuple[list[tuple[Cursor, Event]], Cursor]:
+        """The next few events up to a verdict's position, and how far the log has been read."""
+        first = cursor.verdict + 1 if cursor.number == cursors.ALL else cursor.verdict
+        with self.database.reading() as session:
+            if first <= cursor.start:
+                waiting = cursors.backlog(session, name, first)[:_VERDICTS_TAKEN]
+                last = waiting[-1] if waiting else cursor.start
+                found = cursors.at_positions(session, waiting)
+            else:
+                last = min(end, first + _VERDICTS_SCANNED)
+                found = cursors.eventful(session, first, last, _VERDICTS_TAKEN)
+
+            events = []
+            for row in found:
+                verdict = reader.verdict_of(session, row)
+                for number, event in feed.events_of(verdict, Reader(session, row.tenant)):
+                    if (place := Cursor(row.position, number, cursor.start)) > cursor:
+                        events.append((place, event))
+        if len(found) == _VERDICTS_TAKEN:
+            last = found[-1].position
+        return events, Cursor(last, cursors.ALL, cursor.start)
+
+    def last_complete_verdict(self) -> int:
+        """A position up to which no verdict can still appear."""
+        return self.database.horizon(schema.verdicts)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from sqlalchemy import bindparam, delete, insert, select, update
 
+from mnemo_agents.model.approval import Escalation
 from mnemo_agents.model.change import Change, Intent
 from mnemo_agents.model.conversation import Note, Sighting
 from mnemo_agents.model.effect import Effect, Report
@@ -94,8 +95,8 @@ def append(reader: Reader, change: Change, *, is_last: bool = False) -> Verdict:
     session.verdict_id = verdict.id
     if change.mentions:
         mentions.add(session, verdict.tenant, verdict.id, change.mentions)
-    if change.escalations or verdict.outcome == "escalated":
-        threads.update_escalations(session, verdict, change.digest, change.escalations)
+    if change.escalations or change.takes_over or verdict.outcome == "escalated":
+        threads.update_escalations(session, change)
 
     if is_last:
         session.commit_early()
@@ -165,9 +166,16 @@ def recount(session: Session, charge_id: str, *, counts: bool) -> None:
     totals.recount(session, charge_id, counts=counts)
 
 
-def close_escalation(session: Session, escalated: Verdict, entity: str) -> None:
-    """Mark an escalation as decided. `entity` is where the decision is logged."""
-    threads.close_escalation(session, escalated, entity)
+def close_escalation(
+    session: Session,
+    escalated: Verdict,
+    escalation: Escalation,
+    *,
+    is_to_run: bool = False,
+    resumes: bool,
+) -> None:
+    """Mark an escalation as decided, or as expired."""
+    threads.close_escalation(session, escalated, escalation, is_to_run=is_to_run, resumes=resumes)
 
 
 def keep_output(session: Session, effect_id: str, report: Report) -> None:

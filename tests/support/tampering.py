@@ -48,6 +48,12 @@ def make_format_2(url):
         for name, table in schema.metadata.tables.items():
             for column in {"seal", "format", "is_operators"}.intersection(table.c.keys()):
                 run(f"ALTER TABLE {name} DROP COLUMN {column}")
+        run("DROP TABLE mnemo_cursors")
+        run("DROP INDEX mnemo_approvals_unused")
+        run("DROP INDEX mnemo_approvals_due")
+        columns = schema.approvals.c.keys()
+        for column in columns[columns.index("used") :]:
+            run(f"ALTER TABLE mnemo_approvals DROP COLUMN {column}")
         run("DROP TABLE mnemo_clock_marks")
         run("DROP TABLE mnemo_memory_names")
         for name in ("settings", "mentions", "tombstones"):

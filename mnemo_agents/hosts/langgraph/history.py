@@ -231,12 +231,15 @@ def corrections(positions: Positions, *, abandoned: bool) -> Iterator[ToolMessag
     """
     for index, number, answer in others_answers(positions.messages, errors_only=not abandoned):
         message = positions.messages[index]
-        known = positions.recall.leave_behind(positions.at(index, number))
+        position, call = positions.at(index, number), message.tool_calls[number]
+        known = positions.recall.leave_behind(position)
+        if known is None and abandoned and (news := positions.recall.news_of_decision(position)):
+            told = tool_message(news, call, is_custom=_is_custom(call, message))
+            yield told.model_copy(update={"id": answer.id})
         if known is None or known.effect is None or known.effect.status == "failed":
             continue
         if known.effect.settled and answer.status != "error":
             continue
-        call = message.tool_calls[number]
         true = tool_message(known, call, is_custom=_is_custom(call, message))
         if not abandoned:
             note = replies.standing(known.effect)

@@ -1,5 +1,6 @@
 """Finds where a tool call stands in a graph: its tenant, caller, thread, turn and place."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,6 +11,8 @@ from langchain_core.callbacks import AsyncCallbackManager
 from langchain_core.messages import ToolCall
 from langchain_core.runnables import RunnableConfig
 from langchain_core.runnables.config import var_child_runnable_config
+from langgraph.checkpoint.base import BaseCheckpointSaver
+from langgraph.checkpoint.memory import InMemorySaver
 from langgraph.runtime import Runtime, get_runtime
 
 from mnemo_agents.calls import CallPosition, RunningCall
@@ -36,6 +39,9 @@ Names = dict[str, str]
 
 # In the config of a subagent: the position of the call that it runs in. No checkpoint stores it.
 WITHIN = "__mnemo_position"
+
+# The `saver` of a run on LangGraph Server.
+ON_SERVER = "server"
 
 # Keys of an agent's private state. This one has what `named` said when its run began.
 NAMED = "mnemo_named"
@@ -81,6 +87,13 @@ def named(config: RunnableConfig) -> Names:
     if (thread := settings.get("thread_id")) is not None:
         found["thread"] = _name(thread)
     return found
+
+
+def saver_name(checkpointer: object) -> str | None:
+    """Name where a checkpointer keeps its threads, so that nobody looks for one elsewhere."""
+    if isinstance(checkpointer, InMemorySaver):
+        return f"memory/{os.getpid()}/{id(checkpointer.storage)}"
+    return "database" if isinstance(checkpointer, BaseCheckpointSaver) else None
 
 
 def first_id(messages: Sequence[Any]) -> str | None:
@@ -249,6 +262,7 @@ class Positions:
                 return GraphRun(None, is_stateless=True)
         return GraphRun(
             name_or_none(str(thread)),
+            saver=ON_SERVER if self._is_on_server() else saver_name(private.checkpointer(config)),
             is_async=isinstance(config.get("callbacks"), AsyncCallbackManager),
             saves_at_exit=private.saves_at_exit(config),
         )

@@ -248,8 +248,12 @@ def record_state_writes(config: RunnableConfig) -> list[tuple[str, Any]]:
     return recorded
 
 
+def checkpointer(config: RunnableConfig) -> object:
+    return settings(config).get(CONFIG_KEY_CHECKPOINTER)
+
+
 def has_checkpointer(config: RunnableConfig) -> bool:
-    return bool(settings(config).get(CONFIG_KEY_CHECKPOINTER))
+    return bool(checkpointer(config))
 
 
 def saves_at_exit(config: RunnableConfig) -> bool:

@@ -29,6 +29,12 @@ def create_table(name: str, key: list[str], /, **columns: str) -> None:
     )
 
 
+def add_columns(table: str, /, **columns: str) -> None:
+    """Add columns that allow NULL, from their names and types."""
+    for column, kind in columns.items():
+        op.add_column(table, sa.Column(column, _TYPES[kind]))
+
+
 def create_index(
     table: str, suffix: str, columns: list[str], unique: bool = False, where: str = ""
 ) -> None:

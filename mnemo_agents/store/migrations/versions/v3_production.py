@@ -12,7 +12,7 @@ from alembic import op
 
 from mnemo_agents.model.codec import digest, loads
 from mnemo_agents.model.entity import EXACT
-from mnemo_agents.store.migrations import v3_forgetting
+from mnemo_agents.store.migrations import v3_forgetting, v3_people
 from mnemo_agents.store.migrations.ddl import create_index, create_table
 from mnemo_agents.store.migrations.versions.v2_conversations import request_key
 
@@ -32,6 +32,7 @@ def upgrade() -> None:
     _count_limits_by_name()
     _index_notes()
     v3_forgetting.upgrade()
+    v3_people.upgrade()
     # An effect's entity is read from its records.
     op.execute("DELETE FROM mnemo_entities WHERE machine = 'mnemo.effect'")
     # This comes last, since it would refuse the rows that the steps above insert.
