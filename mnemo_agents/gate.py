@@ -1,13 +1,13 @@
 """`Gate`, the object that users hold."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from datetime import datetime, timedelta
 from functools import partial
 from typing import Any, Literal, Self
 
-from mnemo_agents import forgetting
+from mnemo_agents import events, forgetting
 from mnemo_agents.admission import halts, inbox, parsing, unwinding
 from mnemo_agents.admission.loading import Unloaded
 from mnemo_agents.admission.parsing import Request
@@ -19,6 +19,7 @@ from mnemo_agents.model.data import Data
 from mnemo_agents.model.effect import Report, UndoResult
 from mnemo_agents.model.entity import View
 from mnemo_agents.model.errors import Malformed, MnemoError, PolicyError
+from mnemo_agents.model.event import Event
 from mnemo_agents.model.forgetting import Erasure, Pruning
 from mnemo_agents.model.names import DEFAULT_TENANT, name_or_none
 from mnemo_agents.model.proposal import Proposal
@@ -274,6 +275,45 @@ class Gate:
             The escalations that can still be decided, oldest first.
         """
         return self.log.approvals(tenant=tenant, now=self._committer.now())
+
+    def events(
+        self, name: str, *, follow: bool = False, tenant: str | None = None
+    ) -> Iterator[Event]:
+        """List what has begun or stopped waiting for a person since this reader last looked.
+
+        Events come in the log's order, at least once. One counts as taken when the loop asks for
+        the next, so one whose handling raises or is cut off comes again.
+
+        Args:
+            name: Names the reader, whose place the store keeps. A new name starts with what waits.
+            follow: Whether to wait for more events for ever, even through an outage of the store.
+            tenant: Whose events to list. By default it is every tenant's.
+
+        Returns:
+            The events, lazily.
+
+        Raises:
+            Malformed: If `name` or `tenant` is not short, plain text.
+        """
+        return events.stream(events.Subscription(self._committer, name, tenant), follow)
+
+    def aevents(
+        self, name: str, *, follow: bool = False, tenant: str | None = None
+    ) -> AsyncIterator[Event]:
+        """Do as `events` does for `async for`, without blocking the event loop.
+
+        Args:
+            name: Names the reader, whose place the store keeps. A new name starts with what waits.
+            follow: Whether to wait for more events for ever, even through an outage of the store.
+            tenant: Whose events to list. By default it is every tenant's.
+
+        Returns:
+            The events, lazily.
+
+        Raises:
+            Malformed: If `name` or `tenant` is not short, plain text.
+        """
+        return events.astream(events.Subscription(self._committer, name, tenant), follow)
 
     def approve(self, verdict_id: str, *, by: str | None = None) -> Verdict:
         """Approve an escalated proposal or call, which is then judged afresh when it is sent again.
