@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from mnemo_agents.hosts.langgraph.node import GateNode as GateNode
     from mnemo_agents.hosts.langgraph.plans import PlanNode as PlanNode
     from mnemo_agents.hosts.langgraph.recovery_branch import recovery_branch as recovery_branch
+    from mnemo_agents.hosts.langgraph.resuming import aresume_decided as aresume_decided
+    from mnemo_agents.hosts.langgraph.resuming import resume_decided as resume_decided
     from mnemo_agents.model.approval import Approval as Approval
     from mnemo_agents.model.contract import Contract as Contract
     from mnemo_agents.model.conversation import CallView as CallView
@@ -32,6 +34,7 @@ if TYPE_CHECKING:
     from mnemo_agents.model.errors import PolicyError as PolicyError
     from mnemo_agents.model.errors import StoreError as StoreError
     from mnemo_agents.model.errors import Undecidable as Undecidable
+    from mnemo_agents.model.event import Event as Event
     from mnemo_agents.model.proposal import Proposal as Proposal
     from mnemo_agents.model.proposal import Step as Step
     from mnemo_agents.model.record import Record as Record
@@ -64,6 +67,7 @@ _HOMES = {
     "Effect": "model.effect",
     "Entity": "model.entity",
     "Escalate": "policy.rules",
+    "Event": "model.event",
     "ExternalEffect": "policy.contracts",
     "Gate": "gate",
     "GateMiddleware": "hosts.langgraph.middleware",
@@ -88,10 +92,12 @@ _HOMES = {
     "aanswer_open_calls": "hosts.langgraph.history",
     "all_or_nothing": "recovery.all_or_nothing",
     "answer_open_calls": "hosts.langgraph.history",
+    "aresume_decided": "hosts.langgraph.resuming",
     "conversation": "hosts.functions",
     "gated": "hosts.functions",
     "idempotency_key": "effects.runner",
     "recovery_branch": "hosts.langgraph.recovery_branch",
+    "resume_decided": "hosts.langgraph.resuming",
     "route_tools": "hosts.langgraph.messages",
 }
 

@@ -22,17 +22,30 @@ if TYPE_CHECKING:
 Id = Annotated[str, typer.Argument(metavar="ID", help="From `mnemo approvals`.")]
 
 
-def approvals(*, db: Db = DEFAULT_DB, tenant: Tenant = None, json: Json = False) -> None:
+def approvals(
+    *,
+    db: Db = DEFAULT_DB,
+    tenant: Tenant = None,
+    decided: Annotated[
+        bool, typer.Option("--decided", help="List what was decided and has not run yet.")
+    ] = False,
+    json: Json = False,
+) -> None:
     """List the calls and proposals that wait for a person, oldest first."""
     with mnemo_agents.Log(db) as log:
-        waiting = log.approvals(tenant=tenant)
-    for approval in waiting:
+        unrun = log.decided(tenant=tenant)
+        listed = unrun if decided else log.approvals(tenant=tenant)
+    for approval in listed:
         if json:
             emit(approval)
         else:
             _say_approval(approval)
-    if not waiting and not json:
-        say("Nothing waits for approval.")
+    if json:
+        return
+    if not listed:
+        say("All that was decided has been acted on." if decided else "Nothing waits for approval.")
+    if unrun and not decided:
+        say(f"Decided, and not run yet: {len(unrun):,}. `mnemo approvals --decided` lists them.")
 
 
 def _say_approval(approval: Approval) -> None:
@@ -42,7 +55,11 @@ def _say_approval(approval: Approval) -> None:
         f" {show(approval.arguments, 2000)}",
     )
     grounds = " ".join(approval.grounds)
-    if approval.expires:
+    if approval.decision:
+        grounds += f" It is {approval.decision}" + (f" by {approval.by}." if approval.by else ".")
+        if approval.thread:
+            grounds += f" Its thread is {approval.thread}."
+    elif approval.expires:
         grounds += f" It expires at {approval.expires:%Y-%m-%d %H:%M:%S %Z}."
     say(f"    {grounds}")
 

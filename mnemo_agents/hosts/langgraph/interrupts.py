@@ -115,6 +115,12 @@ class Questions:
         return self._exchange.latest_taken >= 0 and self._exchange.question is None
 
 
+def is_question_about(verdict: Verdict, value: object) -> bool:
+    """Whether an interrupt's value is the gate's question about this verdict."""
+    asked = _request(verdict)["action_requests"]
+    return isinstance(value, dict) and value.get("action_requests") == asked
+
+
 def _name(verdict: Verdict) -> str:
     return verdict.tool or "plan"
 
