@@ -32,6 +32,9 @@ class Application:
         clock: A function that returns the present time. None means the system's clock.
         continuations: What proposes each contract's remedy, by the contract's name. Each is a
             function or a runnable that takes a `Brief`.
+        graph: The agent's graph, whose threads a worker resumes once a person has decided. It is a
+            compiled graph with a checkpointer that processes share, a `RemoteGraph`, or a function
+            that is given the worker's gate and returns one.
 
     Example:
         ```python
@@ -51,6 +54,7 @@ class Application:
     tools: Sequence[Any] = ()
     clock: Clock | None = None
     continuations: Mapping[str, Any] = field(default_factory=dict)
+    graph: Any = None
 
 
 @dataclass(frozen=True, slots=True)

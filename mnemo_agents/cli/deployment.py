@@ -17,6 +17,7 @@ from urllib.parse import urlencode
 import typer
 
 import mnemo_agents
+from mnemo_agents.cli import chores
 from mnemo_agents.cli.forgetting import pruning_in_background, read_age
 from mnemo_agents.cli.options import (
     DEFAULT_DB,
@@ -149,14 +150,30 @@ def worker(
     prune_older_than: Annotated[
         str | None, typer.Option(metavar="AGE", help="Prune every tenant each hour, as in 90d.")
     ] = None,
+    webhook: Annotated[
+        str | None,
+        typer.Option(
+            envvar="MNEMO_WEBHOOK_URL",
+            metavar="URL",
+            help="Post events here, signed with MNEMO_WEBHOOK_SECRET.",
+        ),
+    ] = None,
+    webhook_arguments: Annotated[
+        bool, typer.Option("--webhook-arguments", help="Post each call's arguments too.")
+    ] = False,
     json: Json = False,
 ) -> None:
-    """Run watchers, timers and the outbox. On a signal, it finishes the stage that it is in."""
+    """Run watchers, timers and the outbox, post events, and resume the application's graph.
+
+    On a signal, it finishes the stage that it is in.
+    """
     from mnemo_agents.application import load_application
 
     age = None if prune_older_than is None else read_age(prune_older_than)
     if age and tenant:
         raise MnemoError("Pruning covers every tenant. Leave out --tenant, or prune elsewhere.")
+    if webhook_arguments and webhook is None:
+        raise MnemoError("--webhook-arguments has nowhere to post. Add --webhook URL.")
 
     with reserve_stdout(json), _stop_on_signal() as stop:
         application = load_application(graph, data)
@@ -167,18 +184,28 @@ def worker(
             recovery = mnemo_agents.recovery_branch(
                 gate, application.continuations, application.tools, all_tenants=tenant is None
             )
-            while not stop.is_set():
-                try:
-                    _do_due_work(recovery, tenant, stop, alive, json=json)
-                except StoreError as error:
+            its_chores = []
+            if application.graph is not None:
+                its_chores.append(chores.resuming(gate, application.graph, tenant, json=json))
+            if webhook is not None:
+                its_chores.append(
+                    chores.posting(
+                        gate, webhook, tenant, interval, with_arguments=webhook_arguments
+                    )
+                )
+            with chores.doing(its_chores, stop, interval, once=once):
+                while not stop.is_set():
+                    try:
+                        _do_due_work(recovery, tenant, stop, alive, json=json)
+                    except StoreError as error:
+                        if once:
+                            raise
+                        # A database that restarts must not take its workers with it.
+                        complain(f"{error} Trying again.")
+                        stop.wait(_PAUSE_AFTER_ERROR_SECONDS)
                     if once:
-                        raise
-                    # A database that restarts must not take its workers with it.
-                    complain(f"{error} Trying again.")
-                    stop.wait(_PAUSE_AFTER_ERROR_SECONDS)
-                if once:
-                    return
-                stop.wait(interval)
+                        break
+                    stop.wait(interval)
 
 
 def _do_due_work(
