@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from sqlalchemy import func, select
 
+from mnemo_agents.model.approval import decision_entity
 from mnemo_agents.model.codec import plain
 from mnemo_agents.model.data import Data, printable
 from mnemo_agents.model.display import Displayed
@@ -180,6 +181,10 @@ class StoredView(View):
 
 _POSITION = Prepared(select(verdicts.c.position).where(*matching(verdicts, "id")))
 
+_CHAIN = Prepared(
+    select(records).where(*matching(records, "tenant", "entity")).order_by(records.c.version)
+)
+
 _HAS_REASONS = verdicts.c.reasons != "[]"
 
 # The kinds of verdict that judge what someone proposed. The rest are facts, or the gate's own.
@@ -196,6 +201,8 @@ class Entry:
         effects: The effects that its records staged, as they stand.
         undos: By the id of each withdrawn record that a tool undoes, that tool's effect.
         undone: By the id of each of its effects that is an undo, the write that it takes back.
+        decisions: The records of what people have decided on it, or on its effects in doubt.
+        escalated: If it is a person's decision, the verdict that asked for it.
     """
 
     verdict: Verdict
@@ -203,6 +210,8 @@ class Entry:
     effects: tuple[Effect, ...] = ()
     undos: Mapping[str, Effect] = field(default_factory=dict)
     undone: Mapping[str, Effect] = field(default_factory=dict)
+    decisions: tuple[Record, ...] = ()
+    escalated: Verdict | None = None
 
 
 @dataclass(frozen=True, slots=True, repr=False)
@@ -338,7 +347,43 @@ def entry(session: Session, verdict_id: str) -> Entry | None:
     for effect in effects:
         if effect.undoes and (write := reader.effect_by_id(session, effect.undoes)):
             undone[effect.id] = write
-    return Entry(verdict, withdrawn, tuple(effects), undos, undone)
+
+    decisions = [record for effect in effects for record in settlements_of(session, effect)]
+    if verdict.outcome == "escalated" and (decision := decision_on(session, verdict.id)):
+        decisions.append(decision)
+    escalated = None
+    if verdict.kind == "approval" and verdict.records:
+        asked = reader.verdict_by_id(session, escalated_id(verdict.records[0]))
+        escalated = asked[0] if asked else None
+    return Entry(verdict, withdrawn, tuple(effects), undos, undone, tuple(decisions), escalated)
+
+
+def decision_on(session: Session, verdict_id: str) -> Record | None:
+    """The record of a person's decision on an escalated verdict, if there is one."""
+    found = reader.verdict_by_id(session, verdict_id)
+    if found is None:
+        return None
+    row = session.one(_CHAIN, tenant=found[0].tenant, entity=decision_entity(*found))
+    return rows.to_record(row) if row else None
+
+
+def escalated_id(decision: Record) -> str:
+    """The id of the verdict that a decision answers. It is no verdict's once that is erased."""
+    data = decision.data
+    return str(data.get("approves") or data.get("rejects") or data.get("edits") or "")
+
+
+def settlements_of(session: Session, effect: Effect) -> list[Record]:
+    """The records that have settled a doubt about an effect, oldest first."""
+    chain = session.all(_CHAIN, tenant=effect.tenant, entity=f"{EFFECT}:{effect.id}")
+    return [record for record in map(rows.to_record, chain) if is_settlement(record)]
+
+
+def is_settlement(record: Record) -> bool:
+    """Whether a record ends a doubt, or is a named person's word on an effect."""
+    if record.kind != "outcome" or record.state_after not in ("done", "failed", "staged"):
+        return False
+    return "by" in record.data or record.state_before in ("in_doubt", "dead")
 
 
 def timeline(session: Session, where: Mapping[str, str], last: int) -> Timeline:

@@ -303,7 +303,7 @@ class Log(Displayed):
             ids = threads.waiting_escalations(session, tenant, now or datetime.now(UTC))
             ids.sort(key=lambda name: excerpts.position_of(session, name))
             found = filter(None, (reader.verdict_by_id(session, name) for name in ids))
-            return [Approval.of(verdict) for verdict, _ in found if _is_wanted(verdict, session)]
+            return [Approval.of(verdict) for verdict, _ in found if is_wanted(verdict, session)]
 
     def decided(self, *, tenant: str | None = None) -> list[Approval]:
         """List the escalations that have been decided, and that nothing has acted on yet.
@@ -483,7 +483,7 @@ def store_of(log: Log) -> Store:
     return Store(log._database)
 
 
-def _is_wanted(escalated: Verdict, session: Session) -> bool:
+def is_wanted(escalated: Verdict, session: Session) -> bool:
     """Whether an escalation still needs its answer.
 
     A remedy's does not, once its contract has been retried, released or resolved.

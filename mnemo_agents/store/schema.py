@@ -53,6 +53,13 @@ def _where(condition: str) -> dict[str, Any]:
     return {"sqlite_where": text(condition), "postgresql_where": text(condition)}
 
 
+# The conditions of the inbox's partial indexes, which its queries must repeat as they stand.
+IS_UNDECIDED = "until > 0"
+IS_DECISION = (
+    "kind = 'approval' OR (kind = 'outcome' AND "
+    """(state_before IN ('in_doubt', 'dead') OR data LIKE '%"by":%'))"""
+)
+
 # The log. Triggers refuse UPDATE and DELETE here and on the verdicts, but for `permits`.
 records = Table(
     "mnemo_records",
@@ -82,6 +89,7 @@ records = Table(
     Index("mnemo_records_id", "id", unique=True),
     Index("mnemo_records_chain", "tenant", "entity", "version", unique=True),
     Index("mnemo_records_group", "tenant", "group_id", **_where("group_id IS NOT NULL")),
+    Index("mnemo_records_decisions", "tenant", "position", **_where(IS_DECISION)),
     # The inbox: an event is taken once for each entity that it is about.
     Index(
         "mnemo_records_inbox",
@@ -367,6 +375,10 @@ cursors = Table(
     _required("number", Integer),
     Column("owner", Text),
     Column("lease_until", Double),
+)
+Index("mnemo_approvals_open", *approvals.c["verdict_id", "until"], **_where(IS_UNDECIDED))
+Index(
+    "mnemo_approvals_open_in", *approvals.c["tenant", "verdict_id", "until"], **_where(IS_UNDECIDED)
 )
 
 # Whose question each of a graph task's interrupts was.

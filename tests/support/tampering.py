@@ -61,6 +61,8 @@ def make_format_2(url):
         run("DROP TABLE mnemo_permits")
         for name in ("verdicts_caller", "sightings_entity", "questions_verdict"):
             run(f"DROP INDEX mnemo_{name}")
+        for name in ("approvals_open", "approvals_open_in", "records_decisions"):
+            run(f"DROP INDEX mnemo_{name}")
         run("DROP INDEX mnemo_notes_thread")
         run("DROP INDEX mnemo_notes_heard")
         run("UPDATE mnemo_version SET version_num = '2'")

@@ -31,6 +31,7 @@ def upgrade() -> None:
     create_table("mnemo_clock_marks", list(key), **key, reached="bigint")
     _count_limits_by_name()
     _index_notes()
+    _index_the_operators_inbox()
     v3_forgetting.upgrade()
     v3_people.upgrade()
     # An effect's entity is read from its records.
@@ -103,6 +104,17 @@ _NOTES_WITH_MEMORY = sa.text(
     "SELECT position, tenant, thread, memory FROM mnemo_notes "
     "WHERE memory IS NOT NULL AND position > :after ORDER BY position LIMIT 1000"
 )
+
+
+def _index_the_operators_inbox() -> None:
+    """Index what waits, oldest first, and the records of what people have decided."""
+    create_index("mnemo_approvals", "open", ["verdict_id", "until"], where="until > 0")
+    create_index("mnemo_approvals", "open_in", ["tenant", "verdict_id", "until"], where="until > 0")
+    is_decision = (
+        "kind = 'approval' OR (kind = 'outcome' AND "
+        """(state_before IN ('in_doubt', 'dead') OR data LIKE '%"by":%'))"""
+    )
+    create_index("mnemo_records", "decisions", ["tenant", "position"], where=is_decision)
 
 
 def _withdraw_overtaken_escalations() -> None:
