@@ -9,6 +9,7 @@ from typing import get_args
 
 from mnemo_agents.model.codec import clip, plain, show
 from mnemo_agents.model.contract import Contract, State
+from mnemo_agents.model.conversation import USER
 from mnemo_agents.model.data import ERASED
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.entity import Entity
@@ -59,10 +60,13 @@ def verdict_card(entry: Entry) -> Markup:
     parts = [
         tag("h3", outcome_badge(verdict), " ", verdict.tool or verdict.kind, erased_badge(verdict)),
         *(_reason(reason, verdict) for reason in verdict.reasons[:_MOST_CARD_ROWS]),
+        *(tag("p", decision_text(record), class_="decided") for record in entry.decisions),
         tag("h4", "Arguments" if verdict.kind == "call" else "Asked"),
         tag("pre", text),
     ]
-    if saw := {name: show(seen, 2000) for name, seen in verdict.saw.items() if seen}:
+    if entry.escalated:
+        parts += tag("h4", "Decided on"), tag("pre", pretty(entry.escalated.proposal))
+    if saw := {rule: _seen(rule, verdict) for rule, seen in verdict.saw.items() if seen}:
         parts.append(joined([tag("h4", "What the checks saw"), facts(saw)]))
     if verdict.records:
         rows = (_record_row(record, entry) for record in verdict.records[:_MOST_CARD_ROWS])
@@ -80,6 +84,48 @@ def verdict_card(entry: Entry) -> Markup:
     if text.endswith("...") or max(len(verdict.records), len(verdict.reasons)) > _MOST_CARD_ROWS:
         parts.append(note(f"This is only a part. mnemo why {verdict.id} --json gives all of it."))
     return tag("div", *parts, facts(about), class_="card")
+
+
+def _seen(rule: str, verdict: Verdict) -> str:
+    """Say what a rule looked at. A rule on sources has noted where each value came from."""
+    seen = verdict.saw[rule]
+    unsourced = [reason.rule for reason in verdict.reasons if reason.code == "unsourced"]
+    if rule not in ("sourced", *unsourced):
+        return show(seen, 2000)
+    sentences = []
+    for path, sources in seen.items():
+        if isinstance(sources, list | tuple):
+            sentences.append(f"{path} came from {', '.join(map(_source_name, sources))}.")
+        else:
+            sentences.append(f"{path}: {show(sources, 500)}.")
+    return clip(" ".join(sentences), 2000)
+
+
+def _source_name(source: object) -> str:
+    if source is None:
+        return "no source that this rule accepts"
+    return "the user" if source == USER else str(source)
+
+
+# By the state that a settlement's record leads to.
+_SETTLEMENTS = {
+    "done": "Settled as done",
+    "failed": "Settled as failed",
+    "staged": "Sent to be retried",
+}
+
+
+def decision_headline(record: Record) -> str:
+    """Say what was decided, and by whom."""
+    word = _SETTLEMENTS.get(record.state_after, record.state_after.capitalize())
+    by = record.data.get("by")
+    return f"{word} by {by}" if by else word
+
+
+def decision_text(record: Record) -> str:
+    """Say what was decided, by whom, and with what message."""
+    headline, message = decision_headline(record), record.data.get("message")
+    return f"{headline}: {message}" if message else headline
 
 
 def outcome_badge(verdict: Verdict) -> Markup:
@@ -306,7 +352,7 @@ def doubts(effects: Sequence[Effect], most: int) -> Markup:
             tag("span", effect.id, data_verdict=effect.id.partition(".")[0]),
             badge(effect.status),
             effect.tenant,
-            f"{effect.tool} {_arguments(effect.arguments)}",
+            f"{effect.tool} {short_arguments(effect.arguments)}",
             clip(effect.error or "", 300),
         )
         for effect in effects
@@ -353,6 +399,8 @@ def line(entry: Entry, entity: str | None = None) -> Markup:
     if entry.verdict.erased:
         marks.append(badge("withdrawn", "erased"))
     why = [tag("p", clip(reason.message, 240), class_="why") for reason in verdict.reasons[:2]]
+    for record in entry.decisions[-_MOST_NAMED:]:
+        why.append(tag("p", clip(decision_text(record), 240), class_="decided"))
     return joined(
         [
             tag("time", f"{verdict.time.astimezone(UTC):%H:%M:%S}", title=moment(verdict.time)),
@@ -368,13 +416,51 @@ def _gist(entry: Entry, entity: str | None) -> str:
     if entity is not None:
         own = [record for record in verdict.records if record.entity == entity]
         return _first_few(own, _change_with_data)
+    if verdict.kind == "approval" and verdict.records:
+        decided = clip(decision_text(verdict.records[0]), 90)
+        return f"{decided} · {summary(entry.escalated)}" if entry.escalated else decided
     if verdict.kind == "call" and isinstance(verdict.proposal, Mapping):
-        return _arguments(verdict.proposal.get("arguments"))
+        return short_arguments(verdict.proposal.get("arguments"))
     own = [record for record in verdict.records if not record.entity.startswith(GATE_PREFIX)]
     return _first_few(own or verdict.records, _change_with_entity) or verdict.key or ""
 
 
-def _arguments(given: object) -> str:
+def summary(verdict: Verdict) -> str:
+    """Say on one short line what a call or a proposal asks for."""
+    return f"{title_of(verdict)} {asked_by(verdict)}".strip()
+
+
+def title_of(verdict: Verdict) -> str:
+    """Name a call by its tool, and a proposal by its first step."""
+    steps = _steps_of(verdict)
+    if verdict.tool or not steps:
+        return verdict.tool or verdict.kind
+    more = f" and {len(steps) - 1} more" if len(steps) > 1 else ""
+    return f"{steps[0].get('action')} {steps[0].get('entity')}{more}"
+
+
+def asked_by(verdict: Verdict) -> str:
+    """Write a call's arguments, or the data of a proposal's first step, on one short line."""
+    steps = _steps_of(verdict)
+    given = steps[0].get("data") if steps else field_of(verdict, "arguments")
+    if given:
+        return short_arguments(given)
+    return ERASED if verdict.erased else ""
+
+
+def field_of(verdict: Verdict, name: str) -> object:
+    """One field of what was judged, which may have any shape if it was malformed."""
+    return verdict.proposal.get(name) if isinstance(verdict.proposal, Mapping) else None
+
+
+def _steps_of(verdict: Verdict) -> list[Mapping[str, object]]:
+    steps = field_of(verdict, "steps")
+    if not isinstance(steps, list | tuple):
+        return []
+    return [step for step in steps if isinstance(step, Mapping)]
+
+
+def short_arguments(given: object) -> str:
     """Write a call's arguments on one short line."""
     if not isinstance(given, Mapping):
         return show(given, 110)

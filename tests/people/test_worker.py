@@ -10,11 +10,11 @@ import pytest
 from mnemo_agents import Gate
 from mnemo_agents.store import leases
 from mnemo_agents.webhook import Courier, Receiver, inert
+from tests.support import clerk
 from tests.support import receiver as receiving
-from tests.support import refunds
 from tests.support.waiting import until
 
-POLICY = f"{refunds.__file__}:policy"
+POLICY = f"{clerk.__file__}:policy"
 
 
 @pytest.fixture
@@ -27,7 +27,7 @@ def receiver(monkeypatch, tmp_path):
 
 @pytest.fixture
 def gate(ready_sqlite_url):
-    with Gate(refunds.policy, ready_sqlite_url) as gate:
+    with Gate(clerk.policy, ready_sqlite_url) as gate:
         yield gate
 
 
@@ -43,7 +43,7 @@ def work_once(mnemo, receiver, ready_sqlite_url):
 
 def ask(gate, order, thread="t"):
     config = {"configurable": {"thread_id": thread}}
-    refunds.saved_agent(gate).invoke({"messages": order}, config)
+    clerk.saved_agent(gate).invoke({"messages": order}, config)
     return gate.approvals()[-1].id
 
 
@@ -111,7 +111,7 @@ def test_an_event_that_is_not_taken_comes_again_under_its_id(gate, receiver, wor
 
 def test_two_couriers_post_each_event_once_through_an_outage(open_gate, receiver, monkeypatch):
     monkeypatch.setattr(leases, "FIRST_BACKOFF_SECONDS", 0.01)
-    gate, stop, complaints = open_gate(refunds.policy), threading.Event(), []
+    gate, stop, complaints = open_gate(clerk.policy), threading.Event(), []
     names = [ask(gate, order, thread=order) for order in "abc"]
     receiver.statuses = [503] * 3
     target = Receiver.at(receiver.url, receiving.SECRET, with_arguments=False)
@@ -157,7 +157,7 @@ def test_an_address_that_cannot_be_posted_to_is_refused(work_once, url):
 
 
 def test_a_graph_that_is_only_in_memory_is_refused(work_once):
-    application = f"{refunds.__file__}:with_graph_in_memory"
+    application = f"{clerk.__file__}:with_graph_in_memory"
 
     assert "in memory" in work_once(application=application).complaint
 
@@ -165,7 +165,7 @@ def test_a_graph_that_is_only_in_memory_is_refused(work_once):
 def test_a_killed_workers_run_is_finished_by_the_next_while_the_receiver_is_down(
     gate, receiver, ready_sqlite_url, tmp_path
 ):
-    application = f"{refunds.__file__}:with_own_graph"
+    application = f"{clerk.__file__}:with_own_graph"
     command = [sys.executable, "-m", "mnemo_agents", "worker", application, "--interval", "0.05"]
     command += ["--db", ready_sqlite_url, "--webhook", receiver.url]
     receiver.statuses = [503] * 1000
@@ -173,7 +173,7 @@ def test_a_killed_workers_run_is_finished_by_the_next_while_the_receiver_is_down
     (tmp_path / "hold").touch()
 
     def last_words():
-        state = refunds.saved_agent(gate).get_state({"configurable": {"thread_id": "t"}})
+        state = clerk.saved_agent(gate).get_state({"configurable": {"thread_id": "t"}})
         return not state.next and state.values["messages"][-1].text
 
     with subprocess.Popen(command, stderr=subprocess.DEVNULL) as first:
@@ -191,5 +191,5 @@ def test_a_killed_workers_run_is_finished_by_the_next_while_the_receiver_is_down
         finally:
             second.terminate()
 
-    assert (second.returncode, refunds.ledger(), last_words()) == (0, ["a"], "Refunded.")
+    assert (second.returncode, clerk.ledger(), last_words()) == (0, ["a"], "Refunded.")
     assert [event["type"] for event in receiver.taken] == ["mnemo.waiting", "mnemo.decided"]

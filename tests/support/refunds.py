@@ -1,94 +1,83 @@
-"""An agent that refunds what its customer names, for processes that share only files."""
+"""A refund desk, whose larger refunds wait for a person, and the tokens of its operators."""
 
-import os
-import time
-from pathlib import Path
+from contextlib import suppress
 
-from langchain.agents import create_agent
-from langchain_core.language_models import BaseChatModel
-from langchain_core.messages import AIMessage, HumanMessage
-from langchain_core.outputs import ChatGeneration, ChatResult
+from mnemo_agents import CallRejected, Escalate, Policy, conversation, gated
+from mnemo_agents.service import Token
 
-from mnemo_agents import Application, Escalate, Gate, GateMiddleware, Policy
-
-policy = Policy("refunds")
-policy.writes("refund")
-
-
-@policy.check("refund")
-def large_refund(call, view):
-    order = call.args["order"]
-    return Escalate(f"A refund of {order} is large.", expires=1 if order == "hasty" else None)
+TOKENS = [
+    Token(token=f"{name}-0123456789abcdef", tenant=tenant, rights=rights, name=name)
+    for name, tenant, rights in [
+        ("ann", "acme", {"approve"}),
+        ("bob", "acme", {"approve"}),
+        ("chief", "acme", {"approve", "halt"}),
+        ("guard", "acme", {"halt"}),
+        ("agent", "acme", {"propose", "read"}),
+        ("rival", "other", {"approve", "halt"}),
+    ]
+]
 
 
-def folder():
-    return Path(os.environ["REFUNDS_FOLDER"])
+def secret(name):
+    return f"{name}-0123456789abcdef"
 
 
-def ledger():
-    path = folder() / "ledger"
-    return path.read_text().split() if path.exists() else []
+def as_(name):
+    return {"Authorization": f"Bearer {secret(name)}"}
 
 
-def refund(order: str) -> str:
-    """Refund an order."""
-    with (folder() / "ledger").open("a") as file:
-        file.write(f"{order}\n")
-    return "Refunded."
+def refund_policy():
+    policy = Policy("refunds")
+    policy.machine("refund", initial="unpaid", actions={"pay": {"unpaid": "paid"}})
+    policy.writes("pay_refund", entity="refund:{order_id}", action="pay")
+
+    @policy.check("pay_refund")
+    def large_refund(call, view):
+        if call.args["amount"] > 100:
+            return Escalate("A refund over 100 needs a person's approval.", expires=4 * 3600)
+        return None
+
+    return policy
 
 
-class Clerk(BaseChatModel):
-    """Repeats the tool's answer. While the file `hold` exists, it waits before it does."""
+class Refunds:
+    """Asks for refunds through a gate. `paid` has those whose tool really ran."""
 
-    @property
-    def _llm_type(self):
-        return "scripted"
+    def __init__(self, gate):
+        self.gate = gate
+        self.paid = []
 
-    def bind_tools(self, tools, **options):
-        return self
+        def pay_refund(order_id: str, amount: int, reason: str) -> str:
+            self.paid.append(order_id)
+            if reason == "lost":
+                raise TimeoutError("The bank did not answer in 30 s.")
+            return "paid"
 
-    def _generate(self, messages, stop=None, run_manager=None, **options):
-        last = messages[-1]
-        if isinstance(last, HumanMessage):
-            wanted = {"name": "refund", "args": {"order": last.text}, "id": f"c{len(messages)}"}
-            reply = AIMessage("", tool_calls=[wanted])
-        else:
-            while (folder() / "hold").exists():
-                (folder() / "held").touch()
-                time.sleep(0.02)
-            reply = AIMessage(last.text)
-        return ChatResult(generations=[ChatGeneration(message=reply)])
+        self._pay = gated(gate, pay_refund)
 
+    def ask(self, order_id, caller="maria", amount=250, reason="Damaged", tenant="acme"):
+        """Returns the verdict if the call did not run."""
+        with conversation(f"chat-{order_id}", tenant=tenant, caller=caller):
+            try:
+                self._pay(order_id, amount, reason)
+            except CallRejected as rejection:
+                return rejection.verdict
+        return None
 
-def agent(gate, checkpointer=None):
-    middleware = [GateMiddleware(gate)]
-    return create_agent(Clerk(), [refund], middleware=middleware, checkpointer=checkpointer)
+    def lose(self, order_id, caller="maria"):
+        """Leaves a refund in doubt, and returns its effect."""
+        with suppress(TimeoutError):
+            self.ask(order_id, caller, 40, "lost")
+        in_doubt = self.gate.log.effects("in_doubt")
+        return next(effect for effect in in_doubt if effect.arguments["order_id"] == order_id)
 
-
-def saved_agent(gate):
-    import sqlite3
-
-    from langgraph.checkpoint.sqlite import SqliteSaver
-
-    connection = sqlite3.connect(folder() / "threads.db", check_same_thread=False)
-    return agent(gate, SqliteSaver(connection))
-
-
-def served_agent():
-    return agent(Gate(policy, os.environ["MNEMO_DB"]))
-
-
-def with_own_graph():
-    return Application(policy, graph=saved_agent)
-
-
-def with_graph_in_memory():
-    from langgraph.checkpoint.memory import InMemorySaver
-
-    return Application(policy, graph=lambda gate: agent(gate, InMemorySaver()))
-
-
-def with_remote_graph():
-    from langgraph.pregel.remote import RemoteGraph
-
-    return Application(policy, graph=RemoteGraph("refunds", url=os.environ["REFUNDS_SERVER"]))
+    def decisions(self):
+        """Each decision in the log: its word, who made it, on which order, and their message."""
+        found = []
+        for record in self.gate.log.records():
+            if record.kind == "approval":
+                asked = self.gate.log.verdict(record.data.get("approves") or record.data["rejects"])
+                order = asked.proposal["arguments"]["order_id"]
+                said = record.data.get("message")
+                found.append((record.state_after, record.data["by"], order, said))
+        return found
