@@ -12,7 +12,8 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
 from urllib.parse import urlsplit
 
-from fastapi import FastAPI, HTTPException, Request, Response
+from fastapi import Depends, FastAPI, HTTPException, Request, Response
+from fastapi.security import HTTPBearer
 from pydantic import (
     AfterValidator,
     BaseModel,
@@ -23,13 +24,14 @@ from pydantic import (
     model_validator,
 )
 from pydantic.json_schema import models_json_schema
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from mnemo_agents.model.data import MAX_SIZE
 from mnemo_agents.model.errors import MnemoError
 from mnemo_agents.model.names import DEFAULT_TENANT
 from mnemo_agents.model.proposal import Name, Value, explain
 
-Right = Literal["propose", "observe", "read", "approve"]
+Right = Literal["propose", "observe", "read", "approve", "halt"]
 
 _MAX_FILE_BYTES = 4 * 1024 * 1024
 
@@ -50,9 +52,9 @@ class Token(Value):
         token: The secret that a client sends. It is at least 16 characters of ASCII, with no
             spaces.
         tenant: The only tenant that it can act for or read.
-        rights: What it may do: one or more of `propose`, `observe`, `read` and `approve`.
+        rights: What it may do: one or more of `propose`, `observe`, `read`, `approve` and `halt`.
         name: Who holds it. This is stored with whatever it proposes or decides, and a token that
-            may approve must have one.
+            may approve or halt must have one.
 
     Raises:
         pydantic.ValidationError: If a field breaks those rules.
@@ -65,8 +67,9 @@ class Token(Value):
 
     @model_validator(mode="after")
     def _names_its_approver(self) -> Self:
-        if "approve" in self.rights and self.name is None:
-            raise ValueError("needs a name for the log, since it may approve")
+        for right in ("approve", "halt"):
+            if right in self.rights and self.name is None:
+                raise ValueError(f"needs a name for the log, since it may {right}")
         return self
 
 
@@ -80,12 +83,24 @@ def read_tokens(path: Path) -> Sequence[Token]:
         raise MnemoError(f"{path} cannot be read: {error.strerror}. Check --tokens.") from None
     except ValidationError as error:
         raise MnemoError(f"{path}: {explain(error, 'tokens')}") from None
-    except (ValueError, RecursionError):
+    except (ValueError, RecursionError) as error:
         example = '[{"token": "...", "tenant": "acme", "rights": ["propose", "read"]}]'
-        raise MnemoError(f"{path} is not JSON of up to 4 MiB. Write it as {example}.") from None
+        raise MnemoError(
+            f"{path} is not JSON of up to 4 MiB{_place_of(error)}. Write it as {example}."
+        ) from None
     if not tokens:
         raise MnemoError(f"{path} has no token. Add one, or leave out --tokens.")
     return tokens
+
+
+def _place_of(error: Exception) -> str:
+    """Say where a file stops being JSON. None of its text is quoted, since that may be a token."""
+    if isinstance(error, json.JSONDecodeError):
+        return f": see line {error.lineno}, column {error.colno} ({error.msg.removesuffix(' at')})"
+    if isinstance(error, UnicodeDecodeError):
+        line = error.object.count(b"\n", 0, error.start) + 1
+        return f": see line {line}, which is not UTF-8"
+    return ""
 
 
 def is_loopback(host: str) -> bool:
@@ -105,8 +120,8 @@ class Access:
         if len(self._tokens) < len(tokens):
             raise MnemoError("Two entries have the same token. Give each its own.")
 
-    def check(self, request: Request, right: Right) -> Token | None:
-        """Return the request's token if it has `right`, and else raise an `HTTPException`.
+    def check(self, request: Request, *rights: Right) -> Token | None:
+        """Return the request's token if it has one of `rights`, or raise an `HTTPException`.
 
         With no tokens configured, any program on this machine has every right, and gets None.
         """
@@ -118,9 +133,37 @@ class Access:
         if scheme.lower() != "bearer" or token is None:
             message = "Send a valid token, as in Authorization: Bearer TOKEN."
             raise HTTPException(401, message, {"WWW-Authenticate": "Bearer"})
-        if right not in token.rights:
-            raise HTTPException(403, f"This token does not have the right {right!r}.")
+        if token.rights.isdisjoint(rights):
+            wanted = " or ".join(map(repr, rights))
+            raise HTTPException(403, f"This token does not have the right {wanted}.")
         return token
+
+    def requires(self, *rights: Right) -> Any:
+        """Return a FastAPI dependency that gives a route its token, if that has one of `rights`."""
+        # This only declares the scheme in OpenAPI. `check` reads the header itself.
+        bearer = Depends(HTTPBearer(auto_error=False))
+
+        async def check(request: Request, _: object = bearer) -> Token | None:
+            return self.check(request, *rights)
+
+        return Depends(check)
+
+
+class HeadAsGet:
+    """Middleware that answers `HEAD` with the status and the headers of `GET`."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def send_without_body(message: Message) -> None:
+            is_body = message["type"] == "http.response.body"
+            await send({**message, "body": b""} if is_body else message)
+
+        if scope.get("method") == "HEAD":
+            await self._app({**scope, "method": "GET"}, receive, send_without_body)
+        else:
+            await self._app(scope, receive, send)
 
 
 def _hash(secret: str) -> bytes:

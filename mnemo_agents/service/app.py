@@ -1,18 +1,16 @@
-"""The service's routes: for proposers, for readers, and for the people who decide.
+"""The service's routes: for proposers and for readers. `people.py` has the operators'.
 
 A route's docstring is its description in OpenAPI.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from datetime import datetime
 from importlib.metadata import version
 from itertools import islice
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any
 
-from fastapi import Depends, FastAPI, HTTPException, Query, Request, Response
+from fastapi import FastAPI, HTTPException, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from fastapi.exceptions import RequestValidationError
-from fastapi.security import HTTPBearer
 from prometheus_client import (
     CONTENT_TYPE_LATEST,
     CollectorRegistry,
@@ -26,18 +24,16 @@ from starlette.requests import ClientDisconnect
 from mnemo_agents.admission.parsing import for_observation
 from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.model.codec import plain
-from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.errors import Malformed, StoreError, Undecidable
 from mnemo_agents.model.names import name_or_none
-from mnemo_agents.model.proposal import Name, Observation, Proposal, Value, parse
+from mnemo_agents.model.proposal import Observation, Proposal
 from mnemo_agents.model.text import logger
 from mnemo_agents.model.verdict import Outcome, Verdict
-from mnemo_agents.report import pages
+from mnemo_agents.service import people
 from mnemo_agents.service.access import (
-    DECISION_STATUSES,
     VERDICT_STATUSES,
     Access,
-    Right,
+    HeadAsGet,
     Token,
     add_schemas,
     documented,
@@ -46,31 +42,14 @@ from mnemo_agents.service.access import (
     read_body,
     tenant_for,
 )
+from mnemo_agents.store.inbox import open_inbox
 
 _HEALTH_SECONDS = 2
-_PRIVATE_HEADERS = {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-store"}
+# A scrape that is late is dropped whole, with the figures that need no store.
+_METRICS_SECONDS = 1
 
 Limit = Annotated[int, Query(ge=1, le=1000)]
 Position = Annotated[int | None, Query(ge=0, le=2**62, description="As of this log position.")]
-
-
-class Decision(Value):
-    """An approval or a refusal. Where there are tokens, the token's name replaces `by`."""
-
-    by: Name | None = None
-    message: str | None = None
-
-
-class Settlement(Value):
-    """How an effect in doubt ended. Where there are tokens, the token's name replaces `by`."""
-
-    ending: Literal["done", "failed", "retry"]
-    by: Name | None = None
-    result: str | None = None
-
-
-_Body = TypeVar("_Body", Decision, Settlement)
-_Owned = TypeVar("_Owned", Verdict, Effect)
 
 
 def create_app(gate: Gate, tokens: Sequence[Token] = (), *, dispatch: bool = False) -> FastAPI:
@@ -108,10 +87,11 @@ def create_app(gate: Gate, tokens: Sequence[Token] = (), *, dispatch: bool = Fal
     _add_health_route(app, gate)
     _add_proposing_routes(app, gate, access, metrics, dispatch=dispatch)
     _add_reading_routes(app, gate, access, metrics)
-    _add_deciding_routes(app, gate, access)
+    people.add_routes(app, gate, access)
+    app.add_middleware(HeadAsGet)
     for error_type in (Malformed, StoreError, RequestValidationError, ClientDisconnect):
         app.add_exception_handler(error_type, _error_response)
-    add_schemas(app, Proposal, Observation, Decision, Settlement)
+    add_schemas(app, Proposal, Observation, *people.BODIES)
     return app
 
 
@@ -145,28 +125,30 @@ class _WaitingCollector:
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
         now = committer_of(self._gate).now()
-        waiting_since = {
-            "approval": [approval.time for approval in self._gate.approvals()],
-            "doubt": [since for _, since in _effects_in_doubt(self._gate, None)],
-        }
+        is_up = GaugeMetricFamily("mnemo_store_up", "1 if the store has answered this scrape.")
+        try:
+            with open_inbox(self._gate.log, None, now, _METRICS_SECONDS) as inbox:
+                counts = {"approval": inbox.count_approvals(), "doubt": inbox.count_doubts()}
+                oldest = {
+                    "approval": [verdict.time for verdict in inbox.approvals(1).items],
+                    "doubt": [doubt.admission.time for doubt in inbox.doubts(1).items],
+                }
+        except StoreError as error:
+            # The gauges are left out, since a zero would say that nothing waits.
+            logger.error("%s", error)
+            is_up.add_metric([], 0)
+            yield is_up
+            return
+
+        is_up.add_metric([], 1)
         count = GaugeMetricFamily("mnemo_waiting", "What waits for a person.", labels=["kind"])
         age = GaugeMetricFamily("mnemo_waiting_seconds", "The age of the oldest.", labels=["kind"])
-        for kind, times in waiting_since.items():
-            count.add_metric([kind], len(times))
+        for kind, times in oldest.items():
+            count.add_metric([kind], counts[kind])
             age.add_metric([kind], (now - min(times, default=now)).total_seconds())
+        yield is_up
         yield count
         yield age
-
-
-def _requires(access: Access, right: Right) -> Any:
-    """Return a FastAPI dependency that gives a route its token, once that has `right`."""
-    # This only declares the scheme in OpenAPI. `Access` reads the header itself.
-    bearer = Depends(HTTPBearer(auto_error=False))
-
-    async def check(request: Request, _: object = bearer) -> Token | None:
-        return access.check(request, right)
-
-    return Depends(check)
 
 
 def _add_health_route(app: FastAPI, gate: Gate) -> None:
@@ -184,8 +166,8 @@ def _add_proposing_routes(
 ) -> None:
     """Add the routes that take proposals and observations."""
     committer = committer_of(gate)
-    proposer = _requires(access, "propose")
-    observer = _requires(access, "observe")
+    proposer = access.requires("propose")
+    observer = access.requires("observe")
 
     def respond(
         body: bytes, token: Token | None, judge: Callable[[dict[str, Any]], Verdict]
@@ -245,7 +227,7 @@ def _status_of(verdict: Verdict) -> int:
 
 def _add_reading_routes(app: FastAPI, gate: Gate, access: Access, metrics: _Metrics) -> None:
     """Add the routes that read state, verdicts and metrics."""
-    reader = _requires(access, "read")
+    reader = access.requires("read")
 
     @app.get("/state")
     def find(
@@ -299,116 +281,6 @@ def _add_reading_routes(app: FastAPI, gate: Gate, access: Access, metrics: _Metr
     def prometheus() -> Response:
         """This process's counts, over all tenants, in Prometheus's format."""
         return Response(generate_latest(metrics.registry), media_type=CONTENT_TYPE_LATEST)
-
-
-def _add_deciding_routes(app: FastAPI, gate: Gate, access: Access) -> None:
-    """Add the routes for a person: what waits, their decisions, and the page that shows both."""
-    approver = _requires(access, "approve")
-
-    @app.get("/", include_in_schema=False)
-    def page() -> Response:
-        """The operator's page. It holds no data, so it needs no token."""
-        html, content_policy = pages.shell()
-        headers = {
-            **_PRIVATE_HEADERS,
-            "Content-Security-Policy": content_policy,
-            "X-Frame-Options": "DENY",
-        }
-        return Response(html, headers=headers, media_type="text/html")
-
-    @app.get("/waiting", include_in_schema=False)
-    def cards(token: Token | None = approver) -> Response:
-        """The HTML that the page shows for what waits."""
-        tenant = _tenant_filter(token, None)
-        policy = committer_of(gate).constraints()
-        html = pages.waiting(
-            gate.log, policy, gate.approvals(tenant=tenant), _effects_in_doubt(gate, tenant)
-        )
-        return Response(html, headers=_PRIVATE_HEADERS, media_type="text/plain")
-
-    @app.get("/approvals")
-    def approvals(tenant: str | None = None, token: Token | None = approver) -> Response:
-        """What waits for approval, oldest first."""
-        return json_response(plain(gate.approvals(tenant=_tenant_filter(token, tenant))))
-
-    @app.post("/approvals/{verdict_id}/{word}", **documented(Decision, DECISION_STATUSES))
-    async def decide(
-        verdict_id: str,
-        word: Literal["approve", "reject"],
-        request: Request,
-        token: Token | None = approver,
-    ) -> Response:
-        """Approve or reject what waits. The first decision stands."""
-        decision = await _read_signed(Decision, request, token)
-
-        def record() -> Response:
-            proposal = _require_visible(gate.log.verdict(verdict_id), token).proposal
-            if word == "reject":
-                verdict = gate.reject(verdict_id, by=decision.by, message=decision.message)
-            elif token and isinstance(proposal, dict) and proposal.get("proposer") == token.name:
-                raise HTTPException(403, "This token proposed it. Someone else must approve it.")
-            else:
-                verdict = gate.approve(verdict_id, by=decision.by)
-            return json_response(verdict.to_dict())
-
-        return await run_in_threadpool(record)
-
-    @app.get("/effects")
-    def effects(tenant: str | None = None, token: Token | None = approver) -> Response:
-        """The effects that are in doubt or dead, oldest first."""
-        in_doubt = _effects_in_doubt(gate, _tenant_filter(token, tenant))
-        return json_response([plain(effect) for effect, _ in in_doubt])
-
-    @app.post("/effects/{effect_id}/settle", **documented(Settlement, DECISION_STATUSES))
-    async def settle(effect_id: str, request: Request, token: Token | None = approver) -> Response:
-        """Say how an effect in doubt ended."""
-        settlement = await _read_signed(Settlement, request, token)
-
-        def record() -> Response:
-            effect = _require_visible(gate.log.effect(effect_id), token)
-            if effect.status in ("staged", "running", "paused"):
-                raise HTTPException(409, "That effect is not in doubt. Wait for it to end.")
-            verdict = gate.settle(
-                effect_id, settlement.ending, result=settlement.result, by=settlement.by
-            )
-            if verdict.reasons:
-                raise HTTPException(409, verdict.reasons[0].message)
-            return json_response(verdict.to_dict())
-
-        return await run_in_threadpool(record)
-
-
-def _tenant_filter(token: Token | None, requested: str | None) -> str | None:
-    """Return the tenant whose items a person sees. With no token, None means every tenant."""
-    if token is None:
-        return requested
-    return tenant_for(token, requested)
-
-
-def _require_visible(found: _Owned | None, token: Token | None) -> _Owned:
-    """Return what was looked up. Another tenant's is answered as if it did not exist."""
-    if found is None or (token and found.tenant != token.tenant):
-        raise HTTPException(404, "There is nothing with that id.")
-    return found
-
-
-async def _read_signed(body_type: type[_Body], request: Request, token: Token | None) -> _Body:
-    """Read a person's decision. With a token, it is made in the token's name."""
-    fields = parse_body(await read_body(request) or b"{}")
-    body = parse(body_type, fields, "body")
-    if token is None:
-        return body
-    return body.model_copy(update={"by": token.name})
-
-
-def _effects_in_doubt(gate: Gate, tenant: str | None) -> list[tuple[Effect, datetime]]:
-    """List the effects in doubt or dead, oldest first, each with the time of its admission."""
-    found = []
-    for effect in gate.log.effects("in_doubt", "dead", tenant=tenant):
-        record = gate.log.record(effect.id)
-        if record is not None:
-            found.append((effect, record.time))
-    return found
 
 
 def _error_response(request: Request, error: Exception) -> Response:

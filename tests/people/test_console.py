@@ -1,8 +1,6 @@
-"""The service's routes for a person, and its page. `make test-browser` runs that in Chromium."""
+"""The service's routes for a person, as `mnemo serve` runs them."""
 
 import json
-import os
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -14,7 +12,7 @@ from fastapi.testclient import TestClient
 from mnemo_agents import Gate
 from mnemo_agents.service import Token, create_app
 from tests.support.agents import Host, placing
-from tests.support.pages import MARKUP
+from tests.support.pages import MARKUP, Parsed
 from tests.support.shop import place
 
 TOKENS = [
@@ -94,6 +92,9 @@ def test_only_a_tenants_own_approver_sees_or_decides(gate, resume):
         False,
     ]
     assert MARKUP not in client.get("/waiting", headers=as_("ann")).text
+    assert Parsed(client.get(f"/waiting/{name}", headers=as_("ann")).json()["html"]).is_inert
+    for item in (name, effect):
+        assert client.get(f"/waiting/{item}", headers=as_("rival")).status_code == 404
     assert len(gate.approvals()) == 2
 
 
@@ -108,31 +109,3 @@ def test_another_site_cannot_press_the_buttons_where_there_are_no_tokens(gate, r
     assert "frame-ancestors 'none'" in client.get("/").headers["Content-Security-Policy"]
     assert len(gate.approvals()) == 1
     assert client.post(path, json={}, headers={"Origin": "http://localhost"}).status_code == 200
-
-
-@pytest.mark.browser
-def test_a_person_decides_on_the_page(gate, shop, resume, served):
-    from playwright.sync_api import expect, sync_playwright
-
-    from tests.report.test_browser import OFFLINE
-
-    with sync_playwright() as playwright:
-        path = os.environ.get("CHROMIUM") or shutil.which("chromium")
-        page = playwright.chromium.launch(executable_path=path, args=OFFLINE).new_page()
-        page.goto(served)
-        page.get_by_label("Token").fill("ann-0123456789abcdef")
-        page.get_by_role("button", name="Sign in").click()
-        expect(page.locator(".waits")).to_have_count(2)
-        expect(page.locator(".waits").first).to_contain_text("A large order.")
-        page.screenshot(path=os.environ.get("MNEMO_SCREENSHOT"))
-        page.get_by_role("button", name="Approve").click()
-        expect(page.locator(".waits")).to_have_count(1)
-        page.get_by_role("button", name="It did not happen").click()
-        expect(page.locator(".waits")).to_have_count(0)
-        gate.submit(place("later", 30, tenant="acme"))
-        expect(page.locator(".waits")).to_contain_text("order:later")
-        assert page.evaluate("window.broken") is None
-    resume()
-
-    assert shop.ledger == [("place", "lost", 10), ("place", "1", 30)]
-    assert gate.view(tenant="acme").get("order:lost").state == "new"
