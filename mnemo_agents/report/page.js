@@ -7,6 +7,12 @@ const byId = (id) => document.getElementById(id);
 const rows = JSON.parse(byId("verdicts").textContent).sort((a, b) => a.order - b.order);
 const known = new Map(rows.map((row) => [row.id, row]));
 const conversations = grouped();
+const total = Number(byId("total").value);
+// A filter that finds nothing must not pass for proof that the log has nothing.
+const among =
+  rows.length < total
+    ? ` among the ${rows.length.toLocaleString()} in this report, of ${total.toLocaleString()} in the log`
+    : "";
 let only = null;
 let most = PAGE;
 let chosen = null;
@@ -87,12 +93,12 @@ function draw() {
       parts.push(element("article", {}, heading(conversation, matching.length), ...lines));
     }
   }
-  if (!count) parts.push(element("p", { className: "quiet" }, "No verdict matches."));
+  if (!count) parts.push(element("p", { className: "quiet" }, `No verdict matches${among}.`));
   byId("timelines").replaceChildren(...parts);
   byId("more").hidden = count <= most;
   const first = count > most ? `The first ${most.toLocaleString()} of ` : "";
   const where = only ? " in one conversation" : "";
-  byId("count").value = `${first}${count.toLocaleString()} verdict${count === 1 ? "" : "s"}${where}`;
+  byId("count").value = `${first}${count.toLocaleString()} verdict${count === 1 ? "" : "s"}${where}${among}`;
 }
 
 function refilter() {
