@@ -40,8 +40,8 @@ test-floors: servers
 bench: servers
 	$(BIN)/python -m benchmarks $(ONLY)
 
-# Needs chromium on PATH, or its path in CHROMIUM.
-test-browser: .venv/.dev
+# Uses the browser that CHROMIUM names, or the one on PATH, or else installs Debian's.
+test-browser: servers
 	$(BIN)/pytest -q -m browser
 
 # Installs Ollama, and downloads a model of 270 MB.

@@ -30,6 +30,7 @@ _PACKAGES: dict[str, tuple[str | None, str | None, str | None]] = {
 _FOR_EVERY_TEST = tuple(_PACKAGES)
 _PACKAGES |= {
     "ollama": (None, "ollama=*=cpu*", "ollama"),
+    "chromium": ("chromium", None, None),
     "etcd": (None, "etcd", "etcd"),
     "kube-apiserver": (None, "kubernetes-server", None),
     "kubectl": (None, "kubernetes-client", "kubernetes-cli"),

@@ -1,19 +1,16 @@
 """The report in a real Chromium. Run with `make test-browser`."""
 
-import os
-import shutil
 from pathlib import Path
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from mnemo_agents import Policy
+from tests.support.browser import launch
 from tests.support.pages import MARKUP, eventful_day
 from tests.support.shop import step
 
 pytestmark = pytest.mark.browser
-
-OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
 
 
 @pytest.fixture
@@ -23,12 +20,9 @@ def url(sqlite_url):
 
 @pytest.fixture
 def open_report(mnemo, url):
-    found = map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))
-    path = os.environ.get("CHROMIUM") or next(filter(None, found), None)
-    assert path, "Install Chromium, or give its path in CHROMIUM."
     problems, requests = [], []
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=path, args=OFFLINE)
+        browser = launch(playwright)
         page = browser.new_page(offline=True)
         page.on("pageerror", lambda error: problems.append(error))
         page.on("console", lambda message: problems.append(message.text))
@@ -95,3 +89,17 @@ def test_a_log_of_100_000_records_can_still_be_searched(open_gate, open_report):
     expect(page.locator("a.line")).to_have_count(600)
     page.fill("#search", "needle")
     expect(page.locator("a.line")).to_have_count(1)
+    page.fill("#search", "item:17 nothing")
+    expect(page.locator("#count")).to_contain_text("0 verdicts among the 10,000 in this report")
+    expect(page.locator("#timelines")).to_contain_text("of 100,002 in the log")
+
+
+def test_a_search_finds_a_decision_in_the_conversation_of_its_call(open_gate, shop, open_report):
+    gate = eventful_day(open_gate, shop)
+    gate.reject(gate.approvals()[0].id, by="ann", message="Too soft.")
+    page = open_report()
+
+    for words in ("sofa", "too soft"):
+        page.fill("#search", words)
+        expect(page.locator("article")).to_have_count(1)
+        expect(page.locator("a.line")).to_contain_text(["Rejected by ann: Too soft."] * 2)
