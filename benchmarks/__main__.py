@@ -17,6 +17,7 @@ _SPEED = (
     "workers",
     "network",
     "forgetting",
+    "inbox",
     "memory",
 )
 PARTS = {

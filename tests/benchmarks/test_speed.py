@@ -30,6 +30,13 @@ def test_the_network_part_runs_and_writes_its_tables(tmp_path, needs):
     assert {file.stem for file in tmp_path.glob("*.csv")} == {"network", "round_trips", "retries"}
 
 
+def test_the_inbox_part_runs_and_writes_its_table(tmp_path, needs):
+    needs("initdb")
+    command = [sys.executable, "-m", "benchmarks", "inbox", "--small", "--out", tmp_path]
+    subprocess.run(command, cwd=Path(__file__).parents[2], check=True)
+    assert {file.stem for file in tmp_path.glob("*.csv")} == {"inbox"}
+
+
 def test_the_relay_counts_each_clients_round_trips_and_not_its_statements(needs):
     needs("initdb")
     with Postgres() as server, Relay(server.url, ["busy", "idle"]) as relay:
