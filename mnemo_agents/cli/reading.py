@@ -186,6 +186,8 @@ def _verdicts_named(name: str, store: "Log") -> list[Verdict]:
 
 def _explain(verdict: Verdict, store: "Log") -> None:
     """Print all that is known of a verdict, and what became of its records."""
+    from mnemo_agents.report.cards import what_it_saw
+
     say(f"Verdict {verdict.id}: ", _styled_outcome(verdict))
     facts = {
         "kind": verdict.kind,
@@ -208,7 +210,7 @@ def _explain(verdict: Verdict, store: "Log") -> None:
         if reason.record:
             say(f"    see record {reason.record}")
     for check, seen in verdict.saw.items():
-        say((f"  {check} saw ", "bold"), show(seen, 4000) if seen else "only the call")
+        say((f"  {check} saw ", "bold"), what_it_saw(check, verdict) if seen else "only the call")
     for record in verdict.records:
         say_record(record)
         if effect := store.effect(record.id):

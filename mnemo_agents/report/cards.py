@@ -66,7 +66,7 @@ def verdict_card(entry: Entry) -> Markup:
     ]
     if entry.escalated:
         parts += tag("h4", "Decided on"), tag("pre", pretty(entry.escalated.proposal))
-    if saw := {rule: _seen(rule, verdict) for rule, seen in verdict.saw.items() if seen}:
+    if saw := {rule: what_it_saw(rule, verdict) for rule, seen in verdict.saw.items() if seen}:
         parts.append(joined([tag("h4", "What the checks saw"), facts(saw)]))
     if verdict.records:
         rows = (_record_row(record, entry) for record in verdict.records[:_MOST_CARD_ROWS])
@@ -86,7 +86,7 @@ def verdict_card(entry: Entry) -> Markup:
     return tag("div", *parts, facts(about), class_="card")
 
 
-def _seen(rule: str, verdict: Verdict) -> str:
+def what_it_saw(rule: str, verdict: Verdict) -> str:
     """Say what a rule looked at. A rule on sources has noted where each value came from."""
     seen = verdict.saw[rule]
     unsourced = [reason.rule for reason in verdict.reasons if reason.code == "unsourced"]

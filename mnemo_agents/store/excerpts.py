@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from sqlalchemy import func, select
 
-from mnemo_agents.model.approval import decision_entity
+from mnemo_agents.model.approval import decision_entity, escalation_id
 from mnemo_agents.model.codec import plain
 from mnemo_agents.model.data import Data, printable
 from mnemo_agents.model.display import Displayed
@@ -353,7 +353,7 @@ def entry(session: Session, verdict_id: str) -> Entry | None:
         decisions.append(decision)
     escalated = None
     if verdict.kind == "approval" and verdict.records:
-        asked = reader.verdict_by_id(session, escalated_id(verdict.records[0]))
+        asked = reader.verdict_by_id(session, escalation_id(verdict.records[0]))
         escalated = asked[0] if asked else None
     return Entry(verdict, withdrawn, tuple(effects), undos, undone, tuple(decisions), escalated)
 
@@ -365,12 +365,6 @@ def decision_on(session: Session, verdict_id: str) -> Record | None:
         return None
     row = session.one(_CHAIN, tenant=found[0].tenant, entity=decision_entity(*found))
     return rows.to_record(row) if row else None
-
-
-def escalated_id(decision: Record) -> str:
-    """The id of the verdict that a decision answers. It is no verdict's once that is erased."""
-    data = decision.data
-    return str(data.get("approves") or data.get("rejects") or data.get("edits") or "")
 
 
 def settlements_of(session: Session, effect: Effect) -> list[Record]:

@@ -12,9 +12,10 @@ from typing import Any, Generic, TypeVar
 
 from sqlalchemy import Column, Row, Select, func, select, text
 
+from mnemo_agents.model.approval import escalation_id
 from mnemo_agents.model.cleanup import interruptible
 from mnemo_agents.model.codec import plain
-from mnemo_agents.model.effect import Effect
+from mnemo_agents.model.effect import IN_DOUBT, Effect
 from mnemo_agents.model.names import EFFECT
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.verdict import Verdict
@@ -36,7 +37,6 @@ _T = TypeVar("_T")
 # A search looks at no more than so many rows, and then gives a cursor from which to go on.
 MAX_SEARCHED = 20_000
 _SEARCH_BATCH = 500
-_IN_DOUBT = ("in_doubt", "dead")
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,7 +71,7 @@ class Decided:
 
     @property
     def word(self) -> str:
-        """`approved`, `rejected` or `edited`; or for a doubt `done`, `failed` or `retry`."""
+        """`approved`, `rejected`, `edited` or `expired`; or `done`, `failed` or `retry`."""
         return "retry" if self.record.state_after == "staged" else self.record.state_after
 
     @property
@@ -146,19 +146,19 @@ class Inbox:
         def read(batch: Sequence[Row[Any]]) -> Iterator[Doubt | None]:
             for row in batch:
                 effect = rows.to_effect(row)
-                doubt = self._with_admission(effect) if effect.status in _IN_DOUBT else None
+                doubt = self._with_admission(effect) if effect.status in IN_DOUBT else None
                 yield doubt if doubt and _has_all(words, _text(doubt.admission, effect)) else None
 
-        query = self._unsettled("running", *_IN_DOUBT)
+        query = self._unsettled("running", *IN_DOUBT)
         return self._slice(query, effects.c.id, after, size, read, is_search=bool(words))
 
     def count_doubts(self, most: int | None = None) -> int:
         """Count the effects in doubt or dead, up to about `most`."""
-        marked = self._unsettled(*_IN_DOUBT).with_only_columns(effects.c.id).limit(most)
+        marked = self._unsettled(*IN_DOUBT).with_only_columns(effects.c.id).limit(most)
         count = int(self._session.scalar(select(func.count()).select_from(marked.subquery())))
         # One whose process has died is still marked as running.
         running = map(rows.to_effect, self._session.all(self._unsettled("running")))
-        return count + sum(effect.status in _IN_DOUBT for effect in running)
+        return count + sum(effect.status in IN_DOUBT for effect in running)
 
     def doubt(self, effect_id: str) -> Doubt | None:
         """One of this inbox's effects, whatever has become of it."""
@@ -210,7 +210,7 @@ class Inbox:
 
     def _decided(self, record: Record) -> Decided | None:
         if record.kind == "approval":
-            return Decided(record, self.verdict(excerpts.escalated_id(record)))
+            return Decided(record, self.verdict(escalation_id(record)))
         if not excerpts.is_settlement(record):
             return None
         doubt = self.doubt(record.entity.removeprefix(f"{EFFECT}:"))
