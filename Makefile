@@ -5,12 +5,14 @@ FLOOR_TESTS := tests/calls tests/cli tests/gate tests/pilot tests/replay tests/s
 	tests/service tests/people tests/rules/test_checks.py -k "not schemathesis and not framework" \
 	tests/hosts/test_proxy.py tests/hosts/test_calls.py tests/hosts/test_interrupts.py \
 	tests/hosts/test_private.py tests/hosts/test_reruns.py tests/hosts/test_outcomes.py
+SLOW_TESTS := tests/benchmarks tests/test_install.py tests/test_notebooks.py
+PARALLEL := -n auto --maxprocesses 4 --dist worksteal
 
 # Container images often set this. Each process that a test starts would then compile LangChain anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test suite test-floors servers lint bench notebooks test-browser test-live \
-	test-deploy constraints
+.PHONY: demo test suite test-floors servers lint bench notebooks test-slow test-browser \
+	test-server test-live test-deploy constraints
 
 demo: .venv/.runtime
 	$(BIN)/mnemo demo
@@ -19,7 +21,11 @@ test: .venv/.dev
 	$(MAKE) -j 2 lint suite
 
 suite: servers
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/pytest -q $(PARALLEL) $(addprefix --ignore ,$(SLOW_TESTS))
+
+# The benchmarks at a small size, the wheel and the notebooks.
+test-slow: servers
+	$(BIN)/pytest -q $(PARALLEL) $(SLOW_TESTS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -43,6 +49,10 @@ bench: servers
 # Uses the browser that CHROMIUM names, or the one on PATH, or else installs Debian's.
 test-browser: servers
 	$(BIN)/pytest -q -m browser
+
+# LangGraph Server needs older releases of some libraries, so it has an environment of its own.
+test-server: .venv/.server
+	$(BIN)/pytest -q -m server tests/people/test_on_server.py
 
 # Installs Ollama, and downloads a model of 270 MB.
 test-live: .venv/.dev
@@ -76,4 +86,10 @@ $(BIN)/python:
 .venv/.notebooks: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing into .venv, with JupyterLab"
 	$(INSTALL) -e '.[notebooks]'
+	@touch $@
+
+.venv/.server: pyproject.toml constraints-server.txt | .venv/.dev
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/server
+	$(BIN)/uv pip install --quiet --python .venv/server -c constraints-server.txt -e . \
+		'langgraph-cli[inmem]'
 	@touch $@

@@ -18,7 +18,7 @@ policy.writes("refund")
 @policy.check("refund")
 def large_refund(call, view):
     order = call.args["order"]
-    return Escalate(f"A refund of {order} is large.", expires=1 if order == "hasty" else None)
+    return Escalate(f"A refund of {order} is large.", expires=2 if order == "hasty" else None)
 
 
 def folder():
