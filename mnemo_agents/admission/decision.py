@@ -7,9 +7,10 @@ from mnemo_agents.admission import mentions
 from mnemo_agents.admission.draft import Draft
 from mnemo_agents.admission.parsing import Request
 from mnemo_agents.admission.staging import intents
+from mnemo_agents.model.call import LEFT_OUT
 from mnemo_agents.model.change import Change
 from mnemo_agents.model.codec import digest
-from mnemo_agents.model.data import NO_DATA, FrozenDict, sketch
+from mnemo_agents.model.data import NO_DATA, FrozenDict, FrozenList, sketch
 from mnemo_agents.model.names import EFFECT, GATE_PREFIX, machine_of
 from mnemo_agents.model.secrets import without_values
 from mnemo_agents.model.verdict import GATE_CODES, Reason, Verdict, bars_the_call, outcome_of
@@ -50,6 +51,10 @@ def decide(draft: Draft, reasons: Iterable[Reason], owner: str | None = None) ->
     if draft.saw:
         sketches = FrozenDict({rule: sketch(seen) for rule, seen in draft.saw.items()})
         saw = request.redactor.data(sketches)
+    if admitted and request.call and request.call.left_out:
+        # A worker that runs it again must leave out the same, so these are stored whole.
+        paths = FrozenList(map(FrozenList, request.call.left_out))
+        saw = FrozenDict({**saw, LEFT_OUT: request.redactor.data(FrozenDict(paths=paths))})
     verdict = Verdict(
         id=draft.verdict_id,
         outcome=outcome,

@@ -1,12 +1,23 @@
 """Validates a call's arguments once, so that the rules judge the very values that the tool gets."""
 
+import json
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 from mnemo_agents.admission.parsing import malformed
 from mnemo_agents.calls.host import CallPosition, Parsed, Runner
-from mnemo_agents.model.call import Call, Choices, call_key, retry_key, written_digest
+from mnemo_agents.model.call import (
+    Call,
+    Choices,
+    Path,
+    call_key,
+    retry_key,
+    value_at,
+    without,
+    written_digest,
+)
 from mnemo_agents.model.codec import clip
 from mnemo_agents.model.data import NO_DATA, SECRET, Data, freeze, printable, sketch, thaw
 from mnemo_agents.model.errors import Malformed
@@ -46,7 +57,7 @@ class Arguments:
         own = {name: value for name, value in signature.own(given).items() if name != key_argument}
         sent = self._frozen(own)
         hidden = signature.secret_fields
-        public = Redactor(hidden, own).arguments(sent) if hidden else sent
+        public = Redactor(hidden, own).arguments(_opened(sent, hidden)) if hidden else sent
         key = retry_key(position.key or call_key(position.slot, signature.name, public), retry)
 
         filled = {key_argument: key} if isinstance(key_argument, str) else {}
@@ -74,6 +85,7 @@ class Arguments:
                 for name in arguments
                 if not signature.is_among(name, own) or signature.is_among(name, by_reviewer)
             ),
+            left_out=self.parsed.left_out,
             choices=self._choices(own) if signature.is_traced and is_parsed else None,
         )
 
@@ -124,6 +136,9 @@ class Arguments:
             for alias in aliases.intersection(self._given):
                 given.setdefault(name, self._given[alias])
         own = _unmasked({n: v for n, v in arguments.items() if n not in injected}, given)
+        if left_out := self.parsed.left_out:
+            # The person was shown the defaults too. One that they left alone is still not sent.
+            own = without(own, (p for p in left_out if _is_same_at(p, own, self.parsed.values)))
         kept = {n: v for n, v in self._given.items() if n in injected}
         changed = [*self._by_reviewer, *(n for n, v in own.items() if v != given.get(n))]
         return Arguments(self.position, self.runner, own | kept, by_reviewer=changed)
@@ -157,6 +172,23 @@ def unrunnable(position: CallPosition, why: Reason, secret: Collection[str]) -> 
     arguments = names_only(given) if secret else given
     key = call_key(position.slot, name, [why.code, arguments])
     return Call(turn=position.turn, key=key, tool=name, arguments=arguments, problems=(why,))
+
+
+def _opened(arguments: Data, secret_fields: Collection[str]) -> Data:
+    """The arguments, with any JSON text that has a secret field read, so that it can be blanked."""
+    opened = dict(arguments)
+    for name, value in arguments.items():
+        if isinstance(value, str) and any(f'"{field}"' in value for field in secret_fields):
+            with suppress(ValueError, RecursionError, Malformed):
+                opened[name] = freeze(json.loads(value), name)
+    return opened
+
+
+def _is_same_at(path: Path, one: Data, other: Data) -> bool:
+    try:
+        return bool(value_at(one, path) == value_at(other, path))
+    except LookupError:
+        return False
 
 
 def _as_sent(value: Any, sent: object) -> Any:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Protocol, Self
 
 from mnemo_agents.effects.outcome import ToolOutcome
-from mnemo_agents.model.call import Turn
+from mnemo_agents.model.call import Path, Turn
 from mnemo_agents.model.data import Data
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.secrets import (
@@ -123,11 +123,13 @@ class Parsed:
         for_host: In the host's own form, for the run. None if they failed the tool's schema, and
             so are passed on unchecked, as only a gate in shadow allows.
         chosen: `values` without the defaults, from a host whose schemas can rename a value.
+        left_out: Where `values` has a schema's default that the tool is not sent.
     """
 
     values: Data
     for_host: object = None
     chosen: Data | None = None
+    left_out: tuple[Path, ...] = ()
 
 
 class Runner(Protocol):

@@ -30,7 +30,7 @@ from mnemo_agents.effects.outcome import ToolOutcome, ending_of
 from mnemo_agents.effects.runner import EffectRun, Overdue
 from mnemo_agents.effects.waiting import Progress, commit_when_unblocked
 from mnemo_agents.gate import Gate, committer_of
-from mnemo_agents.model.call import Moment, Turn
+from mnemo_agents.model.call import LEFT_OUT, Moment, Turn, without
 from mnemo_agents.model.data import Data, thaw
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.errors import PolicyError, StoreError
@@ -296,6 +296,8 @@ class Calls:
         parameters, given = runner.signature.parameters, thaw(effect.arguments)
         if effect.undoes:
             given = {name: value for name, value in given.items() if name in parameters}
+        elif effect.thread and (admitted := self.recall.verdict(effect.id.partition(".")[0])):
+            given = without(given, admitted.saw.get(LEFT_OUT, {}).get("paths", ()))
         turn = Turn(effect.tenant, effect.thread or effect.id, effect.id, is_anonymous=True)
         position = CallPosition(turn, effect.id, key=effect.idempotency_key)
         arguments = Arguments(position, runner, given)

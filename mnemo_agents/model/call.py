@@ -1,15 +1,45 @@
 """A model's tool call, free of any framework's types."""
 
-from collections.abc import Callable, Container, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
 
 from mnemo_agents.model.codec import digest
-from mnemo_agents.model.data import Data, no_data, sketch
+from mnemo_agents.model.data import Data, no_data, sketch, thaw
 from mnemo_agents.model.names import DEFAULT_TENANT
 from mnemo_agents.model.secrets import NO_SECRETS, Redactor, has_secret
 from mnemo_agents.model.verdict import Reason
+
+# The keys and the indexes that lead to one value inside a call's arguments.
+Path = tuple[str | int, ...]
+
+# In the `saw` of a call whose tool is not sent some defaults that the rules have seen.
+LEFT_OUT = "mnemo.left_out"
+
+
+def value_at(arguments: object, path: Sequence[str | int]) -> Any:
+    """The value that a path leads to. It raises `LookupError` if there is none."""
+    value: Any = arguments
+    for part in path:
+        if isinstance(value, list) and isinstance(part, int):
+            value = value[part]
+        elif isinstance(value, Mapping):
+            value = value[str(part)]
+        else:
+            raise LookupError(part)
+    return value
+
+
+def without(arguments: Data, paths: Iterable[Sequence[str | int]]) -> dict[str, Any]:
+    """A copy of the arguments without the properties that these paths lead to."""
+    kept: dict[str, Any] = thaw(arguments)
+    for path in paths:
+        with suppress(LookupError):
+            value_at(kept, path)
+            del value_at(kept, path[:-1])[path[-1]]
+    return kept
 
 
 @dataclass(frozen=True, slots=True)
@@ -150,6 +180,8 @@ class Call:
     written: str = ""
     # The arguments that the model did not send: defaults, injected values, a reviewer's edits.
     vouched: frozenset[str] = frozenset()
+    # Where `arguments` has a schema's default that the tool is not sent.
+    left_out: tuple[Path, ...] = ()
     # What `sourced` traces. Without it, all of the arguments are.
     choices: Choices | None = field(default=None, compare=False)
 

@@ -140,7 +140,8 @@ def test_a_local_tool_with_a_json_schema_is_converted_and_can_fail(host, open_ga
     script = [{"name": "place_order", "args": {"order_id": "07", "self": "true"}, "id": "c"}]
     host(open_gate(ordering()), [made], script).run()
 
-    assert ran == [{"order_id": 7, "amount": 2, "self": True}]
+    assert ran == [{"order_id": 7, "self": True}]
+    assert calls_in(stored())[0].proposal["arguments"]["amount"] == 2
     assert [(e.entity, e.status) for e in stored().effects()] == [("order:7", "failed")]
 
 

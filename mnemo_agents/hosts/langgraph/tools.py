@@ -18,6 +18,7 @@ from mnemo_agents.calls import Calls, JsonSchema, Parsed, Returned, RunningCall,
 from mnemo_agents.hosts.langgraph import outputs, private
 from mnemo_agents.hosts.langgraph.interception import ADMITTED, watching_for_models
 from mnemo_agents.hosts.langgraph.positions import WITHIN
+from mnemo_agents.model.call import Path, without
 from mnemo_agents.model.data import Data
 from mnemo_agents.model.errors import Malformed
 from mnemo_agents.model.proposal import explain
@@ -69,8 +70,13 @@ class BoundTool:
         self.needs_state = bool(injected) and not self.is_remote
         # What its code gets from LangChain, and so cannot get from the model.
         self.taken = _filled_in(func or coroutine or private.body_of(tool), self.has_function)
+        self._required = _required_by(func or coroutine)
         # An interpreter's result is whatever the model's own code makes it.
         self.runs_code = "ls_code_input_language" in (tool.metadata or {})
+
+    def cannot_omit(self, path: Path) -> bool:
+        """Whether the tool's own function needs this argument, though its schema does not."""
+        return len(path) == 1 and path[0] in self._required
 
     def arguments_by_name(self, given: str | dict[str, Any]) -> dict[str, Any]:
         """Name the arguments, since a tool may be given its first one alone."""
@@ -115,11 +121,16 @@ class ToolRunner:
 
     def parse(self, given: Data) -> Parsed:
         bound, signature = self._bound, self.signature
+        with_defaults: Data = {}
+        left_out: tuple[Path, ...] = ()
         if bound.schema is not None:
             # The tool node has dropped the model's value for any of these.
             _refuse(signature.injected.intersection(signature.parameters, self._call["args"]))
             injected = {name: given[name] for name in signature.injected if name in given}
-            given = bound.schema.conform(signature.own(given)) | injected
+            checked = bound.schema.parse(signature.own(given))
+            left_out = tuple(path for path in checked.left_out if not bound.cannot_omit(path))
+            with_defaults = checked.values
+            given = without(checked.values, left_out) | injected
         try:
             args, kwargs = private.parse_arguments(bound.tool, dict(given), self._call["id"])
         except ValidationError as error:
@@ -128,10 +139,11 @@ class ToolRunner:
             raise Malformed(f"The arguments do not fit {signature.name}: {error}") from None
         _refuse(bound.taken.intersection(kwargs))
         values = dict(zip(signature.parameters, args, strict=False)) | kwargs
+        values |= with_defaults
         chosen = None
         if bound.schema is None and signature.is_traced:
             chosen = fields.chosen(bound.tool.args_schema, signature.own(values), given)
-        return Parsed(values, _BodyArguments(args, kwargs), chosen)
+        return Parsed(values, _BodyArguments(args, kwargs), chosen, left_out)
 
     def run(self, parsed: Parsed) -> ToolOutcome:
         with watching_for_models(self._bound.constraints) as watch:
@@ -157,7 +169,8 @@ class ToolRunner:
         self._state_writes = private.record_state_writes(self._config)
         if (running := RunningCall.current()) and running.context:
             private.settings(self._config)[WITHIN] = running.position
-        call: ToolCall = {**self._call, "args": dict(parsed.values), "type": "tool_call"}
+        sent = without(parsed.values, parsed.left_out) if parsed.left_out else dict(parsed.values)
+        call: ToolCall = {**self._call, "args": sent, "type": "tool_call"}
         tool = self._bound.tool
         tags = [*(tool.tags or ()), ADMITTED]
         if not isinstance(parsed.for_host, _BodyArguments):
@@ -235,6 +248,16 @@ def _filled_in(code: Any, is_function: bool) -> frozenset[str]:
         }
         names |= {name for name, kind in get_type_hints(code).items() if kind is RunnableConfig}
     return frozenset(names)
+
+
+def _required_by(code: Any) -> frozenset[str]:
+    """The parameters of a tool's function that have no default."""
+    try:
+        parameters = inspect.signature(code).parameters.values()
+    except (TypeError, ValueError):
+        return frozenset()
+    named = (p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD))
+    return frozenset(p.name for p in named if p.default is p.empty)
 
 
 def _refuse(names: frozenset[str]) -> None:
