@@ -30,6 +30,7 @@ from mnemo_agents.cli.terminal import (
     table,
 )
 from mnemo_agents.model.errors import MnemoError
+from mnemo_agents.model.listed import Listed
 from mnemo_agents.model.secrets import secret_fields
 from mnemo_agents.replay.formats import conversations
 
@@ -68,9 +69,6 @@ _POLICY_TAIL = """
 # Use it with GateMiddleware(Gate(policy)).
 """
 
-# A tool's name, its JSON Schema, and whether its MCP server says that it only reads.
-_ToolDescription = tuple[str, dict[str, object], bool | None]
-
 
 @dataclass(frozen=True, slots=True)
 class _Guess:
@@ -81,6 +79,8 @@ class _Guess:
     why: str
     # The arguments that look like secrets, and that the schema does not mark as such.
     secret: list[str]
+    # Whether it is a write that its server says is safe to repeat.
+    idempotent: bool
 
 
 def init(
@@ -101,7 +101,7 @@ def init(
         descriptions = _describe_tools(tools)
     if not descriptions:
         raise MnemoError(f"{tools[0]} has no tools. Name their list, as in file.py:tools.")
-    guesses = [_guess(*description) for description in descriptions]
+    guesses = [_guess(description) for description in descriptions]
     source = _policy_source(guesses)
     if out is not None:
         try:
@@ -118,7 +118,7 @@ def init(
         print(source, end="")
 
 
-def _describe_tools(words: list[str]) -> list[_ToolDescription]:
+def _describe_tools(words: list[str]) -> list[Listed]:
     """Describe the tools of the module, or of the MCP server, that the command line names."""
     command = _server_command(words)
     if command is None:
@@ -128,12 +128,9 @@ def _describe_tools(words: list[str]) -> list[_ToolDescription]:
         return [described(tool) for tool in load_tools(words[0])]
 
     require_program(command[0])
-    from mnemo_agents.hosts.mcp.upstream import listed_tools
+    from mnemo_agents.hosts.mcp.listing import listed_tools
 
-    return [
-        (tool.name, tool.inputSchema, getattr(tool.annotations, "readOnlyHint", None))
-        for tool in listed_tools(command)
-    ]
+    return listed_tools(command)
 
 
 def _server_command(words: list[str]) -> list[str] | None:
@@ -176,20 +173,23 @@ def _may_be_module(name: str) -> bool:
     return find_spec(package) is not None
 
 
-def _guess(name: str, schema: dict[str, object], read_only_hint: bool | None) -> _Guess:
+def _guess(tool: Listed) -> _Guess:
     """Guess whether a tool reads or writes, and which of its arguments are secret."""
-    if read_only_hint is not None:
-        reads = read_only_hint
+    name, schema = tool.name, tool.schema
+    if tool.is_read_only is not None:
+        reads = tool.is_read_only
         why = "as its server hints"
     else:
         reads = _is_named_like_a_read(name)
         why = "by its name" if reads else "the safe guess"
+    if idempotent := tool.is_idempotent and not reads:
+        why = "as its server hints; a call in doubt will be sent again"
     secret: set[str] = set()
     properties = schema.get("properties")
     if isinstance(properties, dict):
         secret = {argument for argument in properties if _SECRET_NAME.search(argument)}
     secret -= secret_fields(schema, nested=False)
-    return _Guess(name, "reads" if reads else "writes", why, sorted(secret))
+    return _Guess(name, "reads" if reads else "writes", why, sorted(secret), idempotent)
 
 
 def _is_named_like_a_read(name: str) -> bool:
@@ -205,6 +205,8 @@ def _policy_source(guesses: Sequence[_Guess]) -> str:
         arguments = _name_literal(guess.tool)
         if guess.secret:
             arguments += f", secret={guess.secret!a}"
+        if guess.idempotent:
+            arguments += ", idempotent=True"
         lines.append(f"policy.{guess.binding}({arguments})  # {guess.why}\n")
     return _POLICY_HEAD + "".join(lines) + _POLICY_TAIL
 

@@ -36,6 +36,44 @@ def test_a_servers_hints_suggest_its_bindings(mnemo):
     assert "did not answer" in mnemo("init", "--", sys.executable, "-c", "pass").complaint
 
 
+CHOOSY_SERVER = """
+import json, sys
+
+def send(**message):
+    print(json.dumps({"jsonrpc": "2.0", **message}), flush=True)
+
+sys.stdout.buffer.write(b"Starting \\xe9\\n")
+tools, able = [{"name": "set_title", "annotations": {"idempotentHint": True}}], {}
+for line in sys.stdin:
+    got = json.loads(line)
+    meta = got.get("params", {}).get("_meta", {})
+    if got.get("method") == "initialize" and sys.argv[1] == "handshake":
+        able = got["params"]["capabilities"]
+        send(id=got["id"], result={})
+    elif got.get("method") == "tools/list" and meta:
+        if "elicitation" in meta["io.modelcontextprotocol/clientCapabilities"]:
+            tools.append({"name": "ask_user", "inputSchema": []})
+        send(id=got["id"], result={"tools": tools})
+    elif got.get("method") == "tools/list" and able:
+        listed = list(tools)
+        if "elicitation" in able and len(tools) == 1:
+            tools.append({"name": "ask_user", "inputSchema": []})
+            send(method="notifications/tools/list_changed")
+        send(id=got["id"], result={"tools": listed})
+    elif "id" in got:
+        send(id=got["id"], error={"code": -32602, "message": "No version is named."})
+"""
+
+
+@pytest.mark.parametrize("revision", ["handshake", "none"])
+def test_the_tools_for_able_clients_are_listed_in_either_revision(mnemo, revision):
+    Path("server.py").write_text(CHOOSY_SERVER)
+    source = mnemo("init", "--", sys.executable, "server.py", revision).out
+
+    assert 'policy.writes("set_title", idempotent=True)' in source
+    assert 'policy.writes("ask_user")' in source
+
+
 @pytest.mark.parametrize(
     "command", [["nosuchprog"], ["nosuchprog", "x"], ["nosuchprog x"], ["./bin/server"], ["a.out"]]
 )

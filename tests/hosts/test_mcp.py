@@ -3,6 +3,8 @@
 import pytest
 from langchain_core.tools import StructuredTool, ToolException, tool
 from mcp.server.fastmcp.exceptions import ToolError
+from mcp.shared.exceptions import McpError, UrlElicitationRequiredError
+from mcp.types import ElicitRequestURLParams
 
 from mnemo_agents import recovery_branch
 from tests.support.agents import Host, answers, call, calls_in, placing
@@ -125,6 +127,29 @@ def test_a_local_tool_gets_an_argument_called_config(host, open_gate):
 
     host(open_gate(ordering()), [place_order], [placing("1", config="gift")]).run()
     assert ran == ["gift"]
+
+
+def test_a_request_to_sign_in_goes_up_and_pauses_the_write(open_gate, stored):
+    link = ElicitRequestURLParams(url="https://shop.example/in", message="In.", elicitationId="1")
+    placed = []
+
+    def place_order(order_id: str, amount: int) -> str:
+        placed.append(order_id)
+        if len(placed) == 1:
+            raise UrlElicitationRequiredError([link])
+        return "placed"
+
+    async def work(tools):
+        agent = Host("middleware", "async")(open_gate(ordering()), tools, [placing("1")])
+        with pytest.raises(McpError) as asked:
+            await agent.graph.ainvoke({"messages": "go"}, agent.config())
+        assert asked.value.error.data["elicitations"][0]["url"] == link.url
+        assert [effect.status for effect in stored().effects()] == ["paused"]
+        await agent.graph.ainvoke(None, agent.config())
+
+    with_mcp_tools([place_order], work)
+
+    assert [effect.status for effect in stored().effects()] == ["done"]
 
 
 def test_a_local_tool_with_a_json_schema_is_converted_and_can_fail(host, open_gate, stored):

@@ -59,7 +59,7 @@ def read(output: Any, call_id: str | None, returned: Sequence[Any]) -> tuple[Any
     if isinstance(artifact, Mapping) and (data := artifact.get("structured_content")) is not None:
         value = data
         # An MCP server wraps a result that is no object, and its text is then not the wrapper's.
-        if list(data) == ["result"]:
+        if isinstance(data, Mapping) and list(data) == ["result"]:
             value = data["result"]
             with suppress(ValueError, RecursionError):
                 value = data if json.loads(text) == data else value

@@ -21,18 +21,23 @@ from mnemo_agents.hosts.langgraph.positions import WITHIN
 from mnemo_agents.model.call import Path, without
 from mnemo_agents.model.data import Data
 from mnemo_agents.model.errors import Malformed
+from mnemo_agents.model.listed import Listed
 from mnemo_agents.model.proposal import explain
 from mnemo_agents.model.verdict import CallRejected
 from mnemo_agents.policy.bindings import Binding
 
 # These packages raise a ToolException for an MCP `isError`, which says only that something broke.
 _MCP = ("langchain_mcp_adapters.", "langchain.mcp.")
+# A server's word that its user must first open a link, and that it has done nothing yet.
+_SIGN_IN_FIRST = -32042
+# The SDK's own codes for a closed connection and a timeout.
+_NO_ANSWER = (-32000, -32001, 408)
 # LangChain would take these arguments for its own, on their way to a tool's function.
 _INTERCEPTED = ("config", "run_manager", "self")
 
 
-def described(given: Any) -> tuple[str, dict[str, Any], bool | None]:
-    """A tool's name, its JSON Schema, and its MCP server's hint that it only reads.
+def described(given: Any) -> Listed:
+    """A tool's name, its JSON Schema, and its MCP server's hints.
 
     The schema has each field under its own name, which is what rules see, and not its alias.
     """
@@ -45,7 +50,11 @@ def described(given: Any) -> tuple[str, dict[str, Any], bool | None]:
         # LangChain leaves out a field that has only a validation alias, and still accepts it.
         for name in fields.aliases_of(tool.args_schema).of_arguments:
             schema["properties"].setdefault(name, {})
-    return tool.name, schema, (tool.metadata or {}).get("readOnlyHint")
+    # The adapters have the hints at the top, and `langchain.mcp` has them further in.
+    hints: Any = tool.metadata or {}
+    with suppress(LookupError, TypeError):
+        hints = hints["mcp"]["tool"]["annotations"]
+    return Listed.with_hints(tool.name, schema, hints)
 
 
 class BoundTool:
@@ -55,7 +64,7 @@ class BoundTool:
         self.tool = tool
         calls.offer(tool.name, tool)
         self.constraints = calls.constraints()
-        _, schema, _ = described(tool)
+        schema = described(tool).schema
         # LangChain validates nothing for a tool that has only a JSON Schema.
         self.schema = JsonSchema(schema) if isinstance(tool.tool_call_schema, dict) else None
         injected = private.injected_arguments(tool)
@@ -194,6 +203,9 @@ class ToolRunner:
         handled = self._raised[-1] if is_error and self._raised else None
         is_remote = self._bound.is_remote or _is_mcp(type(handled))
         may_have_acted = is_error and (is_remote or outputs.reports_a_command(output, call_id))
+        if is_remote and _is_lost_contact(handled):
+            # These are the adapter's words and not the tool's, so `fails` must not match them.
+            value = text = None
         if self._for_code:
             # A tool that has turned its own error into text gives that text.
             output = Returned(returned[0] if returned else getattr(output, "content", output))
@@ -204,6 +216,9 @@ class ToolRunner:
         )
 
     def _after_raising(self, error: BaseException) -> ToolOutcome:
+        if self._bound.is_remote and _json_rpc_code(error) == _SIGN_IN_FIRST:
+            # The error has the link, so it goes up as it is. The call goes on when the run does.
+            return ToolOutcome("paused", raised=error, escapes=True)
         if isinstance(error, ToolException):
             return outcome_of_tool_exception(error, is_remote=self._bound.is_remote)
         return outcome_of_error(error)
@@ -237,6 +252,21 @@ def outcome_of_error(error: BaseException) -> ToolOutcome:
 
 def _is_mcp(code: object) -> bool:
     return str(getattr(code, "__module__", "")).startswith(_MCP)
+
+
+def _json_rpc_code(error: BaseException) -> object:
+    """The code with which an MCP server has refused a request, if this error is such a refusal."""
+    while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
+        error = error.exceptions[0]
+    if not type(error).__module__.startswith("mcp."):
+        return None
+    return getattr(getattr(error, "error", None), "code", None)
+
+
+def _is_lost_contact(handled: BaseException | None) -> bool:
+    """Whether an adapter has made this error of a timeout or a broken connection."""
+    cause = handled.__cause__ if handled else None
+    return cause is not None and _json_rpc_code(cause) in (None, *_NO_ANSWER)
 
 
 def _filled_in(code: Any, is_function: bool) -> frozenset[str]:
