@@ -64,8 +64,16 @@ def saga_story(run: Run) -> Iterator[dict[str, Any]]:
             if mode == "custom":
                 yield event
             else:
+                yield from _failures(event.get("tools"))
                 yield from _speech(event.get("model"))
     yield {"speaker": "Agency", "text": f"Bookings for Porto: {len(bookings.standing)}."}
+
+
+def _failures(update: Any) -> Iterator[dict[str, Any]]:
+    """What the providers have said of the bookings that they could not make."""
+    for message in (update or {}).get("messages", ()):
+        if message.status == "error":
+            yield {"speaker": "Agency", "text": message.text}
 
 
 def _speech(updates: Any) -> Iterator[dict[str, Any]]:

@@ -37,7 +37,7 @@ from mnemo_agents.cli.terminal import (
 )
 from mnemo_agents.model.codec import show
 from mnemo_agents.model.errors import MnemoError
-from mnemo_agents.model.names import new_id
+from mnemo_agents.model.names import CALLS, new_id
 
 if TYPE_CHECKING:
     from mnemo_agents.pilot import Pilot
@@ -172,7 +172,8 @@ def _show_log(db: str, tenant: str) -> None:
     say(("The log", "bold"), " holds what was admitted and observed. No rejected call is in it.")
     with mnemo_agents.Log(db) as log:
         for record in log.records(tenant=tenant):
-            if record.kind != "outcome":
+            # A call that acts on no entity is shown above, and its record adds only a hash.
+            if record.kind != "outcome" and record.machine != CALLS:
                 say_record(record, brief=True)
         rejected = list(log.verdicts(tenant=tenant, outcome="rejected"))
     commands = [f"mnemo log --tenant {tenant}"]
