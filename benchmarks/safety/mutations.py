@@ -31,6 +31,8 @@ _SUITE = [
     "tests/hosts/test_plans.py",
     "tests/rules",
     "tests/people/test_approvals.py",
+    "tests/people/test_lifetimes.py",
+    "tests/undo/test_halt.py",
     # Hypothesis would spend minutes on shrinking each failure.
     "--ignore=tests/gate/test_against_a_model.py",
     "-k",
