@@ -217,6 +217,23 @@ def test_a_plain_tool_node_asks_about_two_calls_in_turn(shop, open_gate, mode):
     assert [entry[1] for entry in shop.ledger] == ["2"]
 
 
+def test_an_answer_is_kept_for_a_call_that_another_overtakes(shop, open_gate):
+    tool = GateNode(open_gate(shop.policy(approve_over=5)), shop.tools).tools_by_name["place_order"]
+    # The order in which two calls that run side by side reach the gate, in each run of the node.
+    arrivals = iter(["21", "12", "12"])
+
+    def place_both(state):
+        for order in next(arrivals):
+            tool.invoke({"order_id": order, "amount": 10})
+
+    builder = StateGraph(MessagesState).add_node("place", place_both).add_edge(START, "place")
+    agent = Agent(builder.compile(InMemorySaver()), None, "sync")
+    agent.run(), agent.run(decide("approve"))
+
+    assert "__interrupt__" not in agent.run(decide("approve"))
+    assert [entry[1] for entry in shop.ledger] == ["1", "2"]
+
+
 def test_a_nodes_tool_is_gated_when_code_invokes_it_and_only_once_under_middleware(
     shop, open_gate, stored
 ):

@@ -98,6 +98,8 @@ class Questions:
     def ask(self, verdict: Verdict) -> GraphInterrupt | None:
         """The interrupt to raise. A task asks one question at a time, so the first one stands."""
         with self._exchange.lock:
+            if self._exchange.question is None:
+                self._keep_answer_for_sibling()
             question = self._exchange.question or _request(verdict)
             if (found := private.next_interrupt(self._config, question)) is None:
                 return None
@@ -108,6 +110,18 @@ class Questions:
                 self._exchange.question = question
                 private.forget_spent_answer(self._config)
             return pause
+
+    def _keep_answer_for_sibling(self) -> None:
+        """File a new answer under its question, whose call may run beside this one and be slower.
+
+        Otherwise the next question would take that one's number, and the answer would be lost.
+        """
+        if not private.has_answers(self._config):
+            return
+        number = len(private.answers_of(self._config))
+        last = questions_of(self._recall, self._slot, task_id(self._config)).get(number)
+        if last is not None and last.verdict_id:
+            private.take_answer(self._config, number, is_latest=False)
 
     @property
     def has_spent_answer(self) -> bool:
