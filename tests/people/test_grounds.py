@@ -116,7 +116,8 @@ def test_the_upgrade_ends_the_escalations_that_format_2_left_waiting(gate, worri
         worries[:] = [Escalate("It is far.")]
         gate.submit(place(2))
         gate.close()
-        raw.executemany("INSERT OR IGNORE INTO mnemo_approvals VALUES (?,?,?,?,?,?,?)", left)
+        marks = ",".join("?" * len(left[0]))
+        raw.executemany(f"INSERT OR IGNORE INTO mnemo_approvals VALUES ({marks})", left)
     make_format_2(url)
 
     with Log(url) as log:

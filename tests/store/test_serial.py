@@ -7,13 +7,17 @@ import inspect
 import random
 import re
 from dataclasses import dataclass
+from datetime import UTC, datetime
 
 import pytest
 
 from benchmarks.servers import PgBouncer
 from mnemo_agents import Gate, Log
+from mnemo_agents.hosts.langgraph.positions import saver_name
 from mnemo_agents.store import batching, leases, locks
 from mnemo_agents.store.log import store_of
+from mnemo_agents.store.resumptions import Home
+from tests.support.agents import Host, placing
 from tests.support.serial.checker import differences
 from tests.support.serial.mixes import MIXES, Mixes, call, compensate, observe, submit
 from tests.support.serial.races import BEFORE_COMMIT, BEFORE_NOTE, POINTS, Duels, race, tailing
@@ -206,6 +210,41 @@ def test_two_workers_get_one_repair_only_when_its_lock_is_taken_out(duels, take_
     assert claims("without") == (True, True)
 
 
+def test_two_workers_resume_one_thread_only_when_its_lock_is_taken_out(
+    duels, take_out, shop, open_gate
+):
+    gate = open_gate(shop.policy(approve_over=20))
+    agent = Host("node", "sync")(gate, shop.tools, [placing("1", 30)] * 2)
+    home = Home(gate.policy.name, saver_name(agent.graph.checkpointer))
+
+    def claims(thread):
+        def claim():
+            return bool(store_of(duels.log).claim_thread(home, thread, leases.new_owner()))
+
+        agent.run(thread=thread)
+        gate.approve(gate.approvals()[0].id)
+        return duels.overtake(claim, claim, BEFORE_COMMIT)
+
+    assert claims("with") == (True, False)
+    take_out("resumption")
+    assert claims("without") == (True, True)
+
+
+def test_two_workers_post_one_readers_events_only_when_its_lock_is_taken_out(duels, take_out):
+    store = store_of(duels.log)
+
+    def claims(name):
+        def claim():
+            return store.claim_cursor(name, leases.new_owner())
+
+        store.cursor(name, datetime.now(UTC))
+        return duels.overtake(claim, claim, BEFORE_COMMIT)
+
+    assert claims("with") == (True, False)
+    take_out("cursor")
+    assert claims("without") == (True, True)
+
+
 def test_no_kind_of_lock_goes_untried():
     kinds = set(re.findall(r'Lock\("(\w+)"', inspect.getsource(locks)))
-    assert kinds == {*DUELS, "repair"}
+    assert kinds == {*DUELS, "repair", "resumption", "cursor"}
