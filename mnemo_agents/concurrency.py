@@ -325,6 +325,20 @@ def has_async_caller() -> bool:
     return _caller.get() is not None
 
 
+def running_loop() -> asyncio.AbstractEventLoop | None:
+    """The event loop that runs on this thread, if one does."""
+    try:
+        return asyncio.get_running_loop()
+    except RuntimeError:
+        return None
+
+
+def callers_loop() -> asyncio.AbstractEventLoop | None:
+    """The loop of this async code, or of the async code that this thread is working for."""
+    caller = _caller.get()
+    return running_loop() or (caller.loop if caller else None)
+
+
 def is_cancelled() -> bool:
     """Whether the async code that this thread is working for has been cancelled."""
     caller = _caller.get()

@@ -187,6 +187,8 @@ class CallContext(ABC):
 
     # Names the graph's task that the call is made in, if there is one.
     task = ""
+    # The model's id for the call, if it has one. It is for traces: such ids repeat.
+    call_id: str | None = None
 
     def __init__(self) -> None:
         # The verdicts on this call whose tool it has seen fail.

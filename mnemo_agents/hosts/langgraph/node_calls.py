@@ -26,8 +26,10 @@ from mnemo_agents.calls import (
 from mnemo_agents.calls.code_calls import Siblings, inputs_of
 from mnemo_agents.calls.recall import Question, Recall
 from mnemo_agents.hosts.langgraph import messages, private
+from mnemo_agents.hosts.langgraph.callbacks import VerdictTracer
 from mnemo_agents.hosts.langgraph.interrupts import Exchange, Questions
 from mnemo_agents.hosts.langgraph.positions import Positions, runtime_of, stream
+from mnemo_agents.model.call import Speakers
 from mnemo_agents.model.cleanup import holding
 from mnemo_agents.model.codec import digest
 from mnemo_agents.model.data import Data
@@ -58,7 +60,7 @@ def context_for_code(
         speakers = present_speakers()
         if speakers is None and signature.is_write:
             _warn_if_context_may_be_lost(calls.gate, signature.name)
-        return ConversationCall(calls.recall, signature, given, speakers)
+        return _CallOutsideGraph(calls.recall, signature, given, speakers, config, call_id)
     with holding(_lock):
         # A retry has the same marker, and must number its calls from the start.
         run = _runs.setdefault(marker, {}).setdefault(_attempt_of(config), _NodeRun())
@@ -92,6 +94,26 @@ def _attempt_of(config: RunnableConfig) -> int:
     """Which try of its retry policy a task is on, from 1."""
     runtime = runtime_of(config)
     return runtime.execution_info.node_attempt if runtime and runtime.execution_info else 1
+
+
+class _CallOutsideGraph(ConversationCall):
+    """A call from outside any graph, which a chain's callback handlers may still be watching."""
+
+    def __init__(
+        self,
+        recall: Recall,
+        signature: Signature,
+        given: Data,
+        speakers: Speakers | None,
+        config: RunnableConfig,
+        call_id: str | None,
+    ) -> None:
+        super().__init__(recall, signature, given, speakers)
+        self.call_id = call_id
+        self._tracer = VerdictTracer(config)
+
+    def announce(self, verdict: Verdict) -> None:
+        self._tracer.trace(verdict, self.call_id if verdict.tool == self.tool else None)
 
 
 class _NodeRun:
@@ -130,7 +152,8 @@ class NodeCall(CodeCall):
         self._run = run
         self._is_write = signature.is_write
         self._config = config
-        self._call_id = call_id
+        self._tracer = VerdictTracer(config)
+        self.call_id = call_id
         self._fallback = present_speakers()
         self._positions = Positions(recall, _state_of(config), config, messages_key)
 
@@ -158,7 +181,7 @@ class NodeCall(CodeCall):
             (n, c) for n, c in calls if c["name"] == self.tool and c["id"] not in answered
         ]
         same = [n for n, call in open_calls if call["args"] == self.arguments]
-        by_id = [n for n, call in open_calls if self._call_id and call["id"] == self._call_id]
+        by_id = [n for n, call in open_calls if self.call_id and call["id"] == self.call_id]
         if len(by_id) == 1:
             return by_id[0]
         return same[self.occurrence - 1] if self.occurrence <= len(same) else None
@@ -209,7 +232,8 @@ class NodeCall(CodeCall):
         return Questions(self.recall, slot, self._config, self._run.exchange)
 
     def announce(self, verdict: Verdict) -> None:
-        stream(self._config, messages.as_event(verdict, self._call_id or ""))
+        stream(self._config, messages.as_event(verdict, self.call_id or ""))
+        self._tracer.trace(verdict, self.call_id if verdict.tool == self.tool else None)
 
     def decisions(self, slot: str) -> Sequence[Decision]:
         return self._questions().decisions(slot)
@@ -222,7 +246,7 @@ class NodeCall(CodeCall):
 
         Otherwise the node has gone on from that failure, and must take the same way this time.
         """
-        if self._call_id is not None:
+        if self.call_id is not None:
             return False
         if private.has_answers(self._config) and _attempt_of(self._config) == 1:
             return False

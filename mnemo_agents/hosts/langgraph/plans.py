@@ -20,6 +20,7 @@ from mnemo_agents.calls import CallPosition, Calls, Decision, Gate
 from mnemo_agents.calls.plans import Planned, Planning
 from mnemo_agents.concurrency import awaited, in_own_thread
 from mnemo_agents.hosts.langgraph import private
+from mnemo_agents.hosts.langgraph.callbacks import VerdictTracer
 from mnemo_agents.hosts.langgraph.interrupts import Questions
 from mnemo_agents.hosts.langgraph.messages import as_event, messages_in, spoken
 from mnemo_agents.hosts.langgraph.positions import Positions, stream, task_id
@@ -149,6 +150,7 @@ class PlanNode(RunnableLambda[Any, dict[str, Any]]):
         def submit(planned: Planned) -> Verdict:
             verdict = planning.submit(planned)
             stream(config, as_event(verdict))
+            VerdictTracer(config).trace(verdict)
             return verdict
 
         # A node that runs again after its commit, or after an approval, does not plan again.

@@ -24,6 +24,7 @@ from mnemo_agents.concurrency import (
 from mnemo_agents.effects.outbox import Outbox
 from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.hosts.langgraph import positions, private
+from mnemo_agents.hosts.langgraph.callbacks import VerdictTracer
 from mnemo_agents.hosts.langgraph.messages import as_event
 from mnemo_agents.hosts.langgraph.outbox import OutboxTools
 from mnemo_agents.hosts.langgraph.plans import ask_model
@@ -286,4 +287,5 @@ def _go(stage: str, state: _State, *notes: str, **values: Any) -> Command[Any]:
 
 def _announce(verdict: Verdict, config: RunnableConfig) -> Verdict:
     positions.stream(config, as_event(verdict))
+    VerdictTracer(config).trace(verdict)
     return verdict

@@ -31,6 +31,7 @@ from mnemo_agents.calls import (
     value_of,
 )
 from mnemo_agents.hosts.langgraph import interception, messages, outputs, private
+from mnemo_agents.hosts.langgraph.callbacks import VerdictTracer
 from mnemo_agents.hosts.langgraph.interception import ADMITTED, GatedRun, ToolStart
 from mnemo_agents.hosts.langgraph.interrupts import Questions
 from mnemo_agents.hosts.langgraph.node_calls import NodeCall, context_for_code, task_of
@@ -179,10 +180,12 @@ class ToolGate(Calls):
         position: CallPosition,
         config: RunnableConfig,
         problem: str | None = None,
+        tracer: VerdictTracer | None = None,
     ) -> ToolMessage:
         """Log and answer a call that has a `problem`, or else names no tool."""
         reply = self.refuse(position, (tool.signature for tool in self.tools.values()), problem)
         stream(config, messages.as_event(reply.verdict, call["id"] or ""))
+        (tracer or VerdictTracer(config)).trace(reply.verdict, call["id"])
         return self.message(reply, call)
 
     def message(self, reply: Reply, call: ToolCall) -> ToolMessage:
@@ -270,12 +273,14 @@ class OpenCall(CallContext):
         super().__init__()
         self.tool_gate = tool_gate
         self.call = call
+        self.call_id = call["id"]
         self.config = config
         self.task = task_of(config)
         self.was_sent = False
         # Given a tool and arguments, says whether other middleware has had a person approve them.
         self.was_reviewed: Callable[[str, Mapping[str, Any]], bool] | None = None
         self._positions = positions
+        self._tracer = VerdictTracer(config)
         self._outer = RunningCall.current()
         self._position: CallPosition | None = None
         self._given: Mapping[str, Any] = {}
@@ -311,6 +316,7 @@ class OpenCall(CallContext):
     def announce(self, verdict: Verdict) -> None:
         is_own = (verdict.key or "").startswith(self.position().slot)
         stream(self.config, messages.as_event(verdict, (self.call["id"] or "") if is_own else ""))
+        self._tracer.trace(verdict, self.call_id if is_own else None)
 
     def decisions(self, slot: str) -> Sequence[Decision]:
         return self._questions.decisions(slot)
@@ -348,7 +354,7 @@ class OpenCall(CallContext):
 
     def refuse(self) -> ToolMessage:
         """Log and answer the call, since there is no such tool. It uses the store."""
-        return self.tool_gate.refusal(self.call, self.position(), self.config)
+        return self.tool_gate.refusal(self.call, self.position(), self.config, tracer=self._tracer)
 
     def answer_for(self, error: Exception) -> ToolMessage:
         """Answer for the tool's exception, if nothing has handled it. Any other is raised."""
