@@ -65,7 +65,7 @@ class Begun:
 
     def lease(self) -> AbstractContextManager[None]:
         """Run and finish a write in here. A read needs no lease."""
-        return self.effect_run.lease() if self.effect_run else nullcontext()
+        return self.effect_run.lease(self.context.call_id) if self.effect_run else nullcontext()
 
     async def run(self, scheduler: Scheduler) -> ToolOutcome:
         """Run the tool, and again if it is an idempotent write that ends in doubt."""

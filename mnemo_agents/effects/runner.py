@@ -20,7 +20,7 @@ from mnemo_agents.model.call import Moment
 from mnemo_agents.model.cleanup import interruptible, setting
 from mnemo_agents.model.effect import Effect, Report
 from mnemo_agents.model.errors import MnemoError, StoreError
-from mnemo_agents.model.instruments import effect_span, fault_point
+from mnemo_agents.model.instruments import Attributes, effect_span, fault_point
 from mnemo_agents.model.text import logger
 from mnemo_agents.policy.bindings import Binding
 from mnemo_agents.store import leases
@@ -80,7 +80,7 @@ class EffectRun:
         self._is_overdue = False
         self._has_ended = False
         self._reporting = threading.Lock()
-        self._span: dict[str, object] = {}
+        self._span: Attributes = {}
         self._began: Moment | None = None
         self._is_in_background = False
 
@@ -118,11 +118,17 @@ class EffectRun:
         return job.result()
 
     @interruptible
-    def lease(self) -> Iterator[None]:
-        """Run the tool, and store its outcome, in here. The lease is given up at the end."""
+    def lease(self, call_id: str | None = None) -> Iterator[None]:
+        """Run the tool, and store its outcome, in here. The lease is given up at the end.
+
+        `call_id` is the model's id for the call, which only the effect's span uses.
+        """
         effect = self.claim.effect
         try:
-            with setting(enclosing, (*enclosing.get(), effect)), effect_span(effect) as self._span:
+            with (
+                setting(enclosing, (*enclosing.get(), effect)),
+                effect_span(effect, call_id) as self._span,
+            ):
                 yield
         finally:
             self._release()
@@ -171,8 +177,12 @@ class EffectRun:
         elif report.ending == "failed" and claim.effect.undoes:
             # The log has withdrawn the record already, so an undo cannot simply give up.
             report = replace(report, ending="staged" if claim.tries_left else "dead")
+            self._span["error.type"] = "failed"
         self._report(report, outcome)
         self._span.update({"mnemo.ending": report.ending, "mnemo.attempts": self._attempts})
+        if self._is_overdue:
+            # However it has ended since, its caller was told of a doubt.
+            self._span["error.type"] = "timeout"
         return report
 
     def _release(self) -> None:
