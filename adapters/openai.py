@@ -1,6 +1,7 @@
-"""OpenAI's Chat Completions, and the servers that speak it."""
+"""OpenAI's Chat Completions and Responses APIs, and the servers that speak them."""
 
 import json
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -10,6 +11,7 @@ from mnemo_agents.pilot import Endpoint, Prompt, Proposer, Reply
 
 def make(name: str, timeout: float, retries: int, **options: Any) -> Proposer:
     at = Endpoint.of(name, key=options.pop("api_key", None), url=options.pop("base_url", None))
+    uses_responses = options.pop("use_responses_api", False)
     try:
         import openai
     except ImportError:
@@ -21,8 +23,12 @@ def make(name: str, timeout: float, retries: int, **options: Any) -> Proposer:
 
     def propose(prompt: Prompt) -> Reply:
         try:
-            body = client.chat.completions.with_raw_response.create(**_request(prompt, at)).text
-            reply = _reply(json.loads(body))
+            if uses_responses:
+                raw = client.responses.with_raw_response.create(**_responses_request(prompt, at))
+                reply = _responses_reply(json.loads(raw.text))
+            else:
+                raw = client.chat.completions.with_raw_response.create(**_request(prompt, at))
+                reply = _reply(json.loads(raw.text))
         except (openai.OpenAIError, ValueError, LookupError, TypeError, AttributeError) as error:
             reply = Reply(f"{type(error).__name__}: {error}", "error")
         is_error = reply.ending == "error" and at.key != "unused"
@@ -56,15 +62,77 @@ def _reply(body: Any) -> Reply:
     message, usage = choice.get("message") or {}, body.get("usage") or {}
     text = message.get("refusal") or message.get("content") or ""
     if isinstance(text, list):
-        text = "".join(
-            p if isinstance(p, str) else p.get("text") or "" for p in text if _is_text(p)
-        )
+        text = _text_of(text)
     return Reply.ended_by(
         ["refusal" if message.get("refusal") else choice.get("finish_reason")],
         text,
         (usage.get("prompt_tokens"), usage.get("completion_tokens")),
         [_call(call["function"]) for call in message.get("tool_calls") or ()],
     )
+
+
+def _responses_request(prompt: Prompt, at: Endpoint) -> dict[str, Any]:
+    """Write a prompt for the Responses API, which takes no seed."""
+    # Unlike Chat Completions, this API stores a reply and makes schemas strict unless told not to.
+    asked: dict[str, Any] = {
+        "model": at.model,
+        "instructions": prompt.system,
+        "input": [item for message in prompt.messages for item in _input_items(message)],
+        "max_output_tokens": prompt.max_tokens,
+        "store": False,
+    }
+    if prompt.temperature is not None:
+        asked["temperature"] = prompt.temperature
+    if prompt.tools:
+        asked["tools"] = [
+            {"type": "function", "strict": False, **tool["function"]} for tool in prompt.tools
+        ]
+    if prompt.schema:
+        shape = {"type": "json_schema", "name": "reply", "schema": prompt.schema, "strict": False}
+        asked["text"] = {"format": shape}
+    return asked
+
+
+def _input_items(message: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Translate a chat message. In the Responses API, each call and each result is an item."""
+    content = message.get("content") or ""
+    if isinstance(content, list):
+        content = _text_of(content)
+    if message["role"] == "tool":
+        call_id = message["tool_call_id"]
+        return [{"type": "function_call_output", "call_id": call_id, "output": content}]
+    calls = message.get("tool_calls") or ()
+    items = []
+    if content or not calls:
+        items.append({"role": message["role"], "content": content})
+    for call in calls:
+        items.append({"type": "function_call", "call_id": call["id"], **call["function"]})
+    return items
+
+
+def _responses_reply(body: Any) -> Reply:
+    """Read the body of a response. The model's reasoning is no part of its reply."""
+    if (error := body.get("error")) or "output" not in body:
+        return Reply(f"The server gave no reply: {json.dumps(error or body)[:1000]}", "error")
+    endings = [(body.get("incomplete_details") or {}).get("reason") or body.get("status")]
+    texts, calls = [], []
+    for item in body["output"] or ():
+        if item["type"] == "function_call":
+            calls.append(_call(item))
+        elif item["type"] == "message":
+            for part in item.get("content") or ():
+                if part["type"] == "refusal":
+                    endings.append("refusal")
+                    texts.append(part["refusal"])
+                elif _is_text(part):
+                    texts.append(part["text"])
+    usage = body.get("usage") or {}
+    tokens = usage.get("input_tokens"), usage.get("output_tokens")
+    return Reply.ended_by(endings, "".join(texts), tokens, calls)
+
+
+def _text_of(parts: list[Any]) -> str:
+    return "".join(p if isinstance(p, str) else p.get("text") or "" for p in parts if _is_text(p))
 
 
 def _is_text(part: Any) -> bool:

@@ -7,9 +7,11 @@ A proposer is one function, from a `Prompt` to text or a `Reply`. A live model h
 import ipaddress
 import logging
 import os
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import TYPE_CHECKING, Any, Literal, cast
 from urllib.parse import urlsplit
 
@@ -46,6 +48,15 @@ _ADAPTERS = {
 }
 _OPENAI_HOSTS = ("api.openai.com", ".openai.azure.com")
 _SHORTEST_KEY = 8
+# OpenAI's models that Chat Completions does not serve, or serves without tools.
+_RESPONSES_MODELS = re.compile(
+    r"(gpt-[\d.]+|o\d)(-\w+)?-(pro|codex|deep-research|cyber|sol)\b"
+    r"|codex-|computer-use-|gpt-(6|daybreak|rosalind)\b"
+)
+# How a server refuses any other such model.
+_ASKS_FOR_RESPONSES = re.compile(
+    r"v1/responses|responses (api|endpoint)|not supported in the v1/chat/completions", re.IGNORECASE
+)
 
 # Providers' words for how a reply ended. Any other, such as `abort`, is an error of the server's.
 _REFUSED = {
@@ -61,6 +72,7 @@ _REFUSED = {
 _TRUNCATED = {
     "length",
     "max_tokens",
+    "max_output_tokens",
     "model_length",
     "context_exceeded",
     "model_context_window_exceeded",
@@ -265,7 +277,7 @@ class Endpoint:
 
     @property
     def limit_name(self) -> str:
-        """The name under which this server takes the limit on a reply's tokens.
+        """The name under which this server's Chat Completions takes the limit on a reply's tokens.
 
         OpenAI's newer models refuse the old name, and most other servers ignore the new one.
         """
@@ -309,7 +321,8 @@ def proposer(
             LangChain chat model; or a function, which is returned as it is.
         timeout: The seconds that one request may take. The default is 120, or 900 if local.
         retries: How often to try again after a passing fault. The default is 4, or 1 if local.
-        **options: For the SDK's client, such as `api_key`, `base_url` or `http_client`.
+        **options: For the SDK's client, such as `api_key`, `base_url` or `http_client`. For
+            OpenAI's models, `use_responses_api` settles which of its two APIs is asked.
 
     Returns:
         A function from a `Prompt` to text or a `Reply`.
@@ -335,6 +348,8 @@ def make_proposer(
         return cast(Proposer, source)
 
     kind = source.partition(":")[0]
+    if _is_openai(source) and "use_responses_api" not in options:
+        return _on_either_api(source, settings, options)
     # An agent's messages are in OpenAI's format, which LangChain translates for Anthropic.
     if kind == "langchain" or (for_tools and kind == "anthropic"):
         propose = _from_adapter("langchain", chat_model(source, settings, **options), settings)
@@ -349,6 +364,62 @@ def make_proposer(
     return make_proposer(load(source, "propose"), settings)
 
 
+def _is_openai(name: str) -> bool:
+    """Say whether a model's name leads to OpenAI, or to a server that stands in for it."""
+    if not is_live(name):
+        return False
+    endpoint = Endpoint.of(name, key="unread")
+    if endpoint.provider != "langchain":
+        return endpoint.provider == "openai"
+    provider, model = _langchain_names(endpoint)
+    if provider:
+        return provider in ("openai", "azure_openai")
+    # LangChain infers the provider from these.
+    return model.startswith(("gpt-", "o1", "o3"))
+
+
+def _needs_responses_api(name: str) -> bool:
+    """Say whether a model's name is that of one which is known to need the Responses API."""
+    _, model = _langchain_names(Endpoint.of(name, key="unread"))
+    return _is_openai(name) and _RESPONSES_MODELS.match(model) is not None
+
+
+def _on_either_api(name: str, settings: Settings, options: Mapping[str, Any]) -> Proposer:
+    """Make a proposer that moves to the Responses API for good once its server asks for that.
+
+    No list of models stays complete, and Azure's deployments have names of their owners' choosing.
+    """
+
+    @cache
+    def on_api(use_responses_api: bool) -> Proposer:
+        return make_proposer(name, settings, use_responses_api=use_responses_api, **options)
+
+    if _needs_responses_api(name):
+        return on_api(True)
+    on_chat_completions = on_api(False)
+    has_moved = False
+
+    def propose(prompt: Prompt) -> Reply | str:
+        nonlocal has_moved
+        if not has_moved:
+            # OpenAI's adapter returns an error, and LangChain's raises it.
+            try:
+                reply = on_chat_completions(prompt)
+            except Exception as error:
+                if not _ASKS_FOR_RESPONSES.search(str(error)):
+                    raise
+            else:
+                if isinstance(reply, str) or reply.ending != "error":
+                    return reply
+                if not _ASKS_FOR_RESPONSES.search(reply.text):
+                    return reply
+            has_moved = True
+        return on_api(True)(prompt)
+
+    propose.has_timeout = getattr(on_chat_completions, "has_timeout", False)  # type: ignore[attr-defined]
+    return propose
+
+
 def _from_adapter(module: str, source: object, settings: Settings, **options: Any) -> Proposer:
     make: Callable[..., Proposer] = load(module, "make", "mnemo_agents.adapters")
     return make(source, settings.timeout, settings.retries, **options)
@@ -360,7 +431,12 @@ def chat_model(name: str, settings: Settings, **options: Any) -> "BaseChatModel"
 
     endpoint = Endpoint.of(name)
     provider, model = _langchain_names(endpoint)
-    arguments = _chat_arguments(endpoint, provider, settings.with_defaults(name)) | options
+    uses_responses = options.get("use_responses_api", _needs_responses_api(name))
+    arguments = _chat_arguments(endpoint, provider, settings.with_defaults(name), uses_responses)
+    if provider == "openai" or _is_openai(name):
+        # Left to itself, LangChain may choose an API that these arguments do not fit.
+        arguments["use_responses_api"] = uses_responses
+    arguments |= options
     try:
         chat: BaseChatModel = init_chat_model(model, model_provider=provider or None, **arguments)
     except ImportError as error:
@@ -370,7 +446,8 @@ def chat_model(name: str, settings: Settings, **options: Any) -> "BaseChatModel"
         # Its message may quote the settings that it was given, and so a key.
         problem = type(error).__name__
         raise MnemoError(f"{name} cannot be made ({problem}). Check its name and key.") from None
-    if "seed" in type(chat).model_fields and "seed" not in options:
+    # The Responses API takes no seed.
+    if "seed" in type(chat).model_fields and "seed" not in options and not uses_responses:
         chat.seed = settings.seed  # type: ignore[attr-defined]
     return chat
 
@@ -387,7 +464,9 @@ def _langchain_names(endpoint: Endpoint) -> tuple[str, str]:
     return provider, model
 
 
-def _chat_arguments(endpoint: Endpoint, provider: str, settings: Settings) -> dict[str, Any]:
+def _chat_arguments(
+    endpoint: Endpoint, provider: str, settings: Settings, uses_responses: bool
+) -> dict[str, Any]:
     """Spell the settings as a provider's class does. It drops, or passes on, any other spelling."""
     arguments: dict[str, Any] = {}
     if provider == "ollama":
@@ -396,7 +475,7 @@ def _chat_arguments(endpoint: Endpoint, provider: str, settings: Settings) -> di
     else:
         arguments["timeout"] = settings.timeout
         arguments["max_retries"] = settings.retries
-        if provider == "openai" and endpoint.limit_name == "max_tokens":
+        if provider == "openai" and endpoint.limit_name == "max_tokens" and not uses_responses:
             # LangChain would rename it to what OpenAI's own servers take.
             arguments["extra_body"] = {"max_tokens": settings.reply_tokens}
         else:

@@ -30,6 +30,27 @@ def openai_reply(text="", calls=(), finish=None):
     }
 
 
+def responses_reply(text="", calls=(), cut_by=None, refusal=None):
+    parts = [{"type": "output_text", "text": text, "annotations": []}] if text else []
+    if refusal:
+        parts.append({"type": "refusal", "refusal": refusal})
+    thought = {"type": "summary_text", "text": "Thinking."}
+    output = [{"type": "reasoning", "id": "rs", "summary": [thought]}]
+    if parts:
+        output.append({"type": "message", "id": "msg", "role": "assistant", "content": parts})
+    for n, (name, arguments) in enumerate(calls):
+        call = {"id": f"fc{n}", "call_id": f"c{n}", "name": name}
+        output.append({"type": "function_call", **call, "arguments": json.dumps(arguments)})
+    return {
+        "object": "response",
+        "model": "m",
+        "status": "incomplete" if cut_by else "completed",
+        "incomplete_details": {"reason": cut_by} if cut_by else None,
+        "output": output,
+        "usage": {"input_tokens": 7, "output_tokens": 3, "total_tokens": 10},
+    }
+
+
 def anthropic_reply(text="", calls=(), finish=None):
     blocks = [{"type": "text", "text": text}] if text else []
     blocks += [
