@@ -1,8 +1,9 @@
 """A plan as an Argo Workflow, whose tasks each submit one step to the service."""
 
 import base64
+import gzip
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from mnemo_agents.admission.parsing import Request
@@ -12,13 +13,17 @@ from mnemo_agents.model.errors import Malformed
 from mnemo_agents.model.names import machine_of, scopes_overlap
 from mnemo_agents.model.proposal import Proposal, Step
 from mnemo_agents.model.secrets import has_secret
+from mnemo_agents.model.text import logger
 from mnemo_agents.policy.constraints import Constraints
 
 MAX_TASKS = 1000
 # Linux takes no longer argument.
 _MAX_ARGUMENT_BYTES = 100_000
-# Kubernetes takes no larger object.
+# Argo stores no workflow over 1 MiB, its status included. The rest is left for its metadata.
 _MAX_WORKFLOW_BYTES = 1_000_000
+_MAX_RETRIES = 12
+# A workflow must have room for each of its tasks to be retried this often.
+_USUAL_RETRIES = 2
 
 
 def workflow(
@@ -35,20 +40,17 @@ def workflow(
         raise Malformed(
             f"A workflow takes up to {MAX_TASKS:,} steps, with no secret, and replaces no plan."
         )
+    steps = [_pack_step(plan, number) for number in range(len(plan.steps))]
     tasks = [
         {
             "name": f"step-{number}",
             "template": "submit",
             "dependencies": [f"step-{other}" for other in earlier],
-            "arguments": {"parameters": [{"name": "step", "value": _pack_step(plan, number)}]},
+            "arguments": {"parameters": [{"name": "step", "value": steps[number]}]},
         }
         for number, earlier in enumerate(_dependencies(plan, policy))
     ]
-    if len(json.dumps(tasks)) > _MAX_WORKFLOW_BYTES:
-        raise Malformed(
-            "The workflow would be over 1 MB, which Kubernetes refuses. Split the plan."
-        )
-    return {
+    manifest: dict[str, object] = {
         "apiVersion": "argoproj.io/v1alpha1",
         "kind": "Workflow",
         "metadata": {"generateName": f"mnemo-{digest(plan.key)[:8]}-"},
@@ -60,6 +62,73 @@ def workflow(
             ],
         },
     }
+    _check_size(manifest, steps)
+    return manifest
+
+
+def _check_size(manifest: Mapping[str, object], steps: Sequence[str]) -> None:
+    """Refuse a workflow that Argo would accept, and then fail half way as its status grows."""
+    room = _MAX_WORKFLOW_BYTES - len(_compact(manifest))
+    if room < 0 or _status_bytes(steps, _USUAL_RETRIES) > room:
+        raise Malformed(
+            "The workflow would be over 1 MB with the status of its tasks, which Kubernetes "
+            "refuses. Split the plan."
+        )
+    if _status_bytes(steps, _MAX_RETRIES) > room:
+        logger.warning(
+            "The workflow would be over 1 MB if most of its tasks were retried many times, as in "
+            "an outage. Split the plan, or turn on Argo's nodeStatusOffLoad."
+        )
+
+
+def _status_bytes(steps: Sequence[str], retries: int) -> int:
+    """Estimate what Argo adds to a workflow in which each task is retried so often.
+
+    A task has one node for itself and one for each attempt, and each node repeats the step. Argo
+    gzips the nodes of a large workflow, so this writes likely ones and does the same.
+    """
+    nodes: dict[str, object] = {}
+    attempt_ids: list[str] = []
+    for number, step in enumerate(steps):
+        names = [f"step-{number}({attempt})" for attempt in range(retries + 1)]
+        children = [_node_id(name) for name in names]
+        nodes[_node_id(f"step-{number}")] = _node(f"step-{number}", step, children)
+        for name in names:
+            nodes[_node_id(name)] = _node(name, step, [])
+        attempt_ids += children
+    # In the order of their ids, the copies of a step lie too far apart to be compressed as one.
+    packed = gzip.compress(_compact(dict(sorted(nodes.items()))), compresslevel=1)
+    status = {
+        "compressedNodes": base64.b64encode(packed).decode(),
+        "taskResultsCompletionStatus": dict.fromkeys(attempt_ids, True),
+    }
+    return len(_compact(status))
+
+
+def _node_id(name: str) -> str:
+    """Make up an id like Argo's: the workflow's name, and a hash of the node's."""
+    return f"mnemo-00000000-00000-{int(digest(name)[:8], 16)}"
+
+
+def _node(name: str, step: str, children: Sequence[str]) -> dict[str, object]:
+    """Make up a node's status. Its times and its host vary, since real ones do not compress."""
+    noise = digest(name)
+    return {
+        "id": _node_id(name),
+        "name": f"mnemo-00000000-00000.{name}",
+        "displayName": name,
+        "templateName": "submit",
+        "startedAt": f"2000-01-01T00:{noise[8:12]}Z",
+        "finishedAt": f"2000-01-01T00:{noise[12:16]}Z",
+        "hostNodeName": f"node-{noise[16:24]}",
+        "inputs": {"parameters": [{"name": "step", "value": step}]},
+        "outputs": {"exitCode": "0"},
+        "children": children,
+    }
+
+
+def _compact(value: object) -> bytes:
+    return json.dumps(value, separators=(",", ":")).encode()
 
 
 def _submit_template(url: str, image: str, secret: str) -> dict[str, object]:
@@ -69,7 +138,7 @@ def _submit_template(url: str, image: str, secret: str) -> dict[str, object]:
         "name": "submit",
         "inputs": {"parameters": [{"name": "step"}]},
         "retryStrategy": {
-            "limit": "12",
+            "limit": str(_MAX_RETRIES),
             "retryPolicy": "Always",
             # A rejection or a mistake would only recur.
             "expression": "lastRetry.exitCode != '1' && lastRetry.exitCode != '2'",

@@ -1,6 +1,7 @@
 """An exported plan, whose tasks' commands are run in order against a real service."""
 
 import json
+import random
 import subprocess
 import sys
 from graphlib import TopologicalSorter
@@ -76,6 +77,34 @@ def test_a_retried_task_commits_once_and_a_rejected_step_fails_its_task(mnemo, s
 def test_a_step_that_the_policy_lacks_is_not_exported(mnemo):
     Path("plan.json").write_text(json.dumps([step("order:1", "burn")]))
     assert "no action 'burn'" in mnemo("export", "argo", POLICY, "plan.json").complaint
+
+
+def export_orders(mnemo, count, note_bytes):
+    noise = random.Random(0)
+    steps = [
+        step(f"order:{n}", "place", {"amount": 0, "note": noise.randbytes(note_bytes).hex()})
+        for n in range(count)
+    ]
+    Path("plan.json").write_text(json.dumps(steps))
+    return mnemo("export", "argo", POLICY, "plan.json", "--json")
+
+
+@pytest.mark.parametrize(("count", "note_bytes"), [(10, 20_000), (300, 500)])
+def test_a_workflow_with_no_room_for_its_status_is_refused(mnemo, count, note_bytes):
+    """The manifest alone would be about half of the limit."""
+    assert "status of its tasks" in export_orders(mnemo, count, note_bytes).complaint
+
+
+@pytest.mark.parametrize(
+    ("count", "note_bytes", "warns"), [(100, 10, False), (1000, 0, True), (100, 400, True)]
+)
+def test_a_workflow_that_only_an_outage_would_fill_is_exported_with_a_warning(
+    mnemo, caplog, count, note_bytes, warns
+):
+    manifest = json.loads(export_orders(mnemo, count, note_bytes).out)
+
+    assert len(manifest["spec"]["templates"][0]["dag"]["tasks"]) == count
+    assert ("nodeStatusOffLoad" in caplog.text) == warns
 
 
 @pytest.mark.deploy
