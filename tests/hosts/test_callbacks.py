@@ -12,10 +12,10 @@ from langchain_core.tracers import LangChainTracer
 from langgraph.graph import START, MessagesState, StateGraph
 from langsmith import Client, traceable, tracing_context
 
-from mnemo_agents import CallRejected, PlanNode, Policy, gated
+from mnemo_agents import Assumption, CallRejected, PlanNode, Policy, gated, recovery_branch
 from mnemo_agents.hosts.langgraph import callbacks
 from tests.support.agents import Agent, Host, call, calls_in, decide, placing
-from tests.support.shop import shop_policy, step
+from tests.support.shop import place, shop_policy, step
 
 
 @pytest.fixture
@@ -161,6 +161,23 @@ def test_each_plan_shows(mode, open_gate, smith):
         ("mnemo.rejected", "plan", ["rule_violated"]),
         ("mnemo.admitted", "plan", []),
     ]
+
+
+@pytest.mark.parametrize("mode", ["sync", "async"])
+def test_a_repair_shows(mode, open_gate, smith):
+    policy = shop_policy()
+    policy.machine("stock", initial="full", states=["empty"])
+    in_stock = Assumption({"stock:s": {"state": "full"}})
+    policy.contract("in_stock", in_stock, on=("order", "place"), scope="order:{@id}", expires=3600)
+    gate = open_gate(policy)
+    gate.submit(place("1"))
+    gate.observe("stock:s", state="empty")
+
+    branch = recovery_branch(gate, {"in_stock": lambda brief: [step("order:1", "cancel")]})
+    Agent(branch, None, mode).run({}, config=smith.config())
+
+    assert gate.view().get("order:1").state == "cancelled"
+    assert ("mnemo.admitted", "admit_remedy", []) in smith.told()
 
 
 def test_no_secret_is_in_a_verdicts_run(host, open_gate, smith):
