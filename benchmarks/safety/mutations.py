@@ -33,6 +33,7 @@ _SUITE = [
     "tests/people/test_approvals.py",
     "tests/people/test_lifetimes.py",
     "tests/undo/test_halt.py",
+    "tests/forgetting/test_erasure.py",
     # Hypothesis would spend minutes on shrinking each failure.
     "--ignore=tests/gate/test_against_a_model.py",
     "-k",
