@@ -28,6 +28,8 @@ from mnemo_agents.model.secrets import Redactor
 from mnemo_agents.model.verdict import Reason, Verdict
 
 _MAX_NOTES = 10
+# How much of a slot says what its call is. The rest says where it was made.
+_LIKENESS_LENGTH = 12
 
 
 class Siblings:
@@ -113,12 +115,17 @@ class CodeCall(CallContext):
         likeness = [run.caller, self.tool, self.public]
         if not (across_threads or run.is_anonymous):
             likeness.append(run.thread)
-        start = digest(likeness)[:12]
+        start = digest(likeness)[:_LIKENESS_LENGTH]
         slot = start + digest([place or run.id, self.occurrence])[:12]
         # Each call is a turn of its own, since code sees a result before it makes its next call.
         turn = replace(run, id=f"{run.id}/{slot}", earlier=(), anchor=None)
         position = CallPosition(turn, slot, (self.tool, self.arguments), defect)
         return replace(position, slot=self.recall.slot_that_waited(position, start))
+
+
+def are_alike(slot: str, other: str) -> bool:
+    """Whether two slots are of calls that code has made with one caller, tool and arguments."""
+    return slot[:_LIKENESS_LENGTH] == other[:_LIKENESS_LENGTH]
 
 
 # Outside any graph

@@ -285,6 +285,10 @@ class Calls:
         """The context of a call that a running tool makes."""
         return InnerCall(self.recall, signature, given, outer)
 
+    def is_success(self, outcome: ToolOutcome, tool: str) -> bool:
+        """Whether a run has succeeded, given what the tool's binding names as a failure."""
+        return ending_of(outcome, self.constraints().binding(tool))[0] == "done"
+
     async def acknowledge(self, effect_id: str, by: str) -> None:
         """Settle a write that has turned out to succeed, after its runner gave up on it."""
         deadline = time.monotonic() + waiting.WAIT_SECONDS
@@ -362,6 +366,19 @@ class Calls:
         committer.hosts_awaiting_tools.discard(self)
         found = list(misfits(self.constraints(), committer.tools)) if committer.tools else []
         return found, not committer.hosts_awaiting_tools
+
+    def misfits_so_far(self, unshown: Iterable[str]) -> list[str]:
+        """List what the rules name in vain, for a host that may yet gain tools.
+
+        A binding's pattern stands for the tools to come. `unshown` are those that the host has,
+        and could not show.
+        """
+        constraints = self.constraints()
+        patterns = tuple(name for name in constraints.bindings if name != "*")
+        expected = {*unshown, *patterns}
+        for rule in constraints.call_rules:
+            expected.update(name for name in rule.tools_named() if matches(name, patterns))
+        return list(misfits(constraints, self._committer.tools, expected))
 
     def is_bound(self, tool: str) -> bool:
         """Whether the policy has one binding for a name, which a model may have made up."""

@@ -251,13 +251,15 @@ class Constraints:
         return self.stands_for or fingerprint_of(self.name, self.description)
 
 
-def misfits(constraints: Constraints, tools: Mapping[str, Collection[str]]) -> Iterator[str]:
+def misfits(
+    constraints: Constraints, tools: Mapping[str, Collection[str]], expected: Collection[str] = ()
+) -> Iterator[str]:
     """Say what the policy names that none of these tools has.
 
     `tools` has each tool's arguments, and the dotted paths that fit it. A tool that is bound by
-    its exact name may be another node's.
+    its exact name may be another node's. The `expected` names count as tools too.
     """
-    known = {*tools, *(name for name in constraints.bindings if not is_pattern(name))}
+    known = {*tools, *expected, *(name for name in constraints.bindings if not is_pattern(name))}
     named = list(constraints.bindings)
     for rule in constraints.call_rules:
         named += rule.tools_named()

@@ -128,6 +128,10 @@ class CallRule(ABC):
             described["kind"] = self.kind
         return {**described, **self.options(hash_code)}
 
+    def rejects_all(self) -> bool:
+        """Whether it is known to object to every call, whatever its arguments."""
+        return False
+
     # What the log must keep, and what a host must supply
 
     def conversation_parts(self) -> Collection[str]:

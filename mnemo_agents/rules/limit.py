@@ -95,6 +95,9 @@ class Limit(CallRule):
             count_name=count_name,
         )
 
+    def rejects_all(self) -> bool:
+        return self.total is None and self.at_most == 0
+
     def judge(self, call: CallView, admission: Admission) -> Iterator[Reason]:
         """Charge the call to its holder's counters, and object if that passes the bound."""
         holder = getattr(call, self.per)
