@@ -45,6 +45,8 @@ if TYPE_CHECKING:
     from langchain_core.runnables import RunnableConfig
     from langgraph.graph.state import CompiledStateGraph
 
+    from mnemo_agents.hosts.mcp.transport import Transport
+
 _PAUSE_AFTER_ERROR_SECONDS = 2.0
 # The exit status for what may work later, as in sysexits.h.
 _TRY_AGAIN = 75
@@ -249,8 +251,18 @@ def _touch(file: Path | None) -> None:
 
 def proxy(
     graph: Graph,
-    command: Annotated[list[str], typer.Argument(help="After --, what starts the server.")],
+    command: Annotated[
+        list[str] | None, typer.Argument(help="After --, what starts the server.")
+    ] = None,
     *,
+    url: Annotated[str | None, typer.Option(help="A remote server, in place of a command.")] = None,
+    header: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=VARIABLE", help="Send --url this header, from the environment."),
+    ] = None,
+    hide_rejected: Annotated[
+        bool, typer.Option("--hide-rejected", help="List no tool that is always rejected.")
+    ] = False,
     data: DataFolder = None,
     db: Db = DEFAULT_DB,
     tenant: Annotated[str, typer.Option(metavar="NAME")] = DEFAULT_TENANT,
@@ -269,15 +281,32 @@ def proxy(
     for name in (tenant, caller):
         if name is not None and name_or_none(name) is None:
             raise MnemoError("--tenant and --caller must be short, plain text.")
-    require_program(command[0])
+    server = _server_of(command, url, header or [])
     output = sys.stdout
     with reserve_stdout():
         application = load_application(graph, data)
         with mnemo_agents.Gate(
             application.policy, db, clock=application.clock, shadow=shadow
         ) as gate:
-            session = GatedSession(gate, tenant, caller, timeout)
-            run_proxy(session, command, open(output.fileno(), "wb", closefd=False))  # noqa: SIM115
+            session = GatedSession(gate, tenant, caller, timeout, hides_rejected=hide_rejected)
+            run_proxy(session, server, output.fileno())
+
+
+def _server_of(command: list[str] | None, url: str | None, headers: list[str]) -> "Transport":
+    """The way to the server that the proxy's options name."""
+    if url is not None and not command:
+        from mnemo_agents.hosts.mcp.headers import from_environment
+        from mnemo_agents.hosts.mcp.remote import RemoteServer
+
+        return RemoteServer(url, from_environment(headers))
+    if url is not None or not command:
+        raise MnemoError("Name one server: its command after --, or else its address with --url.")
+    if headers:
+        raise MnemoError("--header is for a remote server. Add --url, or leave it out.")
+    from mnemo_agents.hosts.mcp.child import ChildServer
+
+    require_program(command[0])
+    return ChildServer(command)
 
 
 def export(

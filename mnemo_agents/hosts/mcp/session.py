@@ -1,50 +1,39 @@
 """Takes the tool calls of one MCP session through the gate."""
 
 import asyncio
-import json
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from collections.abc import Coroutine
 from contextlib import suppress
-from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal
 
-from mnemo_agents.calls import (
-    ASYNC,
-    CallPosition,
-    Calls,
-    ConversationCall,
-    Gate,
-    JsonSchema,
-    Parsed,
-    Reply,
-    Signature,
-    ToolOutcome,
-    turn_of,
-)
+from mnemo_agents.calls import ASYNC, CallPosition, Calls, Gate, JsonSchema, Reply, turn_of
+from mnemo_agents.hosts.mcp import results
+from mnemo_agents.hosts.mcp.call import EndedTask, ServerRunner, ToolCall
+from mnemo_agents.hosts.mcp.catalog import Catalog, Listing, ListingRefused, Tool
+from mnemo_agents.hosts.mcp.tasks import FollowedTask
+from mnemo_agents.hosts.mcp.transport import Request, Response, Send
+from mnemo_agents.hosts.mcp.wire import object_at
 from mnemo_agents.model.call import Speakers
-from mnemo_agents.model.codec import clip
-from mnemo_agents.model.data import Data, freeze, printable
-from mnemo_agents.model.errors import Malformed, MnemoError, PolicyError
+from mnemo_agents.model.data import Data
+from mnemo_agents.model.errors import MnemoError, PolicyError
 from mnemo_agents.model.names import new_id
-from mnemo_agents.model.secrets import Redactor
+from mnemo_agents.model.text import logger
 
-# The part of a JSON-RPC response that is its `result` or its `error`, under that name.
-Response = dict[str, Any]
-# Sends a request to the server, and gives its response to come. Cancelling that cancels the
-# request. None if the server has stopped, and so nothing was sent.
-Send = Callable[[str, Data], Awaitable["asyncio.Future[Response] | None"]]
-
-
-@dataclass(frozen=True, slots=True)
-class _Tool:
-    signature: Signature
-    schema: JsonSchema
+# The parameters with which a client answers a server's request for input.
+_ANSWER = ("inputResponses", "requestState")
 
 
 class GatedSession:
     """One client's conversation with one server. All its methods run on one event loop."""
 
-    def __init__(self, gate: Gate, tenant: str, caller: str | None, timeout: float) -> None:
+    def __init__(
+        self,
+        gate: Gate,
+        tenant: str,
+        caller: str | None,
+        timeout: float,
+        *,
+        hides_rejected: bool = False,
+    ) -> None:
         """It raises `PolicyError` for a rule that needs what a proxy never sees."""
         self._calls = Calls(gate)
         constraints = self._calls.constraints()
@@ -53,181 +42,219 @@ class GatedSession:
             problems += [f"{why} Give --caller." for why in constraints.needs_caller()]
         if problems:
             raise PolicyError(" ".join(problems))
+        self.timeout = timeout
         self._speakers = Speakers(f"mcp-{new_id()}", tenant, caller)
-        self._timeout = timeout
-        self._tools: dict[str, _Tool] | None = None
-        self._listing = asyncio.Lock()
+        self._hides_rejected = hides_rejected and not self._calls.is_in_shadow
+        # The calls that wait to be sent again, and those that wait for a task, by its id.
+        self._paused: list[ToolCall] = []
+        self._tasks: dict[str, FollowedTask] = {}
         # The effects that the client last heard of as unsettled.
         self._doubts: set[str] = set()
-        self._late: set[asyncio.Task[None]] = set()
+        self._background: set[asyncio.Task[None]] = set()
+
+    def connect(self, send: Send) -> None:
+        """Say how the server is reached, before anything else."""
+        self._send = send
+        self._catalog = Catalog(self._calls, send, self.timeout)
+
+    # The list of tools
 
     def forget_tools(self) -> None:
         """Have the server's tools listed anew before the next call."""
-        self._tools = None
+        self._catalog.forget()
 
-    async def call(self, params: Data, send: Send) -> Response:
+    def shown(self, response: Response) -> Response:
+        """A response to the client's `tools/list`, without the tools that are to be hidden."""
+        # The client may be about to learn of a change that nothing has announced.
+        self.forget_tools()
+        page = dict(object_at(response, "result"))
+        if not (self._hides_rejected and isinstance(page.get("tools"), list)):
+            return response
+        is_hidden = self._catalog.is_always_rejected
+        page["tools"] = [tool for tool in page["tools"] if not is_hidden(object_at(tool))]
+        if "cacheScope" in page:
+            page["cacheScope"] = "private"
+        return {"result": page}
+
+    # Calls
+
+    async def call(self, params: Data) -> Response:
         """Answer one `tools/call`."""
         name, given = str(params.get("name")), params.get("arguments")
         given = {} if given is None else given
-        tools = await self._known_tools(send)
-        if name in tools and isinstance(given, dict):
-            runner = _Runner(tools[name], params, send, self._timeout)
-            # A client may well be restarted between an escalation and its approval.
-            context = ConversationCall(
-                self._calls.recall, runner.signature, given, self._speakers, across_threads=True
-            )
-            reply = await self._calls.send(runner, given, context, ASYNC)
-            if runner.overdue and reply.effect:
-                late = asyncio.create_task(self._settle_late(runner.overdue, reply.effect.id))
-                self._late.add(late)
-                late.add_done_callback(self._late.discard)
-        else:
-            turn = turn_of(self._speakers)
-            position = CallPosition(turn, turn.id, (name, given if isinstance(given, dict) else {}))
-            problem = "The arguments must be one JSON object." if name in tools else None
-            known = [tool.signature for tool in tools.values()]
-            reply = await ASYNC.store(partial(self._calls.refuse, position, known, problem))
-        return await self._with_news(_response(reply), reply)
+        if paused := self._take_paused(name, given, params.get("requestState")):
+            return await self._resume(paused, params)
+        try:
+            listing = await self._catalog.for_call(name, params)
+        except ListingRefused as refused:
+            return refused.response
+        tool = listing.tools.get(name)
+        if tool is None and self._calls.is_in_shadow:
+            tool = Tool(self._calls.signature(name, {}), JsonSchema({}))
+        if tool is None or not isinstance(given, dict):
+            return await self._refuse_unreadable(name, given, listing)
+        call = ToolCall(self._calls, tool, given, self._speakers)
+        await ASYNC.store(call.position)
+        if call.takes_over:
+            # Another session's `requestState` cannot be told from a forged one.
+            call.states.append(None)
+            return await self._resume(call, params)
+        return await self._run(call, self._without_answer(params), resumes=False)
 
-    async def _settle_late(self, overdue: "asyncio.Future[Response]", effect_id: str) -> None:
-        if _outcome(await overdue).status == "done":
-            with suppress(MnemoError):  # it stays in doubt
-                await self._calls.acknowledge(effect_id, "its server, late")
+    def _take_paused(self, name: str, given: object, state: object) -> ToolCall | None:
+        """The paused call that a request repeats, which no other request can then resume."""
+        alike = [call for call in self._paused if (call.tool, call.given) == (name, given)]
+        if not alike:
+            return None
+        call = next((call for call in alike if state in call.states), alike[0])
+        self._paused.remove(call)
+        return call
 
-    async def _with_news(self, response: Response, reply: Reply) -> Response:
-        """Add to a result how the session's earlier doubts have been settled."""
+    async def _resume(self, call: ToolCall, params: Data) -> Response:
+        if params.get("requestState") not in call.states:
+            params = self._without_answer(params)
+        if objection := self._objection(call, params):
+            self._paused.append(call)
+            tools = [call.definition]
+            return await self._refuse(call.tool, call.given, tools, objection)
+        return await self._run(call, params, resumes=True)
+
+    def _objection(self, call: ToolCall, params: Data) -> str | None:
+        return None if self._calls.is_in_shadow else call.objection_to(params.get("inputResponses"))
+
+    def _without_answer(self, params: Data) -> Data:
+        """Drop an answer that was not asked of this call, since it may stand for other arguments.
+
+        The server then asks again.
+        """
+        if self._calls.is_in_shadow:
+            return params
+        return {key: value for key, value in params.items() if key not in _ANSWER}
+
+    async def _run(self, call: ToolCall, params: Data, *, resumes: bool) -> Response:
+        runner = ServerRunner(call, params, self._send, self.timeout, resumes=resumes)
+        try:
+            reply = await self._calls.send(runner, call.given, call, ASYNC)
+        except BaseException:
+            if resumes and not runner.has_sent:
+                self._paused.append(call)
+            raise
+        finally:
+            # These matter just as much if the client has cancelled the call.
+            if call.effect_id:
+                for request in runner.unanswered:
+                    self._in_background(self._settle_late(request, call, params))
+            if runner.has_paused and call.task_handle:
+                self._follow(call, params)
+            elif runner.has_paused:
+                self._paused.append(call)
+        return await self._with_news(reply)
+
+    async def _refuse_unreadable(self, name: str, given: object, listing: Listing) -> Response:
+        problem = listing.unusable.get(name)
+        if name in listing.tools:
+            problem = "The arguments must be one JSON object."
+        arguments = object_at(given)
+        if name in listing.unusable:
+            # Nothing says which of the values are secret.
+            arguments = dict.fromkeys(arguments)
+        return await self._refuse(name, arguments, list(listing.tools.values()), problem)
+
+    async def _refuse(
+        self, name: str, given: Data, tools: list[Tool], problem: str | None
+    ) -> Response:
+        turn = turn_of(self._speakers)
+        position = CallPosition(turn, turn.id, (name, given))
+        known = [tool.signature for tool in tools]
+        reply = await ASYNC.store(partial(self._calls.refuse, position, known, problem))
+        return await self._with_news(reply)
+
+    async def _with_news(self, reply: Reply) -> Response:
+        """Make the response, and add to a result how the session's doubts have been settled."""
+        response = results.response_to(reply)
         news: list[str] = []
-        if self._doubts and "result" in response:
+        if self._doubts and "result" in response and not results.is_pause(response):
             settled = partial(self._calls.recall.settled_doubts, tuple(self._doubts))
             told = await ASYNC.store(settled)
             news = [text for effect_id, text in told.items() if effect_id in self._doubts]
             self._doubts -= told.keys()
+        self._note_doubt(reply)
+        return results.with_news(response, news) if news else response
+
+    def _note_doubt(self, reply: Reply) -> None:
         if reply.effect and not reply.effect.settled:
             self._doubts.add(reply.effect.id)
-        if not news:
-            return response
-        content = [*response["result"].get("content", ()), *map(_block, news)]
-        return {"result": {**response["result"], "content": content}}
 
-    async def _known_tools(self, send: Send) -> dict[str, _Tool]:
-        async with self._listing:
-            if (tools := self._tools) is None:
-                tools = {
-                    name: _Tool(self._calls.signature(name, schema), JsonSchema(schema))
-                    async for name, schema in self._listed(send)
-                }
-                for problem in self._calls.misfits()[0]:
-                    raise PolicyError(problem)
-                self._tools = tools
-            return tools
+    # Outcomes that come later
 
-    async def _listed(self, send: Send) -> AsyncIterator[tuple[str, dict[str, Any]]]:
-        """Ask the server for each tool's name and schema."""
-        params: Data = {}
-        cursors = set()
-        while True:
-            answer = await send("tools/list", params)
-            try:
-                response = await asyncio.wait_for(answer, self._timeout) if answer else {}
-                page = response["result"]
-            except (KeyError, TimeoutError):
-                raise MnemoError("The MCP server did not list its tools, so nothing ran.") from None
-            for tool in page["tools"]:
-                yield tool["name"], tool.get("inputSchema") or {}
-            if not page.get("nextCursor") or page["nextCursor"] in cursors:
-                return
-            cursors.add(page["nextCursor"])
-            params = {"cursor": page["nextCursor"]}
+    def _in_background(self, work: Coroutine[object, None, None]) -> None:
+        task = asyncio.create_task(work)
+        self._background.add(task)
+        task.add_done_callback(self._background.discard)
 
+    async def _settle_late(self, request: Request, call: ToolCall, params: Data) -> None:
+        """Settle a write that was given up on, if it succeeds after all."""
+        response = await request.response
+        if handle := results.task_in(response):
+            call.task_handle = handle
+            task = FollowedTask(call, params, self._send, self.timeout)
+            self._tasks[handle["taskId"]] = task
+            response = await task.outcome()
+            self._drop(task)
+        if call.effect_id and self._calls.is_success(results.outcome_of(response), call.tool):
+            with suppress(MnemoError):  # it stays in doubt
+                await self._calls.acknowledge(call.effect_id, "its server, late")
 
-class _Runner:
-    """Has the server run one call.
+    def _follow(self, call: ToolCall, params: Data) -> None:
+        task = FollowedTask(call, params, self._send, self.timeout)
+        self._tasks[call.task_handle["taskId"]] = task
+        self._in_background(self._finish(task))
 
-    Attributes:
-        overdue: The response to a request that has passed its timeout, and may yet come.
-    """
-
-    is_async = True
-
-    def __init__(self, tool: _Tool, params: Data, send: Send, timeout: float) -> None:
-        self.signature = tool.signature
-        self.overdue: asyncio.Future[Response] | None = None
-        self._schema = tool.schema
-        self._params = params
-        self._send = send
-        self._timeout = timeout
-
-    def parse(self, given: Data) -> Parsed:
-        return Parsed(self._schema.conform(given))
-
-    def run(self, parsed: Parsed) -> ToolOutcome:
-        raise NotImplementedError("A server's tools are async.")
-
-    async def arun(self, parsed: Parsed) -> ToolOutcome:
-        answer = await self._send("tools/call", {**self._params, "arguments": dict(parsed.values)})
-        if answer is None:
-            return _unanswered("failed", "It was not sent: the MCP server has stopped.")
+    async def _finish(self, task: FollowedTask) -> None:
+        """Store a task's outcome as that of its call."""
+        call = task.call
         try:
-            await asyncio.wait([answer], timeout=self._timeout)
-        except asyncio.CancelledError:
-            answer.cancel()
-            raise
-        if answer.done():
-            return _outcome(answer.result())
-        self.overdue = answer
-        return _unanswered("broke", f"It gave no answer in {self._timeout:g} seconds.")
+            runner = EndedTask(call, await task.outcome())
+            self._note_doubt(await self._calls.send(runner, call.given, call, ASYNC))
+        except MnemoError as error:
+            logger.error("The outcome of a task of %s was not stored. %s", call.tool, error)
+        finally:
+            self._drop(task)
 
+    def _drop(self, task: FollowedTask) -> None:
+        self._tasks.pop(task.call.task_handle["taskId"], None)
+        task.settled.set()
 
-def _outcome(response: Response) -> ToolOutcome:
-    """Read the server's response. Any error says only that something broke."""
-    outcome = ToolOutcome("broke", output=response, keep=partial(_keep, response))
-    if (result := response.get("result")) is None:
-        text = str(response["error"].get("message"))
-        return replace(outcome, value=text, text=text)
-    blocks = result.get("content") if isinstance(result.get("content"), list) else ()
-    text = "\n".join(str(b["text"]) for b in blocks if isinstance(b, dict) and "text" in b)
-    value = result.get("structuredContent")
-    # A server wraps a result that is no object, and its text is then not the wrapper's.
-    if isinstance(value, dict) and list(value) == ["result"]:
-        wrapped, value = value, value["result"]
-        with suppress(ValueError, RecursionError):
-            value = wrapped if json.loads(text) == wrapped else value
-    outcome = replace(outcome, value=text if value is None else value, text=text)
-    return outcome if result.get("isError") else replace(outcome, status="done")
+    def objection_to_update(self, params: Data) -> str | None:
+        """Say why the answers in a `tasks/update` must not be sent, if they must not."""
+        task = self._tasks.get(str(params.get("taskId")))
+        return self._objection(task.call, params) if task else None
 
+    async def hear_of_task(self, method: str, params: Data, response: Response) -> None:
+        """Read what the client is about to be told of a task, and store its end first."""
+        if task := self._tasks.get(str(params.get("taskId"))):
+            task.hear(method, response)
+            if task.has_ended:
+                await task.settled.wait()
 
-def _keep(response: Response, redactor: Redactor) -> object:
-    with suppress(Malformed):
-        return redactor.data(freeze(response, "output"))
-    return None
+    # The session's end
 
+    async def wait_for_tasks(self) -> None:
+        """Wait for the writes that run as tasks, once the client has gone."""
+        writes = [task for task in self._tasks.values() if task.call.effect_id]
+        for task in writes:
+            task.lose_client()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(self.timeout):
+                for task in writes:
+                    await task.settled.wait()
 
-def _unanswered(status: Literal["failed", "broke"], text: str) -> ToolOutcome:
-    response = tool_error(text)
-    return ToolOutcome(status, None, text, output=response, keep=partial(_keep, response))
-
-
-def _response(reply: Reply) -> Response:
-    """The server's own response, from this run or an earlier one, or else the gate's words."""
-    verdict = reply.verdict
-    if verdict.outcome == "escalated":
-        why = " ".join(reason.message for reason in verdict.reasons if not reason.shadow)
-        again = "Send the same call again once it is approved."
-        return tool_error(f"{reply.text} {why} Its id is {verdict.id}. {again}")
-    own = reply.kept
-    if reply.outcome is not None:
-        own = None if reply.effect else reply.outcome.output
-    if not isinstance(own, Mapping):
-        return {"result": {"content": [_block(reply.text or "")], "isError": reply.is_error}}
-    if reply.is_error and "result" in own:
-        return {"result": {**own["result"], "isError": True}}
-    return dict(own)
-
-
-def tool_error(text: str) -> Response:
-    """A result that tells the model of an error."""
-    return {"result": {"content": [_block(text)], "isError": True}}
-
-
-def _block(text: str) -> dict[str, str]:
-    return {"type": "text", "text": printable(clip(text, 50_000))}
+    async def close(self) -> None:
+        """Leave in doubt each write that nobody can resume. The server must have been stopped."""
+        while self._background:
+            for task in self._tasks.values():
+                task.give_up("The proxy stopped before its task had ended.")
+            await asyncio.wait(self._background, return_when=asyncio.FIRST_COMPLETED)
+        for call in self._paused:
+            if call.effect_id and not call.outlasts_session:
+                await ASYNC.store(partial(self._calls.recall.leave_behind, call.position()))
