@@ -160,6 +160,8 @@ class ServerRunner:
             raise
         if response is None:
             self.unanswered.append(request)
+            if request.out_of_time.done():
+                return results.unanswered("broke", "The proxy was stopped before it answered.")
             return results.unanswered("broke", f"It gave no answer in {self._timeout:g} seconds.")
         outcome = results.outcome_of(response)
         if outcome.status == "paused":

@@ -12,6 +12,7 @@ import threading
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from functools import partial
+from typing import TypeGuard
 
 from mnemo_agents.hosts.mcp import results, wire
 from mnemo_agents.hosts.mcp.session import GatedSession
@@ -25,7 +26,10 @@ from mnemo_agents.model.text import logger
 # Some servers match a key in any case, and would take `Method` for `method`.
 _MESSAGE_KEYS = ("id", "method", "params")
 _CALL_KEYS = ("name", "arguments", "inputResponses", "requestState", "taskId")
+_STOPPING = "The proxy is stopping."
 _FLUSH_SECONDS = 5.0
+# The SDKs' clients follow SIGTERM with SIGKILL in two seconds. A doubt must be stored by then.
+_SIGNAL_GRACE_SECONDS = 1.0
 
 
 def run_proxy(session: GatedSession, server: Transport, output: int) -> None:
@@ -99,6 +103,7 @@ class _Relay:
         self._is_stopping = False
 
     async def run(self) -> None:
+        self._out_of_time: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._session.connect(self._request)
         serving = asyncio.create_task(self._serve())
         for number in (signal.SIGTERM, signal.SIGINT, getattr(signal, "SIGHUP", signal.SIGTERM)):
@@ -109,12 +114,7 @@ class _Relay:
         try:
             self._client.listen(self._from_client, self._lose_client)
             await asyncio.wait([serving])
-            self._is_stopping = True
-            # After a signal, each write has the few seconds that a cancellation gives it.
-            for call in self._calls.values():
-                call.cancel()
-            if self._calls:
-                await asyncio.wait(self._calls.values())
+            await self._end_calls()
         finally:
             await self._server.stop()
             await self._session.close()
@@ -125,6 +125,17 @@ class _Relay:
         await self._client_has_gone.wait()
         await self._tasks_ended()
         await self._session.wait_for_tasks()
+
+    async def _end_calls(self) -> None:
+        """End the calls that a signal has found under way. A late success still settles a write."""
+        self._is_stopping = True
+        for call in self._calls.values():
+            call.cancel()
+        if self._tasks:
+            await asyncio.wait(self._tasks, timeout=_SIGNAL_GRACE_SECONDS)
+        self._out_of_time.set_result(None)
+        if self._calls:
+            await asyncio.wait(self._calls.values())
 
     def _start(self, work: Coroutine[object, None, None]) -> asyncio.Task[None]:
         task = asyncio.create_task(work)
@@ -165,7 +176,7 @@ class _Relay:
         elif request_id is None:
             self._server.send(message)
         elif self._is_stopping:
-            self._answer(request_id, wire.failure(wire.CONNECTION_CLOSED, "The proxy is stopping."))
+            self._answer(request_id, wire.failure(wire.CONNECTION_CLOSED, _STOPPING))
         elif method == "tools/call":
             self._calls[request_id] = self._start(self._call(request_id, params))
         elif method == "tasks/update" and (why := self._session.objection_to_update(params)):
@@ -178,7 +189,8 @@ class _Relay:
         request_id = wire.id_in(object_at(notice, "params"), "requestId")
         if request_id in self._calls:
             self._calls.pop(request_id).cancel()
-        else:
+        elif request_id is not None:
+            self._passed.pop(request_id, None)
             self._server.send(notice)
 
     def _lose_client(self) -> None:
@@ -217,16 +229,23 @@ class _Relay:
     def _request(self, method: str, params: Data) -> Request:
         request_id = f"{self._own_prefix}{new_id()}"
         response = self._own_requests[request_id] = asyncio.get_running_loop().create_future()
-        self._server.send({"jsonrpc": "2.0", "id": request_id, "method": method, "params": params})
+        if self._out_of_time.done():
+            self.lose_request(request_id, _STOPPING, never_ran=True)
+        else:
+            request = {"id": request_id, "method": method, "params": params}
+            self._server.send({"jsonrpc": "2.0", **request})
         notice = {"method": "notifications/cancelled", "params": {"requestId": request_id}}
-        return Request(response, partial(self._server.send, {"jsonrpc": "2.0", **notice}))
+        cancel = partial(self._server.send, {"jsonrpc": "2.0", **notice})
+        return Request(response, cancel, self._out_of_time)
 
     # From the server: see `Listener`
 
     def from_server(self, message: Message) -> None:
         request_id = wire.id_in(message)
         if "method" not in message and request_id is not None:
-            response = {key: message[key] for key in ("result", "error") if key in message}
+            response: Response = {
+                key: message[key] for key in ("result", "error") if key in message
+            }
             self._respond(request_id, response)
         elif request_id is not None and self._client_has_gone.is_set():
             self._answer_for_client(request_id)
@@ -268,7 +287,7 @@ class _Relay:
         self._answer(request_id, response)
 
 
-def _is_valid(message: object) -> bool:
+def _is_valid(message: object) -> TypeGuard[Message]:
     """Whether the gate and any server would read a client's message in the same way."""
     if not isinstance(message, dict) or _has_lookalike(message, _MESSAGE_KEYS):
         return False

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Protocol
 
 from mnemo_agents.hosts.mcp.wire import Message, RequestId
@@ -15,21 +16,25 @@ NEVER_RAN = "never_ran"
 Send = Callable[[str, Data], "Request"]
 
 
+@dataclass(frozen=True, slots=True)
 class Request:
     """A request of the gate's own that is on its way.
 
     Attributes:
         response: It may still come after `cancel`.
         cancel: Asks the server to stop.
+        out_of_time: Done once the proxy is stopping, and can wait no longer.
     """
 
-    def __init__(self, response: asyncio.Future[Response], cancel: Callable[[], None]) -> None:
-        self.response = response
-        self.cancel = cancel
+    response: asyncio.Future[Response]
+    cancel: Callable[[], None]
+    out_of_time: asyncio.Future[None]
 
     async def within(self, seconds: float) -> Response | None:
         """Wait for the response. None if it has not come in time."""
-        await asyncio.wait([self.response], timeout=seconds)
+        either: list[asyncio.Future[Response] | asyncio.Future[None]]
+        either = [self.response, self.out_of_time]
+        await asyncio.wait(either, timeout=seconds, return_when=asyncio.FIRST_COMPLETED)
         return self.response.result() if self.response.done() else None
 
 
