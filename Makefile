@@ -6,13 +6,14 @@ FLOOR_TESTS := tests/calls tests/cli tests/gate tests/pilot tests/replay tests/s
 	tests/hosts/test_proxy.py tests/hosts/test_calls.py tests/hosts/test_interrupts.py \
 	tests/hosts/test_private.py tests/hosts/test_reruns.py tests/hosts/test_outcomes.py
 SLOW_TESTS := tests/benchmarks tests/test_install.py tests/test_notebooks.py
+MAKERS := $(foreach name,everything filesystem memory,@modelcontextprotocol/server-$(name)@2026.8.31)
 PARALLEL := -n auto --maxprocesses 4 --dist worksteal
 
 # Container images often set this. Each process that a test starts would then compile LangChain anew.
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test suite test-floors servers lint bench notebooks test-slow test-browser \
-	test-server test-live test-deploy constraints
+	test-server test-mcp2 test-makers test-live test-deploy constraints
 
 demo: .venv/.runtime
 	$(BIN)/mnemo demo
@@ -54,6 +55,15 @@ test-browser: servers
 test-server: .venv/.server
 	$(BIN)/pytest -q -m server tests/people/test_on_server.py
 
+# The adapters in .venv need the MCP SDK's first major version, so its second has an environment of
+# its own. The other framework's agent is not installed there.
+test-mcp2: .venv/.mcp2
+	.venv/mcp2/bin/pytest -q -n 2 tests/hosts/test_proxy*.py tests/mcp2 -k "not another_framework"
+
+# Installs MCP's reference servers from npm and PyPI. It needs Node.js and git.
+test-makers: .venv/.makers
+	.venv/mcp2/bin/pytest -q -n 2 -m makers tests/mcp2/test_makers.py
+
 # Installs Ollama, and downloads a model of 270 MB.
 test-live: .venv/.dev
 	$(BIN)/pytest -q -m live tests/live
@@ -92,4 +102,18 @@ $(BIN)/python:
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/server
 	$(BIN)/uv pip install --quiet --python .venv/server -c constraints-server.txt -e . \
 		'langgraph-cli[inmem]'
+	@touch $@
+
+.venv/.mcp2: pyproject.toml constraints-mcp2.txt | .venv/.dev
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/mcp2
+	$(BIN)/uv pip install --quiet --python .venv/mcp2 -c constraints-mcp2.txt -e '.[mcp,postgres]' \
+		'langchain[mcp]' 'fastmcp[tasks]' hypothesis langgraph-checkpoint-sqlite psutil pytest \
+		pytest-xdist
+	@touch $@
+
+.venv/.makers: .venv/.mcp2
+	npm install --silent --ignore-scripts --prefix .venv/makers $(MAKERS)
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/makers/git
+	$(BIN)/uv pip install --quiet --python .venv/makers/git -c constraints-mcp2.txt \
+		mcp-server-git==2026.10.19
 	@touch $@

@@ -39,6 +39,11 @@ def command(mnemo, tmp_path):
     }
 
 
+def fields(result):
+    """A result under its names in the protocol, which the SDK's major versions spell apart."""
+    return result.model_dump(by_alias=True)
+
+
 @asynccontextmanager
 async def connected(command, logged):
     async def log(message):
@@ -52,7 +57,7 @@ async def connected(command, logged):
 
         async def pay(to, amount):
             result = await session.call_tool("pay", {"to": to, "amount": amount})
-            return result.isError, " ".join(block.text for block in result.content)
+            return fields(result)["isError"], " ".join(block.text for block in result.content)
 
         yield session, pay
 
@@ -63,14 +68,15 @@ def test_calls_are_gated_and_all_else_passes(command, mnemo):
     async def first():
         async with connected(command, logged) as (session, pay):
             page = await session.list_tools()
-            after = types.PaginatedRequestParams(cursor=page.nextCursor)
+            after = types.PaginatedRequestParams(cursor=fields(page)["nextCursor"])
             names = [
                 t.name for p in (page, await session.list_tools(params=after)) for t in p.tools
             ]
             assert names == ["balance", "pay"]
             assert (await session.list_resources()).resources[0].name == "terms"
-            assert (await session.call_tool("balance")).structuredContent == {"balance": 100}
-            assert (await session.call_tool("nothing")).isError
+            balance = fields(await session.call_tool("balance"))
+            assert balance["structuredContent"] == {"balance": 100}
+            assert fields(await session.call_tool("nothing"))["isError"]
             assert await pay("ada", "007") == (False, "Paid ada.")
             assert await pay("ada", 7) == (False, "Paid ada.")
             assert "Too much." in (await pay("bob", 500))[1]
