@@ -78,7 +78,11 @@ def test_a_write_that_runs_as_a_task_is_done_when_the_client_hears_so(mnemo):
     async def ship():
         settings = {"FASTMCP_CHECK_FOR_UPDATES": "off"}
         transport = StdioTransport(
-            sys.executable, proxy_arguments(SLOW), settings, keep_alive=False
+            sys.executable,
+            proxy_arguments(SLOW),
+            settings,
+            keep_alive=False,
+            log_file=Path("stderr"),
         )
         async with fastmcp.Client(transport) as client:
             return (await client.call_tool("ship", {"parcel": 1})).data, statuses()
