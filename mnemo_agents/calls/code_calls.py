@@ -4,7 +4,6 @@ Such a call has no position in a message, so its slot is made of what it is and 
 calls the same code has made before it. Code that runs again thus gets its stored results.
 """
 
-import asyncio
 import threading
 from abc import abstractmethod
 from collections import Counter
@@ -16,7 +15,7 @@ from dataclasses import replace
 from mnemo_agents.calls.arguments import Arguments
 from mnemo_agents.calls.host import CallContext, CallPosition, Decision, Reply, Runner, Signature
 from mnemo_agents.calls.recall import Recall
-from mnemo_agents.concurrency import BLOCKING, Scheduler
+from mnemo_agents.concurrency import BLOCKING, Scheduler, running_loop
 from mnemo_agents.gate import Gate
 from mnemo_agents.model.call import Speakers, Turn
 from mnemo_agents.model.cleanup import holding, interruptible, setting
@@ -61,18 +60,10 @@ class Siblings:
 
     async def ended(self, scheduler: Scheduler) -> None:
         """Wait until none is under way, unless that would block the loop which they need."""
-        if scheduler is BLOCKING and _is_on_a_loop():
+        if scheduler is BLOCKING and running_loop() is not None:
             return
         while self._under_way:
             await scheduler.sleep(0.005)
-
-
-def _is_on_a_loop() -> bool:
-    try:
-        asyncio.get_running_loop()
-    except RuntimeError:
-        return False
-    return True
 
 
 class CodeCall(CallContext):
