@@ -24,7 +24,8 @@ from mnemo_agents.model.errors import Malformed
 from mnemo_agents.model.names import new_id
 from mnemo_agents.model.proposal import explain
 from mnemo_agents.policy.policy import constraints_of
-from mnemo_agents.replay.formats import Conversation, RecordedCall, RecordedTurn, json_items
+from mnemo_agents.replay.formats import json_items
+from mnemo_agents.replay.recording import Conversation, RecordedCall, RecordedTurn
 from mnemo_agents.rules.base import argument_of, is_pattern
 
 # A recording does not say on whose behalf its agent acted.
