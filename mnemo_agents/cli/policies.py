@@ -9,7 +9,8 @@ import tempfile
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from contextlib import closing
+from dataclasses import dataclass
 from importlib.machinery import PathFinder
 from importlib.util import find_spec
 from pathlib import Path
@@ -32,10 +33,10 @@ from mnemo_agents.cli.terminal import (
 from mnemo_agents.model.errors import MnemoError
 from mnemo_agents.model.listed import Listed
 from mnemo_agents.model.secrets import secret_fields
-from mnemo_agents.replay.formats import conversations
 
 if TYPE_CHECKING:
     from mnemo_agents.replay.player import ReplayedCall
+    from mnemo_agents.replay.schedule import Schedule
 
 _READING_VERBS = {
     "calculate",
@@ -221,7 +222,12 @@ def _name_literal(name: str) -> str:
 
 def replay(
     graph: Graph,
-    file: Annotated[Path, typer.Argument(help="Conversations, as JSON or JSON Lines.")],
+    file: Annotated[
+        str,
+        typer.Argument(
+            help="Messages, traces or sessions as JSON, or a checkpointer's file or URL."
+        ),
+    ],
     *,
     data: DataFolder = None,
     db: Annotated[
@@ -232,18 +238,28 @@ def replay(
         Path | None,
         typer.Option(metavar="FILE", help="An earlier replay's --json. Exit with 1 on a change."),
     ] = None,
+    one_tenant: Annotated[
+        bool, typer.Option("--one-tenant", help="Play all the conversations in one tenant.")
+    ] = False,
     json: Json = False,
 ) -> None:
     """Send recorded conversations through the gate in shadow, and show what it would stop."""
+    from mnemo_agents.replay.formats import conversations
     from mnemo_agents.replay.player import Expected
+    from mnemo_agents.replay.schedule import Schedule
 
     expected = Expected(expect) if expect else None
     tally = _Tally()
     changes: list[str] = []
-    with tempfile.TemporaryDirectory(prefix="mnemo-") as scratch, reserve_stdout(json):
-        file = _readable_twice(file, Path(scratch))
-        survey = _survey(file)
-        for call in _replayed_calls(graph, data, db or Path(scratch) / "replay.db", file, survey):
+    with (
+        tempfile.TemporaryDirectory(prefix="mnemo-") as scratch,
+        closing(Schedule(one_tenant=one_tenant)) as schedule,
+        reserve_stdout(json),
+    ):
+        # Reading it all first finds a broken file before anything is stored or printed.
+        for conversation in conversations(file):
+            schedule.add(conversation)
+        for call in _replayed_calls(graph, data, db or Path(scratch) / "replay.db", schedule):
             tally.add(call)
             if expected and (change := expected.change_in(call)):
                 changes.append(change)
@@ -251,9 +267,15 @@ def replay(
                 emit(call)
             elif not expected:
                 _say_if_stopped(call)
-    if survey.unanswered:
+    if schedule.unanswered:
         complain(
-            f"{survey.unanswered} calls have no recorded result. Each was taken to have succeeded."
+            f"{schedule.unanswered} calls have no recorded result. "
+            "Each was taken to have succeeded."
+        )
+    if schedule.without_arguments:
+        complain(
+            f"{schedule.without_arguments} calls have no recorded arguments, and were judged with "
+            "none. Set the tracer to record content."
         )
     if expected:
         changes += expected.missing()
@@ -263,63 +285,36 @@ def replay(
         tell(f"Verdicts that differ from {expect}: {len(changes)}.")
         raise typer.Exit(1 if changes else 0)
     if not json:
-        tally.show(survey.conversations)
-
-
-def _readable_twice(file: Path, scratch: Path) -> Path:
-    """Return the file, or a copy of it in `scratch` if it is a pipe."""
-    if not (file.is_fifo() or file.is_char_device()):
-        return file
-    with file.open("rb") as pipe, (scratch / file.name).open("wb") as copy:
-        shutil.copyfileobj(pipe, copy)
-    return scratch / file.name
-
-
-@dataclass(slots=True)
-class _Survey:
-    """What a file of conversations holds."""
-
-    conversations: int = 0
-    # The calls that have no recorded result.
-    unanswered: int = 0
-    tools: set[str] = field(default_factory=set)
-
-
-def _survey(file: Path) -> _Survey:
-    """Read the whole file once. This finds a broken one before anything is stored or printed."""
-    survey = _Survey()
-    for conversation in conversations(file):
-        survey.conversations += 1
-        for turn in conversation:
-            for call in turn.calls:
-                survey.tools.add(call.tool)
-                if call.result is None:
-                    survey.unanswered += 1
-    return survey
+        tally.show(schedule.conversations)
 
 
 def _replayed_calls(
-    graph: str, data: Path | None, db: str | Path, file: Path, survey: _Survey
+    graph: str, data: Path | None, db: str | Path, schedule: "Schedule"
 ) -> Iterator["ReplayedCall"]:
     """Play each conversation through a gate in shadow, and yield the verdict on each call."""
     from mnemo_agents.application import load_application
-    from mnemo_agents.replay.player import Player
+    from mnemo_agents.replay.player import Player, RecordedClock
 
     application = load_application(graph, data)
-    total = survey.conversations
-    with mnemo_agents.Gate(application.policy, db, clock=application.clock, shadow=True) as gate:
+    total = schedule.conversations
+    clock = RecordedClock(application)
+    with mnemo_agents.Gate(application.policy, db, clock=clock, shadow=True) as gate:
         with warnings.catch_warnings(record=True, action="default") as caught:
-            player = Player(application, gate, sorted(survey.tools))
+            player = Player(application, gate, clock, sorted(schedule.tools))
         for warning in caught or ():
             complain(f"Among the tools that {graph} and the recordings name: {warning.message}")
-        for number, conversation in enumerate(conversations(file)):
-            yield from player.play(number, conversation)
-            progress(f"Replayed {number + 1} of {total} conversations", number + 1, total)
+        done = total - schedule.with_calls
+        for stretch in schedule.stretches():
+            yield from player.play(stretch)
+            if stretch.stop == len(stretch.turns):
+                done += 1
+                progress(f"Replayed {done} of {total} conversations", done, total)
 
 
 def _say_if_stopped(call: "ReplayedCall") -> None:
     if call.outcome != "admitted":
-        place = f"conversation {call.conversation}, call {call.call}: {call.tool} "
+        thread = f" (thread {call.thread})" if call.thread else ""
+        place = f"conversation {call.conversation}{thread}, call {call.call}: {call.tool} "
         say(place, (call.outcome, STYLES[call.outcome]))
         say_reasons(call.reasons)
 

@@ -5,6 +5,7 @@ The gate is in shadow, and the recorded results stand in for the tools.
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -25,10 +26,11 @@ from mnemo_agents.model.names import new_id
 from mnemo_agents.model.proposal import explain
 from mnemo_agents.policy.policy import constraints_of
 from mnemo_agents.replay.formats import json_items
-from mnemo_agents.replay.recording import Conversation, RecordedCall, RecordedTurn
+from mnemo_agents.replay.recording import RecordedCall, RecordedTurn
+from mnemo_agents.replay.schedule import Stretch
 from mnemo_agents.rules.base import argument_of, is_pattern
 
-# A recording does not say on whose behalf its agent acted.
+# For a recording that does not say on whose behalf its agent acted.
 CALLER = "replay"
 
 
@@ -43,12 +45,41 @@ class ReplayedCall:
     reasons: Sequence[Mapping[str, Any]]
     verdict: str
     tenant: str
+    # These three are as recorded, or None.
+    thread: str | None
+    caller: str | None
+    time: datetime | None
+
+
+class RecordedClock:
+    """A gate's clock that tells the time of the turn that is being played.
+
+    A graph whose own clock is set to another time, as a benchmark's is, keeps that clock: its data
+    is of that time, whenever the recording was made.
+    """
+
+    def __init__(self, application: Application) -> None:
+        self.recorded: datetime | None = None
+        self._own = application.clock or (lambda: datetime.now(UTC))
+        told = self._own()
+        # The gate refuses a clock that gives anything else, and says why.
+        is_aware = isinstance(told, datetime) and told.tzinfo is not None
+        self._is_set = not is_aware or abs(told - datetime.now(UTC)) > timedelta(minutes=1)
+
+    def __call__(self) -> datetime:
+        own = self._own()
+        if self._is_set or self.recorded is None:
+            return own
+        return self.recorded.astimezone(own.tzinfo)
 
 
 class Player:
     """Sends recorded calls through a gate. `called` names every tool in the recordings."""
 
-    def __init__(self, application: Application, gate: Gate, called: Collection[str]) -> None:
+    def __init__(
+        self, application: Application, gate: Gate, clock: RecordedClock, called: Collection[str]
+    ) -> None:
+        self._clock = clock
         # The calls of the turn that is being played, by the ids that they are sent with.
         self._recorded: dict[str, RecordedCall] = {}
         # The id of the one among them that is going through the gate.
@@ -68,34 +99,51 @@ class Player:
         builder = StateGraph(MessagesState).add_node("tools", node).add_edge(START, "tools")
         self._graph = builder.compile()
 
-    def play(self, number: int, conversation: Conversation) -> Iterator[ReplayedCall]:
-        """Play one conversation in a tenant of its own, and yield the verdict on each call."""
-        tenant = f"replay-{self._run}-{number}"
-        config = RunnableConfig(
-            configurable={"thread_id": tenant, "tenant": tenant, "caller": CALLER}
-        )
+    def play(self, stretch: Stretch) -> Iterator[ReplayedCall]:
+        """Play some turns of a conversation, and yield the verdict on each call."""
+        number = stretch.conversation
         history: list[AnyMessage] = []
         played = 0
-        for turn in conversation:
+        for index, turn in enumerate(stretch.turns[: stretch.stop]):
             # Recorded ids may repeat or be missing, so each call's place serves as its id.
-            self._recorded = {str(place): call for place, call in enumerate(turn.calls, played)}
-            for index, text in enumerate(turn.said):
-                history.append(HumanMessage(text, id=f"user-{played}-{index}"))
-            history.append(self._model_message(turn, f"turn-{played}"))
-            events: Any = self._graph.stream({"messages": history}, config, stream_mode="custom")
-            verdicts = {event["tool_call_id"]: event for event in events}
-            for call_id, call in self._recorded.items():
-                verdict = verdicts[call_id]
-                yield ReplayedCall(
-                    conversation=number,
-                    call=int(call_id),
-                    tool=call.tool,
-                    outcome=verdict["if_enforced"],
-                    reasons=verdict["reasons"],
-                    verdict=verdict["id"],
-                    tenant=tenant,
-                )
+            self._recorded = {
+                f"{number}-{place}": call for place, call in enumerate(turn.calls, played)
+            }
+            for position, text in enumerate(turn.said):
+                history.append(HumanMessage(text, id=f"user-{number}-{played}-{position}"))
+            history.append(self._model_message(turn, f"turn-{number}-{played}"))
+            if index >= stretch.start:
+                yield from self._play_turn(stretch, turn, history, played)
             played += len(turn.calls)
+
+    def _play_turn(
+        self, stretch: Stretch, turn: RecordedTurn, history: list[AnyMessage], played: int
+    ) -> Iterator[ReplayedCall]:
+        """Play the turn whose message ends `history`. `played` calls came before it."""
+        origin = turn.origin
+        tenant = f"replay-{self._run}-{stretch.tenant}"
+        thread = origin.thread or f"replay-{self._run}-{stretch.conversation}"
+        config = RunnableConfig(
+            configurable={"thread_id": thread, "tenant": tenant, "caller": origin.caller or CALLER}
+        )
+        time = datetime.fromtimestamp(origin.time, UTC) if origin.time else None
+        self._clock.recorded = time
+        events: Any = self._graph.stream({"messages": history}, config, stream_mode="custom")
+        verdicts = {event["tool_call_id"]: event for event in events}
+        for place, (call_id, call) in enumerate(self._recorded.items(), played):
+            verdict = verdicts[call_id]
+            yield ReplayedCall(
+                conversation=stretch.conversation,
+                call=place,
+                tool=call.tool,
+                outcome=verdict["if_enforced"],
+                reasons=verdict["reasons"],
+                verdict=verdict["id"],
+                tenant=tenant,
+                thread=origin.thread,
+                caller=origin.caller,
+                time=time,
+            )
 
     def _noting(self, request: ToolCallRequest, execute: Callable[[ToolCallRequest], Any]) -> Any:
         """Run a call, and note its id so that its stand-in finds the recorded result."""
