@@ -15,7 +15,7 @@ import ormsgpack
 
 from mnemo_agents.model.errors import Malformed
 from mnemo_agents.replay.recording import Conversation, Origin, as_object, origin_in
-from mnemo_agents.replay.steps import Step, conversation_of
+from mnemo_agents.replay.steps import Step, conversation_of, histories_in
 from mnemo_agents.store.checkpoints import Checkpoints, Serialized
 
 # The codes of LangGraph's msgpack extensions. Those up to the first hold a module, a name and data.
@@ -41,24 +41,32 @@ def _steps(saved: Checkpoints, thread: str) -> Iterator[Step]:
 
     def writes(namespace: str) -> Iterator[Step]:
         checkpoint_id, made = last.pop(namespace)
-        for value in saved.writes(thread, namespace, checkpoint_id):
-            yield Step(made, _decode(value), is_new=True, is_subagent=bool(namespace))
+        values = [_decode(value) for value in saved.writes(thread, namespace, checkpoint_id)]
+        # A fork's edit is stored beside the result of the call that it replaces, and came later.
+        for value in sorted(values, key=_has_call):
+            yield Step(made, value, is_new=True, is_subagent=bool(namespace))
 
     for row in saved.checkpoints(thread):
         if row.namespace in last:
             yield from writes(row.namespace)
         checkpoint = _decode(row.checkpoint)
-        named = origin_in(as_object(_decode(row.metadata)), checkpoint.get("ts"))
+        metadata = as_object(_decode(row.metadata))
+        named = origin_in(metadata, checkpoint.get("ts"))
+        is_edit = metadata.get("source") == "update"
         # A run that resumes another need not name its tenant and its caller again.
         origin = named._replace(thread=thread).completed_by(origin)
         values = list(checkpoint.get("channel_values", {}).values())
         values += [_decode(value) for value in row.values]
         for value in values:
             if isinstance(value, dict | list):
-                yield Step(origin, value, is_subagent=bool(row.namespace))
+                yield Step(origin, value, is_new=is_edit, is_subagent=bool(row.namespace))
         last[row.namespace] = (row.id, origin)
     for namespace in sorted(last, key=len, reverse=True):
         yield from writes(namespace)
+
+
+def _has_call(value: object) -> bool:
+    return any(message.calls for history in histories_in(value) for message in history)
 
 
 def _decode(value: Serialized) -> Any:

@@ -63,7 +63,7 @@ def _message(item: dict[str, Any], number: int) -> dict[str, Any] | None:
     if item.get("role") == "user":
         parts = item.get("content") or []
         if isinstance(parts, list):
-            parts = [part for part in parts if not part.get("text", "").startswith(_NOT_SPEECH)]
+            parts = [part for part in parts if not str(part.get("text")).startswith(_NOT_SPEECH)]
         return {"role": "user", "id": str(number), "content": parts}
     if kind == "local_shell_call":
         return {**item, "type": "function_call", "name": "local_shell", "arguments": item["action"]}

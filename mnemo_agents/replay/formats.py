@@ -182,7 +182,8 @@ def _in_json(values: Iterator[Any]) -> Iterator[Conversation]:
     head = list(islice(values, _VALUES_TO_SEE))
     everything = chain(head, values)
     for row in _rows(head):
-        if not isinstance(row, dict):
+        # A plain message may carry the ids of the span that logged it.
+        if not isinstance(row, dict) or "role" in row:
             continue
         if tau2.recognizes(row):
             return tau2.read(_rows(everything))

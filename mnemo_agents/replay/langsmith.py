@@ -1,11 +1,13 @@
 """Reads LangSmith's runs: as its API and SDK list them, nested, or as `post` and `patch` rows."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import closing
 from typing import Any
 
 from mnemo_agents.model.errors import Malformed
 from mnemo_agents.replay.recording import as_object, decoded, first, origin_in, seconds
 from mnemo_agents.replay.steps import Span, Step, steps_of, tool_run
+from mnemo_agents.store.spool import Spool
 
 
 def recognizes(row: Mapping[str, Any]) -> bool:
@@ -15,20 +17,35 @@ def recognizes(row: Mapping[str, Any]) -> bool:
 
 def split(rows: Iterable[Any]) -> Iterator[tuple[str, Any]]:
     """Yield each run, with the name of its trace."""
-    for row in rows:
-        if not recognizes(row) and row.get("operation") != "patch":
-            raise Malformed("has a row that is not a run")
-        # A dotted order begins with the root's time, a `Z` and the root's id.
-        root = str(row.get("dotted_order") or "").partition(".")[0].partition("Z")[2]
-        trace = str(row.get("trace_id") or root)
-        yield from _with_children(row, trace)
+    with closing(Spool()) as runs, closing(Spool()) as links:
+        for row in rows:
+            if not recognizes(row) and row.get("operation") != "patch":
+                raise Malformed("has a row that is not a run")
+            for run in _with_children(row):
+                runs.add("all", run)
+                # A dotted order begins with the root's time, a `Z` and the root's id.
+                root = str(run.get("dotted_order") or "").partition(".")[0].partition("Z")[2]
+                if above := run.get("trace_id") or root or run.get("parent_run_id"):
+                    links.add(str(first(run, "id", "run_id")), str(above))
+        for run in runs.values("all"):
+            start = first(run, "id", "run_id")
+            yield str(run.get("trace_id") or _root_of(str(start), links)), run
 
 
-def _with_children(run: dict[str, Any], trace: str) -> Iterator[tuple[str, Any]]:
+def _with_children(run: dict[str, Any]) -> Iterator[dict[str, Any]]:
     children = run.pop("child_runs", None) or ()
-    yield trace, run
+    yield run
     for child in children:
-        yield from _with_children({"parent_run_id": run.get("id"), **child}, trace)
+        yield from _with_children({"parent_run_id": run.get("id"), **child})
+
+
+def _root_of(run_id: str, links: Spool) -> str:
+    """Follow a run's parents to its trace's id, since not every row names its trace."""
+    seen = set()
+    while run_id not in seen:
+        seen.add(run_id)
+        run_id = next(links.values(run_id), run_id)
+    return run_id
 
 
 def steps(rows: Iterable[Any]) -> list[Step]:

@@ -17,6 +17,7 @@ from mnemo_agents.replay.recording import (
     RecordedTurn,
     as_object,
     first,
+    id_text,
     origin_in,
 )
 
@@ -140,7 +141,11 @@ def _message_lists(values: Iterable[Any]) -> Iterator[tuple[list[Any], Origin]]:
 
 
 def _time_of(fields: Mapping[str, Any]) -> Origin:
-    return origin_in({}, first(fields, "timestamp", "created_at"))
+    try:
+        return origin_in({}, first(fields, "timestamp", "created_at"))
+    except Malformed:
+        # No SDK defines these fields, so a log may use them for something else.
+        return Origin()
 
 
 def _messages_in(item: object) -> list[Any] | None:
@@ -210,6 +215,9 @@ def is_known_message(value: Mapping[str, Any]) -> bool:
         path = value.get("id")
         return isinstance(path, list) and str(path[-1]).endswith(("Message", "MessageChunk"))
     kind, fields = _unwrap(value)
+    if kind == "toolcall" and "args" in fields:
+        # LangGraph sends its tool node a copy of a message's call.
+        return False
     if kind in _CALLS:
         return any(key in fields for key in (*_ARGUMENT_KEYS, "function"))
     bodies = ("content", "parts", "tool_calls", "toolCalls", "function_call", *_ID_KEYS)
@@ -238,12 +246,12 @@ def parse_message(value: object, *, refuse_unknown: bool = True) -> Message:
 
     # LangChain marks what it wrote in the user's role itself, such as a summary.
     is_the_users = kind in _USER and "lc_source" not in (fields.get("additional_kwargs") or ())
-    if refuse_unknown:
+    if refuse_unknown and kind not in _RESULTS:
         _refuse_unread_calls(fields, blocks)
     endings = {key: fields[key] for key in _ENDING_KEYS if key in fields}
     return Message(
         kind=kind,
-        id=fields.get("id"),
+        id=id_text(fields.get("id")),
         calls=[_parse_call(call) for call in calls],
         results=[_parse_result(result) for result in results],
         said=texts if is_the_users else [],
@@ -275,7 +283,7 @@ def _parse_result(result: Mapping[str, Any]) -> Result:
     if _normalized(result.get("type")) == "toolcallresponse" or "event.name" in result:
         call_id = call_id or result.get("id")
     is_error = is_flagged or "error" in marks or "retry-prompt" in marks
-    return Result(call_id, result.get("name"), result_text(content), is_error)
+    return Result(id_text(call_id), result.get("name"), result_text(content), is_error)
 
 
 def _normalized(name: object) -> str:
@@ -364,7 +372,9 @@ def _parse_call(call: Mapping[str, Any]) -> RecordedCall:
     if _normalized(call.get("type")) in ("custom", "customtoolcall"):
         # A custom tool takes free text, which LangChain passes under this name.
         arguments = {"__arg1": arguments}
-    return RecordedCall(first(call, *_ID_KEYS, "id"), name or "unnamed", parse_arguments(arguments))
+    return RecordedCall(
+        id_text(first(call, *_ID_KEYS, "id")), name or "unnamed", parse_arguments(arguments)
+    )
 
 
 def parse_arguments(arguments: object) -> Mapping[str, Any] | str:

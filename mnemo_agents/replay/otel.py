@@ -50,6 +50,8 @@ _MERGED_TOOLS = ("(merged tools)", "(merged)")
 
 def recognizes(row: Mapping[str, Any]) -> bool:
     """Whether a row is a span, a log record of one, or an OTLP request."""
+    if "messages" in row:
+        return False
     keys = ("resourceSpans", "resource_spans", "span_id", "spanId", "context.span_id")
     return any(key in row for key in keys) or "span_id" in as_object(row.get("context"))
 
@@ -140,7 +142,9 @@ def is_tool(attributes: Mapping[str, Any]) -> bool:
 def run_in(attributes: Mapping[str, Any], name: Any, error: str | None) -> RecordedCall | None:
     """Describe the run that a tool's span records."""
     tool = first(attributes, *_TOOL_NAME) or name.removeprefix("execute_tool ")
-    if tool in _MERGED_TOOLS:
+    # The OpenAI Agents SDK's span for a handoff repeats the model's `transfer_to_` call.
+    is_handoff = tool == name and tool.startswith("handoff to ")
+    if tool in _MERGED_TOOLS or is_handoff:
         return None
     arguments = first(attributes, *_ARGUMENTS)
     wrapper = as_object(arguments)
@@ -234,7 +238,9 @@ def _error_of(row: Mapping[str, Any], attributes: Mapping[str, Any]) -> str | No
     """Return the text of a span's error, or None if it did not fail."""
     status = as_object(row.get("status"))
     code = first(status, "code", "status_code") or first(row, "status_code", "status")
-    has_failed = code == 2 or str(code).upper().endswith("ERROR") or "error.type" in attributes
+    has_failed = (
+        code in (2, "2") or str(code).upper().endswith("ERROR") or "error.type" in attributes
+    )
     if not has_failed and attributes.get("gen_ai.tool.status") != "error":
         return None
     text = attributes.get("exception.message") or first(status, "message", "description")

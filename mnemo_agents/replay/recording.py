@@ -6,6 +6,7 @@ Values are typed `Any` where they are JSON of an unknown shape.
 import json
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
@@ -70,6 +71,8 @@ class RecordedCall:
     is_error: bool = False
     # A tracer may be set to leave the arguments out.
     has_arguments: bool = True
+    # Whether its run was interrupted, to be resumed later.
+    is_paused: bool = False
 
 
 @dataclass(slots=True)
@@ -144,6 +147,22 @@ def decoded(value: Any) -> Any:
         except (ValueError, RecursionError):
             break
     return inner if isinstance(inner, dict | list) else value
+
+
+def unquoted(value: Any) -> Any:
+    """Return the text that a tracer encoded as a JSON string, or else the value."""
+    if isinstance(value, str) and value.startswith('"'):
+        with suppress(ValueError):
+            return json.loads(value)
+    return value
+
+
+def id_text(value: object) -> str | None:
+    """Return an id as text. Langfuse parses one that looks like JSON, in some places only."""
+    if value is None:
+        return None
+    value = decoded(value)
+    return value if isinstance(value, str) else json.dumps(value)
 
 
 def as_object(value: object) -> dict[str, Any]:

@@ -7,12 +7,14 @@ alike must count twice.
 
 import ast
 import math
+import re
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+from mnemo_agents.model.errors import Malformed
 from mnemo_agents.replay.messages import (
     Message,
     Result,
@@ -21,13 +23,23 @@ from mnemo_agents.replay.messages import (
     parse_message,
     result_text,
 )
-from mnemo_agents.replay.recording import Conversation, Origin, RecordedCall, RecordedTurn, decoded
+from mnemo_agents.replay.recording import (
+    Conversation,
+    Origin,
+    RecordedCall,
+    RecordedTurn,
+    as_object,
+    decoded,
+    id_text,
+    unquoted,
+)
 
 # A call's id of this length was drawn at random. A shorter one, such as `call_0`, may repeat.
 UNIQUE_ID_LENGTH = 16
 
 # What holds definitions, settings or a tool's own data, and never the conversation.
 _NOT_MESSAGES = ("tools", "tool_call", "functions", "config", "__interrupt__", "tool_choice")
+_JSON_WITH_CALL = re.compile(r'\s*[\[{].*"(tool|function)_?(calls?|use)"', re.I | re.DOTALL)
 
 
 @dataclass(slots=True)
@@ -72,10 +84,11 @@ def tool_run(
     # A decorator records the function's call. Positional arguments have lost their names.
     if isinstance(arguments, dict) and "kwargs" in arguments and arguments.get("args") == []:
         arguments = arguments["kwargs"]
+    call_id = id_text(call_id)
     run = RecordedCall(call_id, tool, parse_arguments(arguments))
     run.has_arguments = arguments is not None
     if output is not None:
-        run.result = result_text(output)
+        run.result = result_text(unquoted(output))
     for history in histories_in(output):
         # LangChain's tools give a message, alone or as the last of a command's update.
         for result in history[-1].results:
@@ -84,7 +97,8 @@ def tool_run(
                 run.result = result.text
                 run.is_error = result.is_error
     # LangGraph raises these to pause a run or to hand it over, and the tool has not failed.
-    if error is not None and "GraphInterrupt" not in error and "ParentCommand" not in error:
+    run.is_paused = error is not None and "GraphInterrupt" in error
+    if error is not None and not run.is_paused and "ParentCommand" not in error:
         run.result = run.result or error
         run.is_error = True
     return run
@@ -103,6 +117,8 @@ def _literal(value: Any) -> Any:
 
 def steps_of(spans: Sequence[Span]) -> list[Step]:
     """Put what one trace's spans show in the order in which it happened."""
+    if not any(span.run for span in spans):
+        _refuse_cut_replies(spans)
     by_id = {span.id: span for span in spans if span.id}
     # Often only one span of a trace names the thread or the caller.
     shared = Origin()
@@ -123,12 +139,25 @@ def steps_of(spans: Sequence[Span]) -> list[Step]:
                 timed.append((start, Step(origin, run=span.run, end=span.end)))
             continue
         is_subagent = bool(outer_runs)
-        timed.append((start, Step(origin, span.inputs, is_subagent=is_subagent)))
+        inputs = decoded(span.inputs)
+        is_plain_text = isinstance(inputs, str) and not inputs.lstrip().startswith(("[", "{"))
+        if is_plain_text and not ancestors and not span.is_model:
+            # Plain text that begins a trace is the user's request.
+            inputs = {"role": "user", "content": unquoted(inputs)}
+        timed.append((start, Step(origin, inputs, is_subagent=is_subagent)))
         # A model's span may stay open while its calls run. Any other's output sums up its children.
         shown = start if span.is_model else span.end or math.inf
         timed.append((shown, Step(origin, span.outputs, span.is_model, is_subagent)))
     timed.sort(key=lambda pair: pair[0])
     return [step for _, step in timed]
+
+
+def _refuse_cut_replies(spans: Iterable[Span]) -> None:
+    """Refuse a reply that had calls before a tracer's limit on length cut its JSON short."""
+    for span in spans:
+        reply = decoded(span.outputs)
+        if span.is_model and isinstance(reply, str) and _JSON_WITH_CALL.match(reply):
+            raise Malformed("has a model's reply with a tool call, in JSON that is cut short")
 
 
 def _ancestors(span: Span, by_id: Mapping[str, Span]) -> list[Span]:
@@ -152,6 +181,8 @@ def histories_in(content: Any, *, refuse_unknown: bool = False) -> Iterator[list
     """Yield each list of messages in any JSON. A message by itself is a list of one."""
     content = decoded(content)
     if isinstance(content, dict):
+        if _is_bare_reply(content):
+            content = {**content, "role": "assistant"}
         if is_known_message(content):
             yield [parse_message(content, refuse_unknown=refuse_unknown)]
             return
@@ -169,6 +200,15 @@ def histories_in(content: Any, *, refuse_unknown: bool = False) -> Iterator[list
             yield history
 
 
+def _is_bare_reply(content: Mapping[str, Any]) -> bool:
+    """Whether an object has a model's calls, and no role to say that it is a message."""
+    calls = content.get("tool_calls") or content.get("toolCalls")
+    if not isinstance(calls, list) or not content.keys().isdisjoint(("role", "type", "messages")):
+        return False
+    names = ("name", "toolName", "function")
+    return all(isinstance(call, dict) and not call.keys().isdisjoint(names) for call in calls)
+
+
 def conversation_of(steps: Iterable[Step]) -> Conversation:
     """Build one conversation from its steps, which come in order. None of them is kept."""
     builder = _Builder()
@@ -177,6 +217,7 @@ def conversation_of(steps: Iterable[Step]) -> Conversation:
             builder.add_run(step.run, step)
         for history in histories_in(step.content, refuse_unknown=step.is_new):
             builder.add_history(history, step)
+        builder.add_edits(step)
     return builder.turns
 
 
@@ -190,6 +231,13 @@ class _Known:
     run_end: float | None = None
     # Whether a message has shown it. Until then its arguments are a tracer's rendering.
     is_in_message: bool = False
+    # What the model asked for, if a person had something else run.
+    asked: RecordedCall | None = None
+
+    @property
+    def as_shown(self) -> RecordedCall:
+        """The call as messages show it."""
+        return self.asked or self.call
 
 
 @dataclass(slots=True)
@@ -198,6 +246,7 @@ class _Builder:
 
     turns: Conversation = field(default_factory=list)
     _by_id: dict[str | None, list[_Known]] = field(default_factory=lambda: defaultdict(list))
+    _by_tool: dict[str, list[_Known]] = field(default_factory=lambda: defaultdict(list))
     # By tool, the calls for which neither a run nor a result has been seen.
     _waiting: dict[str, list[_Known]] = field(default_factory=lambda: defaultdict(list))
     # By text, the id of each message in which the user said it.
@@ -219,12 +268,10 @@ class _Builder:
                 is_new = step.is_new and call.id not in answered
                 known = self._find(call, message.id, is_new, shown)
                 if known is None:
-                    turn = turn or self._turn_for(message, step.origin)
+                    turn = turn or self._turn_for(message, call, step.origin)
                     turn.calls.append(call)
-                    known = _Known(call)
-                    self._by_id[call.id].append(known)
-                    self._waiting[call.tool].append(known)
-                elif known.call.result is None or not known.is_in_message:
+                    known = self._remember(call)
+                elif not known.asked and (known.call.result is None or not known.is_in_message):
                     # A person may edit a call before it runs.
                     known.call.arguments = call.arguments
                     known.call.has_arguments = True
@@ -243,8 +290,7 @@ class _Builder:
         known = self._asker_of(run, step.origin.time)
         if known is None:
             self._begin_turn({}, step.origin).calls.append(run)
-            known = _Known(run)
-            self._by_id[run.id].append(known)
+            known = self._remember(run)
         elif run.result is not None:
             known.call.result = run.result
             known.call.is_error = run.is_error
@@ -254,16 +300,37 @@ class _Builder:
         known.has_run = True
         known.run_end = step.end
         self._stop_waiting(known)
+        if run.is_paused:
+            self._waiting[run.tool].append(known)
+
+    def add_edits(self, step: Step) -> None:
+        """Take in the edits that `HumanInTheLoopMiddleware` keeps apart from the messages."""
+        content = as_object(step.content)
+        for call_id, edit in as_object(content.get("hitl_edited_tool_calls", content)).items():
+            if not isinstance(edit, dict) or edit.keys() != {"name", "args"}:
+                continue
+            # A state may still hold the edit of an earlier call with the same short id.
+            if self._by_id.get(call_id) and (step.is_new or len(call_id) >= UNIQUE_ID_LENGTH):
+                known = self._by_id[call_id][-1]
+                self._stop_waiting(known)
+                known.asked = known.asked or replace(known.call)
+                known.call.tool = edit["name"]
+                known.call.arguments = parse_arguments(edit["args"])
+                if known.call.result is None:
+                    self._waiting[known.call.tool].append(known)
 
     def _find(
         self, call: RecordedCall, message_id: str | None, is_new: bool, shown: Mapping[_Known, None]
     ) -> _Known | None:
         """Return the known call that a message shows again, if it is one."""
+        # Google's ADK takes the ids out of the history that it gives to a model.
+        named = self._by_id[call.id] if call.id else self._by_tool[call.tool]
         candidates = []
-        for known in self._by_id[call.id]:
-            if known.call.tool == call.tool and known not in shown:
+        for known in named:
+            if known.as_shown.tool == call.tool and known not in shown:
                 candidates.append(known)
-        # One of the same message is the likeliest.
+        # One of the same message is the likeliest, and then one with the same arguments.
+        candidates.sort(key=lambda known: known.as_shown.arguments != call.arguments)
         candidates.sort(key=lambda known: not message_id or known.message_id != message_id)
         for known in candidates:
             if _is_same(known, call, message_id, is_new):
@@ -294,6 +361,11 @@ class _Builder:
                 return known
         if run.id is None:
             return None
+        if not self._by_id[run.id]:
+            # Some tracers give a run an id of their own.
+            for known in self._waiting[run.tool]:
+                if known.is_in_message and known.call.arguments == run.arguments:
+                    return known
         for known in reversed(self._by_id[run.id]):
             if known.call.tool != run.tool:
                 continue
@@ -321,6 +393,13 @@ class _Builder:
                 known.call.is_error = result.is_error
                 self._stop_waiting(known)
 
+    def _remember(self, call: RecordedCall) -> _Known:
+        known = _Known(call)
+        self._by_id[call.id].append(known)
+        self._by_tool[call.tool].append(known)
+        self._waiting[call.tool].append(known)
+        return known
+
     def _stop_waiting(self, known: _Known) -> None:
         if known in self._waiting[known.call.tool]:
             self._waiting[known.call.tool].remove(known)
@@ -338,9 +417,11 @@ class _Builder:
         heard.append(message_id)
         self._said.append(text)
 
-    def _turn_for(self, message: Message, origin: Origin) -> RecordedTurn:
+    def _turn_for(self, message: Message, call: RecordedCall, origin: Origin) -> RecordedTurn:
         """Return the turn of a message, which a session may have written a block at a time."""
-        if message.id and message.id == self._last_message_id:
+        is_continued = message.id is not None and message.id == self._last_message_id
+        # A fork's edit keeps the ids of the message and of the call, and is a turn of its own.
+        if is_continued and all(earlier.id != call.id for earlier in self.turns[-1].calls):
             return self.turns[-1]
         turn = self._begin_turn(message.metadata, origin)
         self._last_message_id = message.id
@@ -355,7 +436,7 @@ class _Builder:
 
 def _is_same(known: _Known, call: RecordedCall, message_id: str | None, is_new: bool) -> bool:
     """Whether a message's call is a known one that has the same id and tool."""
-    is_alike = known.call.arguments == call.arguments
+    is_alike = known.as_shown.arguments == call.arguments or not known.call.has_arguments
     has_ended = known.call.result is not None
     has_unique_id = len(call.id or "") >= UNIQUE_ID_LENGTH
     if call.id is None and not is_alike:
@@ -370,7 +451,8 @@ def _is_same(known: _Known, call: RecordedCall, message_id: str | None, is_new: 
             return False
     if is_new:
         return is_alike and not has_ended
-    return True
+    # A history may have the arguments of an old call cut short.
+    return is_alike or has_unique_id or not has_ended or not known.is_in_message
 
 
 def _may_be_rendering(run: RecordedCall, call: RecordedCall) -> bool:
