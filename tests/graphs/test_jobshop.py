@@ -91,7 +91,8 @@ def test_every_public_instance_and_disruption_is_read(outside_data):
 
     assert sizes["j4_custom_001"] == (2486, 1, ["weather_effect"] * 2)
     assert (sizes["TA71"], sizes["abz07"]) == ((2000, 1, []), (300, 0, ["weather_effect"]))
-    assert all(read_case(path).jobs for path in (outside_data / "realm-cases").glob("j*"))
+    cases = [read_case(path) for path in (outside_data / "realm-cases").glob("j*")]
+    assert [bool(case.jobs) for case in cases] == [True] * 4
 
 
 @pytest.mark.parametrize("seed", range(5))
