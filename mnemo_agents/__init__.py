@@ -52,6 +52,8 @@ if TYPE_CHECKING:
     from mnemo_agents.recovery.brief import Brief as Brief
     from mnemo_agents.store.log import Log as Log
 
+__version__ = "0.2.0"
+
 # Each name is imported on first use, so that a program which uses only the gate never loads
 # LangGraph.
 _HOMES = {

@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+import tomllib
 import typing
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from mnemo_agents.cli import app
 from mnemo_agents.model.verdict import Code
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, kind):
@@ -41,16 +42,29 @@ def test_links_lead_somewhere(page):
             assert f"# {heading.replace('-', ' ')}\n" in target.read_text("utf-8").lower()
 
 
-def test_the_reference_has_every_public_name_command_and_reason_code():
-    text = (ROOT / "docs" / "reference.md").read_text("utf-8")
-    commands = [f"mnemo {command.callback.__name__}" for command in app.registered_commands]
-    exported = [
-        name
-        for part in (mnemo_agents, cadence, pilot, service, temporal, testing)
-        for name in part.__all__
-    ]
-    methods = [name for kind in (Gate, Log, Policy) for name in dir(kind) if name[0] != "_"]
-    names = [*exported, *methods, *commands, *typing.get_args(Code)]
+def test_the_reference_has_every_public_name_command_and_reason_code_in_its_place():
+    lines = (ROOT / "docs" / "reference.md").read_text("utf-8").splitlines()
+    rows = [line.split(" | ", 1) for line in lines if line.startswith("| `")]
+    first_cells = " ".join(first for first, _ in rows)
 
-    assert [name for name in names if not re.search(rf"`{name}\b", text)] == []
+    def row_of(start):
+        (rest,) = (rest for first, rest in rows if first.startswith(f"| `{start}"))
+        return rest
+
+    commands = [f"mnemo {command.callback.__name__}" for command in app.registered_commands]
+    places = [(name, first_cells) for name in [*mnemo_agents.__all__, *commands]]
+    places += [(code, first_cells) for code in typing.get_args(Code)]
+    for part in (cadence, pilot, service, temporal, testing):
+        places += [(name, row_of(f"{part.__name__}`")) for name in part.__all__]
+    for kind in (Gate, Log, Policy):
+        places += [(name, row_of(f"{kind.__name__}(")) for name in dir(kind) if name[0] != "_"]
+
+    assert [name for name, place in places if not re.search(rf"`{name}\b", place)] == []
     assert all(getattr(mnemo_agents, name) for name in mnemo_agents.__all__)
+
+
+def test_the_package_and_its_changelog_have_one_version():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    latest = re.search(r"^## (.+)", (ROOT / "CHANGELOG.md").read_text("utf-8"), re.M)[1]
+
+    assert mnemo_agents.__version__ == project["version"] == latest
