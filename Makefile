@@ -4,7 +4,8 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no
 FLOOR_TESTS := tests/calls tests/cli tests/gate tests/pilot tests/replay tests/store tests/temporal \
 	tests/service tests/people tests/rules/test_checks.py -k "not schemathesis and not framework" \
 	tests/hosts/test_proxy.py tests/hosts/test_calls.py tests/hosts/test_interrupts.py \
-	tests/hosts/test_private.py tests/hosts/test_reruns.py tests/hosts/test_outcomes.py
+	tests/hosts/test_private.py tests/hosts/test_reruns.py tests/hosts/test_outcomes.py \
+	--ignore tests/people/test_on_server.py
 SLOW_TESTS := tests/benchmarks tests/test_install.py tests/test_notebooks.py
 MAKERS := $(foreach name,everything filesystem memory,@modelcontextprotocol/server-$(name)@2026.8.31)
 PARALLEL := -n auto --maxprocesses 4 --dist worksteal

@@ -27,6 +27,7 @@ from mnemo_agents.testing import FixedClock, throwaway_gate
 from tests.support.agents import Host, answers, call, calls_in, decide, placing, says
 from tests.support.shop import place, step
 from tests.support.tampering import make_format_2
+from tests.support.waiting import until
 
 MIDDLEWARE = Host("middleware", "sync")
 
@@ -171,16 +172,24 @@ def test_an_escalation_whose_thread_is_gone_stops_waiting(shop, open_gate, store
     assert saver.get_tuple(agent.config()) is None
 
 
-def test_a_run_that_has_not_saved_yet_is_not_taken_for_gone(shop, gate):
-    agent = MIDDLEWARE(gate, shop.tools, [placing("1", 30)])
-    for event in agent.graph.stream(
-        {"messages": "Go."}, agent.config(), stream_mode="updates", durability="exit"
-    ):
-        if "__interrupt__" in event:
-            assert state_of(agent).created_at is None
-            resume_decided(gate, agent.graph)
+def test_a_run_that_has_not_saved_yet_is_not_taken_for_gone():
+    policy, saver, checkpoints = paying(), InMemorySaver(), []
+    policy.reads("look")
+    gate = throwaway_gate(policy)
 
-    assert len(gate.approvals()) == 1
+    def pay(amount: int):
+        """Pay."""
+
+    def look():
+        """Keep the run going while the other call waits."""
+        until(gate.approvals)
+        checkpoints.append(saver.get_tuple(agent.config()))
+        resume_decided(gate, agent.graph)
+
+    agent = MIDDLEWARE(gate, [pay, look], [says(call("pay", amount=1), call("look"))], saver=saver)
+    agent.run(durability="exit")
+
+    assert (checkpoints, len(gate.approvals())) == ([None], 1)
 
 
 def test_what_belongs_to_another_graph_or_to_none_is_left_alone(shop, gate):
