@@ -19,6 +19,11 @@ _STOP_SECONDS = 1.5
 _STOPPED = "The MCP server has stopped."
 
 
+def server_environment() -> dict[str, str]:
+    """This process's environment, less the gate's own settings, which no server may see."""
+    return {name: value for name, value in os.environ.items() if not name.startswith("MNEMO_")}
+
+
 class ChildServer(asyncio.SubprocessProtocol):
     """A `Transport` to a program. It gets this process's environment, less the gate's settings."""
 
@@ -31,9 +36,7 @@ class ChildServer(asyncio.SubprocessProtocol):
     async def start(self, listener: Listener) -> None:
         self._listener = listener
         program, *arguments = self._command
-        environment = {
-            name: value for name, value in os.environ.items() if not name.startswith("MNEMO_")
-        }
+        environment = server_environment()
         try:
             # In a session of its own, a signal for the proxy's group cuts no write short.
             self._process, _ = await asyncio.get_running_loop().subprocess_exec(

@@ -4,7 +4,6 @@ It writes the few messages itself, since neither major of the SDK alone reaches 
 """
 
 import json
-import os
 import queue
 import subprocess
 import threading
@@ -13,6 +12,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import IO, Any
 
+from mnemo_agents.hosts.mcp.child import server_environment
 from mnemo_agents.model.errors import MnemoError
 from mnemo_agents.model.listed import Listed
 
@@ -103,10 +103,9 @@ class _Server:
 
 def listed_tools(command: Sequence[str]) -> list[Listed]:
     """The tools of the server that this command starts. It raises `MnemoError` if there is none."""
-    environment = {name: v for name, v in os.environ.items() if not name.startswith("MNEMO_")}
     try:
         pipe = subprocess.PIPE
-        process = subprocess.Popen(command, stdin=pipe, stdout=pipe, env=environment)
+        process = subprocess.Popen(command, stdin=pipe, stdout=pipe, env=server_environment())
         assert process.stdin is not None
         assert process.stdout is not None
         try:
