@@ -3,11 +3,10 @@
 from mnemo_agents.admission.parsing import Request
 from mnemo_agents.model.call import Call, Turn
 from mnemo_agents.model.conversation import USER, Note, Threads
-from mnemo_agents.model.data import Data, freeze, printable, sketch
-from mnemo_agents.model.errors import Malformed
+from mnemo_agents.model.data import Data, freeze
 from mnemo_agents.model.pseudonyms import HashedKeys
 from mnemo_agents.model.text import logger
-from mnemo_agents.policy.bindings import Rememberer, parsed
+from mnemo_agents.policy.bindings import Rememberer, parsed, result_as_data
 from mnemo_agents.policy.constraints import Constraints
 from mnemo_agents.rules.tokens import fingerprints
 
@@ -96,7 +95,7 @@ def of_result(
     if not (has_history or is_source or remembers):
         return None
 
-    frozen = _frozen(value)
+    frozen = result_as_data(value)
     thread = call.turn.thread
     memory = _remembered(remembers, call, value) if remembers else None
     tokens = None
@@ -118,11 +117,3 @@ def _remembered(remembers: Rememberer, call: Call, result: object) -> Data | Non
         logger.error("Nothing is remembered of %s, since remembers raised %s", call.tool, problem)
         return None
     return memory
-
-
-def _frozen(value: object) -> object:
-    """A result as frozen data, or a sketch of it if the log cannot hold it whole."""
-    try:
-        return freeze(parsed(printable(value) if isinstance(value, str) else value), "result")
-    except Malformed:
-        return sketch(value)

@@ -9,7 +9,7 @@ from typing import Any, Literal
 from pydantic import ValidationError
 
 from mnemo_agents.model.codec import digest
-from mnemo_agents.model.data import SECRET, Data, FrozenDict, fields_of
+from mnemo_agents.model.data import SECRET, Data, FrozenDict, fields_of, freeze, printable, sketch
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.errors import Malformed
 from mnemo_agents.model.names import check_entity, machine_of
@@ -130,3 +130,11 @@ def parsed(result: object) -> object:
         except (ValueError, RecursionError):
             return result
     return result
+
+
+def result_as_data(result: object) -> object:
+    """A result as frozen data, or a sketch of it if the log cannot hold it whole."""
+    try:
+        return freeze(parsed(printable(result) if isinstance(result, str) else result), "result")
+    except Malformed:
+        return sketch(result)

@@ -37,6 +37,7 @@ from mnemo_agents.model.pseudonyms import HashedKeys
 from mnemo_agents.model.recollection import History, Memory
 from mnemo_agents.model.secrets import Mark, Trace
 from mnemo_agents.model.verdict import Verdict
+from mnemo_agents.policy.bindings import result_as_data
 from mnemo_agents.store import locks, rows
 from mnemo_agents.store.schema import (
     CALL_PROPOSAL,
@@ -225,7 +226,8 @@ class Notes:
             yield from forgotten_since(row.position)
             # A write's status is its effect's, and a read's is in its note.
             if status := row.effect_status or row.status:
-                result = loads(row.result) if row.result else row.effect_result
+                # A write has no note if it ran before any check read the history.
+                result = loads(row.result) if row.result else result_as_data(row.effect_result)
                 yield PastCall(row.tool, loads(row.proposal)["arguments"], status, result)
         yield from forgotten_since(0)
 

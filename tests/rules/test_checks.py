@@ -206,3 +206,32 @@ def test_a_refusal_tells_nothing_of_what_another_thread_wrote_or_got(node_host):
     assert "text has been changed" in told[1]
     assert "duplicate" in told[2]
     assert "salaries" not in "".join(told)
+
+
+def test_a_new_check_of_the_history_sees_earlier_writes_as_later_ones_and_no_earlier_read(
+    host, open_gate
+):
+    def find(email: str) -> str:
+        """Find a user."""
+        return "ada"
+
+    def pay(amount: int) -> dict:
+        """Pay."""
+        return {"paid": amount}
+
+    def policy():
+        made = Policy("shop")
+        made.reads("find")
+        made.writes("pay")
+        return made
+
+    revised, seen = policy(), []
+
+    @revised.check("pay")
+    def look(call, view):
+        seen[:] = [(past.tool, past.result) for past in call.history]
+
+    host(open_gate(policy()), [find, pay], [call("find", email="a"), call("pay", amount=1)]).run()
+    host(open_gate(revised), [find, pay], [call("pay", amount=2), call("pay", amount=3)]).run()
+
+    assert seen == [("pay", {"paid": 1}), ("pay", {"paid": 2})]
