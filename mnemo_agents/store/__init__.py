@@ -5,6 +5,6 @@ Only `writer` changes what is true, and only `commit.py` imports it.
 
 - Connections and transactions: `engines`, `database`, `session`, `sqlite`, `postgres`.
 - The format: `schema`, `rows`, `migrations`, and `verify`, which checks it.
-- The tables beside the log: `agenda` and `leases` for workers, `threads`, `totals`.
+- The tables beside the log: `agenda` and `leases` for workers, `threads`, `escalations`, `totals`.
 - What people read: `log`, `excerpts`.
 """

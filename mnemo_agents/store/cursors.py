@@ -10,6 +10,7 @@ from mnemo_agents.model.codec import dumps, loads
 from mnemo_agents.model.effect import IN_DOUBT
 from mnemo_agents.model.names import CONTRACT, EFFECT
 from mnemo_agents.store import locks
+from mnemo_agents.store.escalations import waiting_escalations
 from mnemo_agents.store.forgetting.bulk import rows_in
 from mnemo_agents.store.leases import is_abandoned, lease_end
 from mnemo_agents.store.schema import (
@@ -21,7 +22,6 @@ from mnemo_agents.store.schema import (
     verdicts,
 )
 from mnemo_agents.store.session import Session
-from mnemo_agents.store.threads import waiting_escalations
 
 # The `number` of a cursor that has taken every event of its verdict.
 ALL = 2**31 - 1

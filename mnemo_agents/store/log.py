@@ -25,7 +25,7 @@ from mnemo_agents.model.names import (
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.renames import Renames
 from mnemo_agents.model.verdict import Outcome, Verdict
-from mnemo_agents.store import excerpts, feed, reader, rows, threads
+from mnemo_agents.store import escalations, excerpts, feed, reader, rows
 from mnemo_agents.store.database import Database
 from mnemo_agents.store.engines import DEFAULT_LOCATION, Location
 from mnemo_agents.store.excerpts import Listing, StoredView
@@ -300,7 +300,7 @@ class Log(Displayed):
             Those that are neither decided nor expired, oldest first.
         """
         with self._database.reading() as session:
-            ids = threads.waiting_escalations(session, tenant, now or datetime.now(UTC))
+            ids = escalations.waiting_escalations(session, tenant, now or datetime.now(UTC))
             ids.sort(key=lambda name: excerpts.position_of(session, name))
             found = filter(None, (reader.verdict_by_id(session, name) for name in ids))
             return [Approval.of(verdict) for verdict, _ in found if is_wanted(verdict, session)]

@@ -33,7 +33,8 @@ from mnemo_agents.model.names import EFFECT, GATE_PREFIX, GATE_TENANT, enclosing
 from mnemo_agents.model.record import Projection, Record
 from mnemo_agents.model.secrets import Trace
 from mnemo_agents.model.verdict import Verdict, VerdictKind
-from mnemo_agents.store import agenda, locks, rows, schema, threads, totals
+from mnemo_agents.store import agenda, escalations, locks, rows, schema, threads, totals
+from mnemo_agents.store.escalations import EscalatedCall
 from mnemo_agents.store.schema import (
     EFFECT_COLUMNS,
     IS_ADMITTED,
@@ -57,7 +58,7 @@ from mnemo_agents.store.session import (
     numbered,
     one_of,
 )
-from mnemo_agents.store.threads import EscalatedCall, LoggedCall, Notes
+from mnemo_agents.store.threads import LoggedCall, Notes
 from mnemo_agents.store.tombstones import Tombstones
 from mnemo_agents.store.totals import Totals
 
@@ -552,7 +553,7 @@ class Reader(Notes):
 
     def escalated_calls(self, start: str) -> list[EscalatedCall]:
         """The calls whose keys start so, and that have been put to a person."""
-        return threads.escalated_calls(self.session, self.tenant, start)
+        return escalations.escalated_calls(self.session, self.tenant, start)
 
     def secret_traces(self, thread: str) -> list[Trace]:
         """The traces of a thread's secrets, oldest first."""
@@ -581,7 +582,7 @@ class Reader(Notes):
         self.session.lock(locks.key, self.tenant, kind, key or "")
         if not self.uses(schema.approvals):
             return []
-        return threads.escalations_of(self.session, self.tenant, kind, key)
+        return escalations.escalations_of(self.session, self.tenant, kind, key)
 
     def unused_approvals(
         self, thread: str, caller: str | None, digest: str
@@ -590,7 +591,9 @@ class Reader(Notes):
         found = []
         # The first read takes no lock. To miss an approval only asks a person again, and each one
         # that it finds is read anew under its key's lock.
-        for key in sorted(set(threads.keys_of_unused(self.session, self.tenant, thread, digest))):
+        for key in sorted(
+            set(escalations.keys_of_unused(self.session, self.tenant, thread, digest))
+        ):
             for escalation in self.escalations("call", key):
                 call = self.logged_call(escalation.verdict_id)
                 is_same = call is not None and (call.caller, escalation.digest) == (caller, digest)

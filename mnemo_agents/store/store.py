@@ -20,7 +20,16 @@ from mnemo_agents.model.halt import Halt
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.renames import Renames
 from mnemo_agents.model.verdict import Verdict
-from mnemo_agents.store import agenda, cursors, feed, reader, resumptions, schema, threads
+from mnemo_agents.store import (
+    agenda,
+    cursors,
+    escalations,
+    feed,
+    reader,
+    resumptions,
+    schema,
+    threads,
+)
 from mnemo_agents.store.agenda import PendingUndo
 from mnemo_agents.store.cursors import Cursor
 from mnemo_agents.store.database import Database
@@ -216,10 +225,10 @@ class Store:
     def withdraw_escalations(self, tenant: str, slot: str, now: datetime) -> None:
         """Stop asking about a call that its conversation has moved on from."""
         with self.database.reading() as session:
-            waits = threads.waits_in(session, tenant, slot, now)
+            waits = escalations.waits_in(session, tenant, slot, now)
         if waits:
             self.database.write(
-                lambda session: threads.withdraw_escalations(session, tenant, slot, now)
+                lambda session: escalations.withdraw_escalations(session, tenant, slot, now)
             )
 
     def lapsed_escalations(self, now: datetime) -> list[str]:

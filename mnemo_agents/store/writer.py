@@ -12,7 +12,7 @@ from mnemo_agents.model.entity import Entity
 from mnemo_agents.model.names import EFFECT, GATE_PREFIX
 from mnemo_agents.model.record import Projection, Record
 from mnemo_agents.model.verdict import Verdict
-from mnemo_agents.store import agenda, locks, mentions, rows, schema, threads, totals
+from mnemo_agents.store import agenda, escalations, locks, mentions, rows, schema, threads, totals
 from mnemo_agents.store.leases import lease_end, next_try
 from mnemo_agents.store.reader import Reader, effect_holds
 from mnemo_agents.store.session import Prepared, Session, matching, position_of, upsert
@@ -96,7 +96,7 @@ def append(reader: Reader, change: Change, *, is_last: bool = False) -> Verdict:
     if change.mentions:
         mentions.add(session, verdict.tenant, verdict.id, change.mentions)
     if change.escalations or change.takes_over or verdict.outcome == "escalated":
-        threads.update_escalations(session, change)
+        escalations.update_escalations(session, change)
 
     if is_last:
         session.commit_early()
@@ -175,7 +175,9 @@ def close_escalation(
     resumes: bool,
 ) -> None:
     """Mark an escalation as decided, or as expired."""
-    threads.close_escalation(session, escalated, escalation, is_to_run=is_to_run, resumes=resumes)
+    escalations.close_escalation(
+        session, escalated, escalation, is_to_run=is_to_run, resumes=resumes
+    )
 
 
 def keep_output(session: Session, effect_id: str, report: Report) -> None:
