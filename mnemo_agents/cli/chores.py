@@ -4,12 +4,16 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import copy_context
+from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
+from mnemo_agents.cli.forgetting import say_pruning
 from mnemo_agents.cli.terminal import complain, emit, flush, say
+from mnemo_agents.model.codec import plain
 from mnemo_agents.model.errors import MnemoError
+from mnemo_agents.model.forgetting import Pruning
 
 if TYPE_CHECKING:
     from mnemo_agents.gate import Gate
@@ -19,6 +23,7 @@ Chore = Callable[[threading.Event, bool], None]
 
 _SECONDS_AFTER_ERROR = 2.0
 _SECONDS_BETWEEN_CHECKS_OF_THREADS = 10.0
+_SECONDS_BETWEEN_PRUNINGS = 3600
 
 
 @contextmanager
@@ -101,3 +106,49 @@ def resuming(gate: "Gate", graph: Any, tenant: str | None, *, json: bool) -> Cho
             next_check = time.monotonic() + _SECONDS_BETWEEN_CHECKS_OF_THREADS
 
     return resume
+
+
+class _Stopped(Exception):
+    """Ends a pruning between two batches."""
+
+
+@contextmanager
+def pruning_in_background(
+    gate: "Gate", age: timedelta | None, stop: threading.Event, *, once: bool, json: bool
+) -> Iterator[None]:
+    """Have a worker prune now and each hour, on a thread, so that its other work does not wait."""
+
+    def check_stop(_: Pruning) -> None:
+        if stop.is_set():
+            raise _Stopped
+
+    def prune_now(age: timedelta) -> None:
+        with suppress(_Stopped):
+            pruning = gate.prune(older_than=age, by="worker", progress=check_stop)
+            if pruning.verdicts and json:
+                emit({"type": "mnemo.pruned", **plain(pruning)})
+            elif pruning.verdicts:
+                say_pruning(pruning)
+            flush()
+
+    def keep_pruning(age: timedelta) -> None:
+        while not stop.is_set():
+            try:
+                prune_now(age)
+            except MnemoError as error:
+                complain(f"{error} Pruning will be tried again.")
+            stop.wait(_SECONDS_BETWEEN_PRUNINGS)
+
+    if age is None or once:
+        yield
+        if age is not None:
+            prune_now(age)
+        return
+
+    thread = threading.Thread(target=copy_context().run, args=[keep_pruning, age])
+    thread.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        thread.join()

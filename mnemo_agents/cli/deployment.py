@@ -18,7 +18,7 @@ import typer
 
 import mnemo_agents
 from mnemo_agents.cli import chores
-from mnemo_agents.cli.forgetting import pruning_in_background, read_age
+from mnemo_agents.cli.forgetting import read_age
 from mnemo_agents.cli.options import (
     DEFAULT_DB,
     DataFolder,
@@ -181,7 +181,7 @@ def worker(
         application = load_application(graph, data)
         with (
             mnemo_agents.Gate(application.policy, db, clock=application.clock) as gate,
-            pruning_in_background(gate, age, stop, once=once, json=json),
+            chores.pruning_in_background(gate, age, stop, once=once, json=json),
         ):
             recovery = mnemo_agents.recovery_branch(
                 gate, application.continuations, application.tools, all_tenants=tenant is None

@@ -1,29 +1,19 @@
 """The commands that make a store forget: `erase` and `prune`. They need no policy."""
 
 import re
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from contextvars import copy_context
 from datetime import timedelta
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from mnemo_agents.cli.options import DEFAULT_DB, By, Db, DryRun, Json, operator
-from mnemo_agents.cli.terminal import complain, emit, flush, say
-from mnemo_agents.model.codec import plain
+from mnemo_agents.cli.terminal import complain, emit, say
 from mnemo_agents.model.errors import MnemoError
 from mnemo_agents.model.forgetting import Erasure, Pruning
 from mnemo_agents.model.names import DEFAULT_TENANT
 
-if TYPE_CHECKING:
-    from mnemo_agents.gate import Gate
-
-
 _UNITS = {"s": "seconds", "h": "hours", "d": "days", "w": "weeks"}
 _VERDICTS_BETWEEN_REPORTS = 5000
-_SECONDS_BETWEEN_PRUNINGS = 3600
 
 
 def erase(
@@ -102,52 +92,6 @@ def prune(
         emit(pruning)
     else:
         say_pruning(pruning, dry_run=dry_run)
-
-
-class _Stopped(Exception):
-    """Ends a pruning between two batches."""
-
-
-@contextmanager
-def pruning_in_background(
-    gate: "Gate", age: timedelta | None, stop: threading.Event, *, once: bool, json: bool
-) -> Iterator[None]:
-    """Have a worker prune now and each hour, on a thread, so that its other work does not wait."""
-
-    def check_stop(_: Pruning) -> None:
-        if stop.is_set():
-            raise _Stopped
-
-    def prune_now(age: timedelta) -> None:
-        with suppress(_Stopped):
-            pruning = gate.prune(older_than=age, by="worker", progress=check_stop)
-            if pruning.verdicts and json:
-                emit({"type": "mnemo.pruned", **plain(pruning)})
-            elif pruning.verdicts:
-                say_pruning(pruning)
-            flush()
-
-    def keep_pruning(age: timedelta) -> None:
-        while not stop.is_set():
-            try:
-                prune_now(age)
-            except MnemoError as error:
-                complain(f"{error} Pruning will be tried again.")
-            stop.wait(_SECONDS_BETWEEN_PRUNINGS)
-
-    if age is None or once:
-        yield
-        if age is not None:
-            prune_now(age)
-        return
-
-    thread = threading.Thread(target=copy_context().run, args=[keep_pruning, age])
-    thread.start()
-    try:
-        yield
-    finally:
-        stop.set()
-        thread.join()
 
 
 def say_pruning(pruning: Pruning, *, dry_run: bool = False) -> None:
