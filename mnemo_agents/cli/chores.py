@@ -1,4 +1,4 @@
-"""What a worker does for people, each on a thread of its own so that none holds up another."""
+"""A worker's chores, each on a thread of its own so that none holds up another."""
 
 import os
 import threading
@@ -112,43 +112,32 @@ class _Stopped(Exception):
     """Ends a pruning between two batches."""
 
 
-@contextmanager
-def pruning_in_background(
-    gate: "Gate", age: timedelta | None, stop: threading.Event, *, once: bool, json: bool
-) -> Iterator[None]:
-    """Have a worker prune now and each hour, on a thread, so that its other work does not wait."""
+def pruning(gate: "Gate", age: timedelta, *, json: bool) -> Chore:
+    """The chore of pruning what is older than `age`, at once and then each hour."""
 
-    def check_stop(_: Pruning) -> None:
-        if stop.is_set():
-            raise _Stopped
+    def prune_now(stop: threading.Event) -> None:
+        def check_stop(_: Pruning) -> None:
+            if stop.is_set():
+                raise _Stopped
 
-    def prune_now(age: timedelta) -> None:
         with suppress(_Stopped):
-            pruning = gate.prune(older_than=age, by="worker", progress=check_stop)
-            if pruning.verdicts and json:
-                emit({"type": "mnemo.pruned", **plain(pruning)})
-            elif pruning.verdicts:
-                say_pruning(pruning)
+            pruned = gate.prune(older_than=age, by="worker", progress=check_stop)
+            if pruned.verdicts and json:
+                emit({"type": "mnemo.pruned", **plain(pruned)})
+            elif pruned.verdicts:
+                say_pruning(pruned)
             flush()
 
-    def keep_pruning(age: timedelta) -> None:
+    def prune(stop: threading.Event, once: bool) -> None:
+        if once:
+            prune_now(stop)
+            return
+        # Pruning is heavy, so it keeps its own pace, even after an error.
         while not stop.is_set():
             try:
-                prune_now(age)
+                prune_now(stop)
             except MnemoError as error:
                 complain(f"{error} Pruning will be tried again.")
             stop.wait(_SECONDS_BETWEEN_PRUNINGS)
 
-    if age is None or once:
-        yield
-        if age is not None:
-            prune_now(age)
-        return
-
-    thread = threading.Thread(target=copy_context().run, args=[keep_pruning, age])
-    thread.start()
-    try:
-        yield
-    finally:
-        stop.set()
-        thread.join()
+    return prune

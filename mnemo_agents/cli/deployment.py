@@ -179,10 +179,7 @@ def worker(
 
     with reserve_stdout(json), _stop_on_signal() as stop:
         application = load_application(graph, data)
-        with (
-            mnemo_agents.Gate(application.policy, db, clock=application.clock) as gate,
-            chores.pruning_in_background(gate, age, stop, once=once, json=json),
-        ):
+        with mnemo_agents.Gate(application.policy, db, clock=application.clock) as gate:
             recovery = mnemo_agents.recovery_branch(
                 gate, application.continuations, application.tools, all_tenants=tenant is None
             )
@@ -195,6 +192,8 @@ def worker(
                         gate, webhook, tenant, interval, with_arguments=webhook_arguments
                     )
                 )
+            if age is not None:
+                its_chores.append(chores.pruning(gate, age, json=json))
             with chores.doing(its_chores, stop, interval, once=once):
                 while not stop.is_set():
                     try:
