@@ -268,9 +268,15 @@ class Transaction:
         """Whether no other worker has acted on the effect since it was found due."""
         return agenda.is_due(self._session, effect, checks)
 
-    def is_marked_running(self, effect: Effect) -> bool:
-        """Whether the outbox still has it as running, though its process may be gone."""
-        return agenda.is_marked_running(self._session, effect.id)
+    def report_abandoned(self, effect: Effect) -> bool:
+        """Log the doubt about an effect whose process has died. False if it is logged already.
+
+        Such an effect reads as in doubt, while its row still says that it runs.
+        """
+        if effect.status != "in_doubt" or not agenda.is_marked_running(self._session, effect.id):
+            return False
+        self.report(effect, Report(ending="in_doubt", error=effect.error))
+        return True
 
     def postpone(self, effect: Effect, checks: int) -> None:
         """Count a check of an effect in doubt, and put off the next."""

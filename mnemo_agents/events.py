@@ -6,7 +6,6 @@ from functools import partial
 
 from mnemo_agents.commit import Committer, Transaction
 from mnemo_agents.concurrency import ASYNC, BLOCKING, run_blocking
-from mnemo_agents.model.effect import Report
 from mnemo_agents.model.errors import Malformed, StoreError
 from mnemo_agents.model.event import Event
 from mnemo_agents.model.names import name_or_none
@@ -29,9 +28,9 @@ def _log_abandoned_effects(committer: Committer) -> None:
     """Log the doubt about each effect whose process has died, and so could not log it."""
 
     def log_doubt(transaction: Transaction, effect_id: str) -> None:
-        effect = transaction.effect(effect_id)
-        if effect and effect.status == "in_doubt" and transaction.is_marked_running(effect):
-            transaction.report(effect, Report(ending="in_doubt", error=effect.error))
+        # Its tool may have reported since it was listed.
+        if effect := transaction.effect(effect_id):
+            transaction.report_abandoned(effect)
 
     for abandoned in committer.store.abandoned_effects():
         committer.write(partial(log_doubt, effect_id=abandoned.id))

@@ -248,9 +248,7 @@ def _take_up(effect: Effect, checks: int, can_check: bool, transaction: Transact
     """Log a doubt that a dead process could not, and claim this check of it, if there is one."""
     if not transaction.is_still_due(effect, checks):
         return False
-    is_news = transaction.is_marked_running(effect)
-    if is_news:
-        transaction.report(effect, Report(ending="in_doubt", error=effect.error))
+    is_news = transaction.report_abandoned(effect)
     transaction.postpone(effect, checks if can_check else min(checks, MAX_CHECKS - 2))
     return can_check or is_news
 
