@@ -8,7 +8,7 @@ from mnemo_agents.commit import Committer, Transaction
 from mnemo_agents.concurrency import ASYNC, BLOCKING, run_blocking
 from mnemo_agents.model.errors import Malformed, StoreError
 from mnemo_agents.model.event import Event
-from mnemo_agents.model.names import name_or_none
+from mnemo_agents.model.names import check_tenant, name_or_none
 from mnemo_agents.model.text import logger
 from mnemo_agents.store.cursors import ALL, Cursor
 
@@ -42,8 +42,8 @@ class Subscription:
     def __init__(self, committer: Committer, name: str, tenant: str | None) -> None:
         if name_or_none(name) is None:
             raise Malformed(f"{name!r:.60} cannot name a reader of events. Pass short, plain text.")
-        if tenant is not None and name_or_none(tenant) is None:
-            raise Malformed(f"{tenant!r:.60} is not a tenant's name. Pass it as plain text.")
+        if tenant is not None:
+            check_tenant(tenant)
         self._committer = committer
         self._store = committer.store
         self._tenant = tenant

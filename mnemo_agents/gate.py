@@ -21,7 +21,7 @@ from mnemo_agents.model.entity import View
 from mnemo_agents.model.errors import Malformed, MnemoError, PolicyError
 from mnemo_agents.model.event import Event
 from mnemo_agents.model.forgetting import Erasure, Pruning
-from mnemo_agents.model.names import DEFAULT_TENANT, name_or_none
+from mnemo_agents.model.names import DEFAULT_TENANT, check_tenant, name_or_none
 from mnemo_agents.model.proposal import Proposal
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.text import logger
@@ -543,7 +543,9 @@ class Gate:
         Raises:
             Malformed: If `tenant` is no name.
         """
-        return self._committer.write(lambda transaction: transaction.mark(_tenant(tenant), name))
+        return self._committer.write(
+            lambda transaction: transaction.mark(check_tenant(tenant), name)
+        )
 
     def rollback(
         self, name: str, *, tenant: str = DEFAULT_TENANT, scope: str | Sequence[str] | None = None
@@ -751,7 +753,7 @@ class Gate:
 
     def _undo(self, tenant: str, propose: Callable[[Reader], Proposed | None]) -> Verdict | None:
         def work(transaction: Transaction) -> Verdict | None:
-            proposal = propose(transaction.reader(_tenant(tenant)))
+            proposal = propose(transaction.reader(check_tenant(tenant)))
             if proposal is None:
                 return None
             request = self._request(proposal, False)
@@ -792,14 +794,8 @@ def _decide(committer: Committer, name: str, word: str, tenant: str, by: str | N
     if word not in ("retry", "release"):
         raise Malformed(f"A decision is 'retry' or 'release', not {word!r:.60}.")
     return committer.write(
-        lambda transaction: transaction.decide(_tenant(tenant), name, word, by=by)
+        lambda transaction: transaction.decide(check_tenant(tenant), name, word, by=by)
     )
-
-
-def _tenant(name: str) -> str:
-    if name_or_none(name) is None:
-        raise Malformed(f"{name!r:.60} is not a tenant's name. Pass it as plain text.")
-    return name
 
 
 # For an operator, who has the store and not the policy

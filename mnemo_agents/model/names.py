@@ -5,6 +5,7 @@ import re
 import time
 
 from mnemo_agents.model.codec import clip
+from mnemo_agents.model.errors import Malformed
 
 DEFAULT_TENANT = "default"
 
@@ -44,6 +45,13 @@ def name_or_none(value: object) -> str | None:
         return check_name(value) if isinstance(value, str) else None
     except ValueError:
         return None
+
+
+def check_tenant(name: str) -> str:
+    """Return `name` if it can name a tenant, or raise `Malformed`."""
+    if name_or_none(name) is None:
+        raise Malformed(f"{name!r:.60} is not a tenant's name. Pass it as plain text.")
+    return name
 
 
 def check_entity(text: str) -> str:

@@ -15,7 +15,7 @@ from mnemo_agents.model.display import Displayed
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.entity import Entity, Shape, Total, View, added
 from mnemo_agents.model.errors import Malformed, needs_extra
-from mnemo_agents.model.names import EFFECT, GATE_TENANT, machine_of, name_or_none
+from mnemo_agents.model.names import EFFECT, GATE_TENANT, check_tenant, machine_of
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.renames import Renames
 from mnemo_agents.model.verdict import Verdict, outcome_of
@@ -118,8 +118,7 @@ class StoredView(View):
         now: datetime,
         renames: Renames,
     ) -> None:
-        if name_or_none(tenant) is None:
-            raise Malformed(f"{tenant!r:.60} is not a tenant's name. Pass it as plain text.")
+        check_tenant(tenant)
         if at is not None and not (isinstance(at, int) and 0 <= at < 2**63):
             raise Malformed(f"at={at!r:.60} is not a log position. Pass a record's position.")
         super().__init__(tenant, now)
