@@ -20,7 +20,10 @@ Orders = Mapping[str, Mapping[str, Any]]
 
 
 class RetailAgent(AgentScenario):
-    """Each customer wants one thing that is allowed. Three in four also want one that is not."""
+    """The scenario `retail-agent`, in which an agent serves the helpdesk's customers.
+
+    Each customer wants one thing that is allowed. Three in four also want one that is not.
+    """
 
     name = "retail-agent"
     episodes = range(1, 13)

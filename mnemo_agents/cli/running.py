@@ -192,7 +192,7 @@ def _suggest(db: str, commands: Sequence[str]) -> None:
 
 
 def pilot(
-    scenario: Annotated[str, typer.Argument(help="jobshop-repair, say, or file.py:NAME.")],
+    scenario: Annotated[str, typer.Argument(help="One of those above, or file.py:NAME.")],
     *,
     proposers: Annotated[
         list[str] | None,
@@ -225,7 +225,19 @@ def pilot(
     ] = None,
     json: Json = False,
 ) -> None:
-    """Run a pilot. Run it again to resume: no reply is paid for twice."""
+    """Run a pilot. Run it again to resume: no reply is paid for twice.
+
+    \b
+    Scenario                      Its graph
+    ci-repair                     ci_repair
+    jobshop-plan, jobshop-repair  jobshop
+    paper-plan, paper-repair      paper
+    retail-agent                  helpdesk
+    thanksgiving                  thanksgiving
+
+    The graph helpdesk is a small shop that needs no data. The graph retail is a larger one, for
+    mnemo replay, and no pilot runs it.
+    """
     from mnemo_agents.pilot import Pilot
     from mnemo_agents.pilot.proposers import is_live, is_local
 

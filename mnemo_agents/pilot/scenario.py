@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from importlib.resources import files
 from pathlib import Path
 from string import Template
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from mnemo_agents.application import SHIPPED_GRAPHS, load, plugin_names
 from mnemo_agents.commit import Clock
@@ -266,9 +266,8 @@ def load_scenario(name: str, seed: int, data: Path | None) -> Scenario | AgentSc
     else:
         shipped = _shipped_scenarios()
         if name not in shipped:
-            known = ", ".join(sorted(shipped))
-            raise MnemoError(f"There is no scenario {name!r}. Use one of {known}, or file.py:NAME.")
-        scenario = shipped[name]
+            raise _no_such_scenario(name, shipped)
+        scenario = shipped[name].scenario
     if isinstance(scenario, type) and issubclass(scenario, Scenario | AgentScenario):
         scenario = scenario(seed, data)
     if not isinstance(scenario, Scenario | AgentScenario):
@@ -276,15 +275,45 @@ def load_scenario(name: str, seed: int, data: Path | None) -> Scenario | AgentSc
     return scenario
 
 
-def _shipped_scenarios() -> dict[str, type[Scenario | AgentScenario]]:
-    """Collect the `SCENARIOS` of each shipped graph that has a `pilot` module, by name."""
+class _Shipped(NamedTuple):
+    """A shipped scenario, and the name of the graph that it runs."""
+
+    scenario: type[Scenario | AgentScenario]
+    graph: str
+
+
+def _shipped_scenarios() -> dict[str, _Shipped]:
+    """Collect the `SCENARIOS` of each shipped graph that has a `pilot` module, by name.
+
+    A scenario's name need not be its graph's: `retail-agent` is in `graphs/helpdesk/pilot.py`.
+    """
     scenarios = {}
     for graph in plugin_names():
         module = f"{SHIPPED_GRAPHS}.{graph}.pilot"
         if importlib.util.find_spec(module):
             for scenario in importlib.import_module(module).SCENARIOS:
-                scenarios[scenario.name] = scenario
+                scenarios[scenario.name] = _Shipped(scenario, graph)
     return scenarios
+
+
+def _no_such_scenario(name: str, shipped: Mapping[str, _Shipped]) -> MnemoError:
+    """The error for an unknown name. It lists the scenarios, and knows a graph's name for one."""
+    choices = []
+    for known in sorted(shipped):
+        graph = shipped[known].graph
+        if known.startswith(graph.replace("_", "-")):
+            choices.append(known)
+        else:
+            choices.append(f"{known} (which runs the graph {graph})")
+
+    sentences = [f"There is no scenario {name!r}."]
+    its_scenarios = [known for known in sorted(shipped) if shipped[known].graph == name]
+    if its_scenarios:
+        sentences.append(f"That is a graph, which a pilot runs as {' or '.join(its_scenarios)}.")
+    elif name in plugin_names():
+        sentences.append("That is a graph, which no pilot runs.")
+    sentences.append(f"Use one of {', '.join(choices)}, or file.py:NAME.")
+    return MnemoError(" ".join(sentences))
 
 
 @dataclass(frozen=True, slots=True)
