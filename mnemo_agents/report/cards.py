@@ -13,7 +13,7 @@ from mnemo_agents.model.conversation import USER
 from mnemo_agents.model.data import ERASED
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.entity import Entity
-from mnemo_agents.model.names import CONTRACT, GATE_PREFIX
+from mnemo_agents.model.names import CALLS, CONTRACT, GATE_PREFIX
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.verdict import Outcome, Reason, Verdict
 from mnemo_agents.policy.constraints import Constraints
@@ -382,6 +382,8 @@ def line(entry: Entry, entity: str | None = None) -> Markup:
     """Show one verdict on a timeline. With `entity`, it tells what happened to that one."""
     verdict = entry.verdict
     title = verdict.tool if verdict.kind == "call" else verdict.kind.replace("_", " ")
+    if _is_undo(entry):
+        title = "undo"
     marks = []
     dot = ""
     if verdict.kind in PROPOSING or verdict.reasons:
@@ -421,8 +423,28 @@ def _gist(entry: Entry, entity: str | None) -> str:
         return f"{decided} · {summary(entry.escalated)}" if entry.escalated else decided
     if verdict.kind == "call" and isinstance(verdict.proposal, Mapping):
         return short_arguments(verdict.proposal.get("arguments"))
+    if _is_undo(entry):
+        writes = entry.undone.values()
+        return "; ".join(f"{write.tool} {short_arguments(write.arguments)}" for write in writes)
+    if verdict.kind in ("halt", "erasure") and (operator := field_of(verdict, "by")):
+        return f"{_operators_deed(verdict)} by {operator}"
     own = [record for record in verdict.records if not record.entity.startswith(GATE_PREFIX)]
     return _first_few(own or verdict.records, _change_with_entity) or verdict.key or ""
+
+
+def _is_undo(entry: Entry) -> bool:
+    """Whether a verdict only undoes writes with no machine, whose entities tell people nothing."""
+    verdict = entry.verdict
+    if verdict.kind != "proposal" or not entry.undone:
+        return False
+    return all(record.machine == CALLS and record.id in entry.undone for record in verdict.records)
+
+
+def _operators_deed(verdict: Verdict) -> str:
+    """Say in one word what a halt, its lifting or an erasure did."""
+    if verdict.kind == "erasure":
+        return "Erased"
+    return "Lifted" if field_of(verdict, "action") == "lift" else "Halted"
 
 
 def summary(verdict: Verdict) -> str:
