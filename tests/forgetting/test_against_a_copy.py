@@ -5,7 +5,7 @@ from datetime import timedelta
 
 import pytest
 
-from tests.support.customers import DAY, Customers, bytes_of, email, marker, random_turn
+from tests.support.customers import DAY, Customers, Turn, bytes_of, email, marker, random_turn
 
 PEOPLE = ["ada", "bob", "cyd"]
 STRICTNESS = {"admitted": 0, "escalated": 1, "rejected": 2}
@@ -78,7 +78,9 @@ def test_an_erasure_leaves_nothing_of_its_subject_and_loosens_nothing(twins, url
     head, others, sums = gate.log.head(), contents(gate.log, "bob"), totals(gate)
     own = [v for v in gate.log.verdicts() if v.caller == email("ada") and v.kind == "call"]
     hashes = {part for v in own if v.proposal["arguments"] for part in v.key.split("-")}
-    assert marker("ada").encode() in bytes_of(url)
+    held = bytes_of(url)
+    assert hashes
+    assert [text for text in (marker("ada"), *hashes) if text.encode() not in held] == []
 
     if seed % 2:
         assert gate.erase(caller=email("ada"), tenant="acme", by="dpo")
@@ -121,6 +123,11 @@ def test_an_entity_that_is_erased_leaves_nothing_and_loosens_nothing(twins, url,
 @pytest.mark.parametrize("seed", [0])
 def test_pruning_drops_history_and_loosens_nothing(twins, url, seed):
     gate = twins.forgetful.gate
+    # Chance alone seldom gives one customer a call that fails.
+    refund = {"order_id": f"{marker('ada')}-9", "amount": 13}
+    declined = Turn("ada", f"chat9.{marker('ada')}", "declined", "Go on", "refund", refund)
+    for shop in (twins.forgetful, twins.copy):
+        shop.send(declined)
     twins.talk(70)
     early_head = gate.log.head()
     twins.wait(500)
@@ -130,14 +137,18 @@ def test_pruning_drops_history_and_loosens_nothing(twins, url, seed):
     for waiting in twins.forgetful.gate.approvals():
         recent.append(gate.log.verdict(waiting.id))
 
+    results = [f"{text} {marker('ada')}".encode() for text in ("done for", "The bank declines")]
+    held = bytes_of(url)
+    assert [result for result in results if result not in held] == []
+
     planned = gate.prune(older_than=timedelta(days=90), dry_run=True)
     assert gate.prune(older_than=timedelta(days=90)) == planned
     assert planned.verdicts > 60
 
     assert list(gate.log.entities()) == state
     assert [gate.log.verdict(verdict.id) for verdict in recent] == recent
-    for text in ("done for", "The bank declines"):
-        assert f"{text} {marker('ada')}".encode() not in bytes_of(url)
+    left = bytes_of(url)
+    assert [result for result in results if result in left] == []
     assert gate.log.verify(head=early_head) == gate.log.verify(head=head) == []
 
     twins.compare_later_calls(60)

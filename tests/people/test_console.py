@@ -91,7 +91,9 @@ def test_only_a_tenants_own_approver_sees_or_decides(gate, resume):
         True,
         False,
     ]
-    assert MARKUP not in client.get("/waiting", headers=as_("ann")).text
+    listing = client.get("/waiting", headers=as_("ann"))
+    assert "</script>" in listing.json()["rows"][0]["gist"]
+    assert "<" not in listing.text
     assert Parsed(client.get(f"/waiting/{name}", headers=as_("ann")).json()["html"]).is_inert
     for item in (name, effect):
         assert client.get(f"/waiting/{item}", headers=as_("rival")).status_code == 404
