@@ -94,6 +94,7 @@ def test_an_erasure_takes_it(open_gate, stored):
     gate = open_gate(shop_policy())
     for amount in (999, 10):
         gate.submit(place("1", amount, **SUPPORT))
+    assert [everything(stored()).count(word) for word in ("OPTIMAL", "cheapest")] == [2, 2]
     gate.erase(entity="order:1", by="ada")
 
     assert "OPTIMAL" not in everything(stored())

@@ -134,8 +134,11 @@ def test_readers_of_one_name_and_two_tenants_miss_nothing(gate):
 
 def test_an_erased_thread_leaves_no_event_to_be_read(shop, gate):
     heard(gate)
+    heard(gate, "mail")
     Host("node", "sync")(gate, shop.tools, [placing("1", 30, note="kim@example.com")]).run()
     gate.approve(gate.approvals()[0].id)
+    assert [kind for kind, _ in heard(gate, "mail")] == ["waiting", "decided"]
+    assert len(gate.log.decided()) == 1
     gate.erase(thread="t", by="ann")
 
     assert (heard(gate), gate.log.decided()) == ([], [])

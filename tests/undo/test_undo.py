@@ -218,6 +218,8 @@ def test_an_erasure_takes_what_was_kept_for_an_undo(open_gate, url, travel):
     gate = open_gate(travel.policy())
     travel.go(gate, "flight-zqadaqz", thread="zqadaqz")
     gate.undo("zqadaqz", by="ann")
+    assert travel.cancelled == ["flight-zqadaqz"]
+    assert b"flight-zqadaqz" in bytes_of(url)
     gate.erase(thread="zqadaqz", by="dpo")
     assert b"zqadaqz" not in bytes_of(url)
 
