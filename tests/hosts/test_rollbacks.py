@@ -30,12 +30,13 @@ def gate(open_gate):
 
 def overlap(first, second, shop, is_waiting, then=lambda: None):
     """Starts the second run while the first one's write is running. Gives the second's state."""
-    began = threading.Event()
+    began, has_waited = threading.Event(), []
 
     def hold(order):
         if not began.is_set():
             began.set()
-            assert is_waiting.wait(20)
+            # An assertion here would only leave the write in doubt.
+            has_waited.append(is_waiting.wait(20))
             then()
 
     shop.then = hold
@@ -44,6 +45,7 @@ def overlap(first, second, shop, is_waiting, then=lambda: None):
         assert began.wait(20)
         state = second()
         running.result()
+    assert has_waited == [True], "The second run has not waited for the first one's write."
     return state
 
 
@@ -76,7 +78,7 @@ def test_the_same_call_from_another_thread_is_its_own(node_host, shop, gate, is_
 def test_two_like_calls_of_one_message_are_two(middleware_host, shop, gate, is_waiting):
     shop.then = lambda order: is_waiting.wait(20) and None
     middleware_host(gate, shop.tools, [says(placing("1"), placing("1"))]).run()
-    assert len(shop.ledger) == 2
+    assert (len(shop.ledger), is_waiting.is_set()) == (2, True)
 
 
 def notices(agent):
