@@ -24,7 +24,7 @@ from mnemo_agents.store.forgetting import stray_copies
 from tests.support import formats
 from tests.support.agents import answers, call, decide, placing, says
 from tests.support.customers import bytes_of
-from tests.support.delivery import accept, close, delivery_policy, recover
+from tests.support.delivery import accept, close, delivery_policy, recover, reroute
 from tests.support.shop import ORDER, codes, place, shop_policy, step
 from tests.support.tampering import tamper
 
@@ -238,7 +238,17 @@ def test_neither_a_proposal_nor_a_repair_can_erase(open_gate):
     ]
     gate.observe("depot:far", "open")
 
-    recover(gate, lambda brief: gate.erase(entity="depot:far", by="model") and [])
+    refusals = []
+
+    def erase_and_reroute(brief):
+        try:
+            gate.erase(entity="depot:far", by="model")
+        except MnemoError as error:
+            refusals.append(str(error))
+        return reroute(brief)
+
+    recover(gate, erase_and_reroute)
+    assert refusals == ["A contract's repair cannot erase or prune. Only an operator can."]
     assert not any(record.erased for record in gate.log.records())
 
 

@@ -165,7 +165,7 @@ def test_withdrawals_after_pruning_restore_what_they_would_have(open_gate, clock
     policy.machine("order", initial="pending", actions=ORDER)
     gate = open_gate(policy, clock=clock)
     with Gate(policy, tmp_path / "copy.db", clock=clock) as copy:
-        admitted = []
+        admitted, withdrawn_after_pruning = [], 0
         for number in range(80):
             entity, data = f"order:{rng.randrange(2)}", {rng.choice("abc"): number}
             if admitted and rng.random() < 0.35:
@@ -173,6 +173,7 @@ def test_withdrawals_after_pruning_restore_what_they_would_have(open_gate, clock
                 undo = [{"key": f"u{number}", "steps": [{"compensates": one}]} for one in pair]
                 if gate.submit(undo[0]).outcome == "admitted":
                     assert copy.submit(undo[1]).outcome == "admitted"
+                    withdrawn_after_pruning += number > 6
             elif rng.random() < 0.2:
                 gate.observe(entity, "pending", data), copy.observe(entity, "pending", data)
             else:
@@ -183,6 +184,7 @@ def test_withdrawals_after_pruning_restore_what_they_would_have(open_gate, clock
                 gate.prune(older_than=rng.randint(2, 5) * DAY)
                 assert gate.log.verify() == []
             assert list(gate.log.entities()) == list(copy.log.entities())
+        assert withdrawn_after_pruning > 0
         assert len(list(gate.log.records())) < 30
         assert (
             gate.view(at=gate.log.position()).get("order:0").data == copy.view().get("order:0").data

@@ -107,8 +107,9 @@ def test_a_loader_fetches_what_is_unknown_or_too_old_outside_the_transaction(ope
 
 
 def test_a_loader_can_say_that_there_is_no_such_thing(gate):
-    gate.policy.loader("order")(lambda order_id: None)
-    assert gate.submit(place("1")).outcome == "admitted"
+    asked_for = []
+    gate.policy.loader("order")(lambda order_id: asked_for.append(order_id))
+    assert (gate.submit(place("1")).outcome, asked_for) == ("admitted", ["1"])
 
 
 @pytest.mark.parametrize("load", [lambda _: 1 / 0, lambda _: "text", lambda _: {"state": "odd"}])

@@ -126,6 +126,7 @@ def test_a_thread_that_someone_has_resumed_is_left_alone(node_host, shop, gate, 
     if answer is None:
         approve_all(gate)
     agent.run(answer)
+    assert shop.ledger == [("place", "1", 30)]
 
     assert (gate.log.decided(), resume_decided(gate, agent.graph)) == ([], [])
 

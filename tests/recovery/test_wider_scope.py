@@ -61,6 +61,8 @@ def test_an_approval_does_not_cover_a_later_failure(waiting, stored):
     gate.approve(gate.approvals()[0].id, by="ada")
     recover(gate, with_a_second_van)
 
+    assert [verdict.outcome for verdict in remedies(stored())] == ["escalated"] * 2
+    assert [approval.id for approval in gate.approvals()] == [remedies(stored())[1].id]
     assert routes(stored()) == {"p": "d00"}
 
 

@@ -52,4 +52,6 @@ def test_effects_in_doubt_that_only_a_shadow_check_reads_block_nothing(open_gate
     policy.check("ping", shadow=True)(lambda call, view: view.count("job") < 100)
     calls = [call(tool.__name__) for tool in (*tools, ping)]
 
-    assert run_calls(open_gate(policy), [*tools, ping], *calls)[-1].outcome == "admitted"
+    gate = open_gate(policy)
+    assert run_calls(gate, [*tools, ping], *calls)[-1].outcome == "admitted"
+    assert [effect.status for effect in gate.log.effects()] == [*["in_doubt"] * 6, "done"]

@@ -157,16 +157,18 @@ def test_an_interrupted_member_of_a_group_harms_no_other(bank):
 
     files, chance = ("store/sqlite.py", "store/writer.py"), random.Random(1)
     total, _ = interrupt(bank.submit, None, files)
+    caught = 0
     with ThreadPoolExecutor(2) as pool:
         others = [pool.submit(keep_writing) for _ in range(2)]
         try:
             for _ in range(ROUNDS * 3):
-                interrupt(
-                    chance.choice([bank.submit, bank.rehearse]), chance.randrange(total), files
-                )
+                action = chance.choice([bank.submit, bank.rehearse])
+                _, error = interrupt(action, chance.randrange(total), files)
+                caught += error is not None
                 assert not bank.store.database._writer._turn._is_owned()
         finally:
             stop.set()
+    assert caught
     assert [other.exception() for other in others] == [None, None]
     bank.assert_idle()
     bank.assert_whole()

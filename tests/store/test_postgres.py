@@ -26,16 +26,16 @@ def url(postgres_url):
 
 @pytest.fixture
 def before_next_commit(monkeypatch):
-    def install(action):
-        pending = [action]
+    """Runs an action just before the next commit, and checks at the end that it has run."""
+    pending = []
 
-        def hook(point, connection):
-            if point == "before_commit" and pending:
-                pending.pop()(connection)
+    def hook(point, connection):
+        if point == "before_commit" and pending:
+            pending.pop()(connection)
 
-        monkeypatch.setattr(instruments, "hooks", [hook])
-
-    return install
+    monkeypatch.setattr(instruments, "hooks", [hook])
+    yield pending.append
+    assert pending == [], "No commit has reached the hook."
 
 
 def test_a_commit_waits_for_no_other_scope_and_a_tailing_reader_misses_none(

@@ -6,7 +6,7 @@ import pytest
 from langchain_core.tools import ToolException
 
 from mnemo_agents import Escalate, Gate, GateMiddleware, PolicyError, all_or_nothing
-from tests.support.agents import call, decide, says
+from tests.support.agents import answers, call, decide, says
 
 
 def booking(*names):
@@ -44,13 +44,17 @@ def test_a_failed_last_call_undoes_this_run_and_the_model_has_the_last_word(saga
     )
 
 
-@pytest.mark.parametrize("last", ["car-Rome", "flight-Rome"])
-def test_a_failure_that_is_mended_or_a_duplicate_undoes_nothing(saga, travel, last):
+@pytest.mark.parametrize(
+    ("later", "standing"),
+    [(["car-full", "car-Rome"], ["flight-Rome", "car-Rome"]), (["flight-Rome"], ["flight-Rome"])],
+    ids=["mended", "duplicate"],
+)
+def test_a_failure_that_is_mended_or_a_duplicate_undoes_nothing(saga, travel, later, standing):
     policy = travel.policy()
     policy.writes("book_flight", once="flight:{city}", undo=travel.cancel)
-    mended = ["car-full", last] if last == "car-Rome" else [last]
-    saga(booking("flight-Rome", *mended), policy)[1].run()
-    assert (travel.cancelled, "flight-Rome" in travel.standing) == ([], True)
+    state = saga(booking("flight-Rome", *later), policy)[1].run()
+    assert answers(state)[1].status == "error"
+    assert (travel.cancelled, travel.standing) == ([], standing)
 
 
 def test_a_rejection_undoes_the_run(saga, travel):

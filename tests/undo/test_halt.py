@@ -97,6 +97,7 @@ def test_a_contract_keeps_its_rounds_through_a_halt(open_gate):
     close(gate)
     gate.halt(tenant="default", by="ann")
     recover(gate)
+    assert remedies(gate.log) == []
     gate.lift_halt(by="ann")
     recover(gate)
     assert [verdict.outcome for verdict in remedies(gate.log)] == ["admitted"]
