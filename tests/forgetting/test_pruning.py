@@ -127,7 +127,7 @@ def test_a_limit_counts_as_before(open_gate, clock, within, days_to_wait):
         refund(amount)
 
     assert prune_later(gate, clock).effects == (0 if within else 3)
-    with pytest.raises(CallRejected):
+    with pytest.raises(CallRejected, match="limit_exceeded"):
         refund(6)
     refund(5)
     if days_to_wait:

@@ -233,6 +233,8 @@ def test_a_read_in_the_same_message_does_not_excuse_a_stale_write(host, shop, op
 
     host(gate, shop.tools, [placing("1"), after_a_change]).run()
     assert shop.ledger == [("place", "1", 10)]
+    judged = {verdict.tool: verdict.codes for verdict in calls_in(gate.log)}
+    assert judged == {"place_order": (), "get_order": (), "cancel_order": ("stale_world",)}
 
 
 def test_results_become_observations(host, open_gate, stored):

@@ -162,7 +162,7 @@ def test_the_functions_own_exception_goes_up_as_it_is(open_gate, behind, kind, s
 def test_a_function_that_passes_its_timeout_is_in_doubt(open_gate):
     gate, release = open_gate(writing("pay", timeout=0.05)), threading.Event()
     pay = gated(gate, lambda: release.wait(30), name="pay")
-    with pytest.raises(MnemoError):
+    with pytest.raises(MnemoError, match=r"no answer within 0\.05 seconds"):
         pay()
     found = statuses(gate)
     release.set()

@@ -245,7 +245,7 @@ def test_a_retry_tries_a_definite_failure_again_and_never_a_doubt(post, run):
         raise errors.pop()
 
     retry = RetryPolicy(initial_interval=0, jitter=False, retry_on=Exception, max_attempts=4)
-    with pytest.raises(MnemoError):
+    with pytest.raises(MnemoError, match="in doubt"):
         run(graph_of(lambda state: mail("ann"), retry_policy=retry), {})
 
     assert post.sent == ["ann", "ann"]

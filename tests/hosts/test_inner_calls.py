@@ -75,10 +75,12 @@ class TestAnInterpreter:
         policy = desk.policy()
         policy.sourced("refund", "order_id")
         script = [call("eval", code="'W' + 33 * 3"), call("refund", order_id="W99")]
-        middleware_host(
+        agent = middleware_host(
             open_gate(policy), desk.tools, script, before=[CodeInterpreterMiddleware()]
-        ).run()
-        assert desk.refunded == []
+        )
+        computed, refused = answers(agent.run())
+        assert "W99" in computed.text
+        assert (desk.refunded, "unsourced" in refused.text) == ([], True)
 
     def test_an_escalation_pauses_the_graph_though_the_code_catches_it(self, run, desk):
         policy = desk.policy()
@@ -239,6 +241,7 @@ def test_a_reviewer_may_change_the_tool_in_a_deep_agent(shop, open_gate, mode, a
     )
     agent = Agent(graph, model, mode)
     agent.run()
-    agent.run(decide("edit", edited_action=placing("1", amount)))
+    (answer,) = answers(agent.run(decide("edit", edited_action=placing("1", amount))))
+    assert ("placed 1" if placed else "Only 100 of the budget") in answer.text
 
     assert shop.ledger == ([("place", "1", 10)] if placed else [])

@@ -91,7 +91,8 @@ def test_a_refusal_holds_though_the_call_no_longer_needs_approval(host, shop, op
     agent = host(open_gate(policy), shop.tools, [placing("1")])
     agent.run()
     strict.clear()
-    agent.run(decide("reject"))
+    (answer,) = answers(agent.run(decide("reject")))
+    assert "approval_denied" in answer.text
     assert shop.ledger == []
 
 
