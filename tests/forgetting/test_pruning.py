@@ -230,6 +230,7 @@ def test_verify_still_finds_what_no_pruning_has_taken(url, clock, statement):
         gate.submit({"key": "more", "steps": [step("order:old", "amend", {"amount": 1})]})
         prune_later(gate, clock)
         gate.submit(place("new"))
+        assert gate.log.verify() == []
         engine = sqlalchemy.create_engine(url)
         tamper(engine, statement)
         engine.dispose()

@@ -107,9 +107,13 @@ def test_a_summary_is_no_rollback(host, shop, gate):
     assert not any(notices(agent))
 
 
-def test_another_caller_hears_nothing_of_it(host, shop, gate):
-    host(gate, shop.tools, [call("cancel_order", order_id="1")]).run(config={"thread_id": "t"})
+@pytest.mark.parametrize(
+    ("writer", "caller", "count"), [("ada", "ada", 1), ("ada", "eve", 0), (None, "eve", 0)]
+)
+def test_only_its_own_caller_hears_of_it(host, shop, gate, writer, caller, count):
+    first = host(gate, shop.tools, [call("cancel_order", order_id="1")])
+    first.run(config=first.config(caller=writer))
     agent = host(gate, shop.tools, [])
-    agent.run(config=agent.config(caller="eve"))
+    agent.run(config=agent.config(caller=caller))
 
-    assert not any(notices(agent))
+    assert [len(heard) for heard in notices(agent)] == [count]

@@ -86,6 +86,7 @@ def test_no_text_becomes_a_mention_a_link_or_a_second_line(text):
 
     assert line.isprintable()
     assert not re.search(r"[<>@#&\[\]]|\w:\S|\w[.\u3002\uff0e][a-z]|(\d+\.){3}", line)
+    assert re.findall(r"[A-Za-z0-9]+", line) == re.findall(r"[A-Za-z0-9]+", text)
 
 
 def test_plain_text_stays_as_it_is():

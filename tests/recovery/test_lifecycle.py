@@ -61,8 +61,12 @@ def test_a_contract_goes_through_its_whole_lifecycle(open_gate, stored):
 
 def test_a_rejected_proposal_opens_no_contract(open_gate, stored):
     gate = open_gate(delivery_policy())
-    gate.submit({"key": "k", "steps": [step("parcel:p", "accept"), step("route:p", "move")]})
+    steps = [step("parcel:p", "accept"), step("route:p", "move")]
+    assert gate.submit({"key": "k", "steps": steps}).codes == ("illegal_transition",)
     assert list(stored().contracts()) == []
+
+    gate.submit({"key": "k", "steps": steps[:1]})
+    assert [contract.id for contract in stored().contracts()] == ["p"]
 
 
 def test_nobody_can_propose_a_state_that_the_evidence_does_not_warrant(open_gate, stored):

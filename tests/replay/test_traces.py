@@ -218,7 +218,9 @@ def test_each_format_gives_the_same_conversation(read, rows, layout):
 
 @pytest.mark.parametrize("rows", TRACES)
 def test_rows_may_come_in_any_order_and_twice(read, rows):
-    assert read([*reversed(list(rows())), *rows()]) == read(rows())
+    in_order = read(rows())
+    assert len(calls_in(in_order)) == len(ATTEMPTS)
+    assert read([*reversed(list(rows())), *rows()]) == in_order
 
 
 def test_a_trace_with_no_thread_continues_the_one_whose_calls_it_recalls(read):

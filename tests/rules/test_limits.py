@@ -144,6 +144,7 @@ def test_verify_finds_a_wrong_total(shop, tmp_path, edit):
     policy.rule("order")(lambda step, view: view.count("order") < 5)
     with Gate(policy, tmp_path / "db") as gate:
         run_calls(gate, shop.tools, call("place_order", order_id="1", amount=1))
+        assert gate.log.verify() == []
     with sqlite3.connect(tmp_path / "db") as connection:
         connection.execute(f"UPDATE mnemo_{edit}")
 

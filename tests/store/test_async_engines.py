@@ -94,7 +94,10 @@ def test_an_engine_in_memory_is_refused(path, tmp_path, monkeypatch):
 
 def test_a_url_in_memory_gives_a_store_of_its_own(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    place_an_order("sqlite+aiosqlite://")
+    with Gate(shop_policy(), "sqlite+aiosqlite://") as gate:
+        assert gate.submit(place("1")).outcome == "admitted"
+        with Gate(shop_policy(), "sqlite+aiosqlite://") as other:
+            assert [one.view().get("order:1").exists for one in (gate, other)] == [True, False]
     assert list(tmp_path.iterdir()) == []
 
 
