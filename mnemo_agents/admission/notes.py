@@ -3,10 +3,10 @@
 from mnemo_agents.admission.parsing import Request
 from mnemo_agents.model.call import Call, Turn
 from mnemo_agents.model.conversation import USER, Note, Threads
-from mnemo_agents.model.data import Data, freeze
+from mnemo_agents.model.data import Data, freeze, parsed, result_as_data
 from mnemo_agents.model.pseudonyms import HashedKeys
 from mnemo_agents.model.text import logger
-from mnemo_agents.policy.bindings import Rememberer, parsed, result_as_data
+from mnemo_agents.policy.bindings import Rememberer
 from mnemo_agents.policy.constraints import Constraints
 from mnemo_agents.rules.tokens import fingerprints
 

@@ -9,7 +9,7 @@ from mnemo_agents.admission.parsing import malformed
 from mnemo_agents.admission.rules import objections
 from mnemo_agents.model.change import Intent
 from mnemo_agents.model.codec import digest
-from mnemo_agents.model.data import NO_DATA, Data, FrozenDict, freeze
+from mnemo_agents.model.data import NO_DATA, Data, FrozenDict, freeze, parsed
 from mnemo_agents.model.effect import Effect, Report
 from mnemo_agents.model.erased import guarded_data
 from mnemo_agents.model.errors import Malformed
@@ -18,7 +18,7 @@ from mnemo_agents.model.proposal import Step
 from mnemo_agents.model.record import Record
 from mnemo_agents.model.secrets import has_secret
 from mnemo_agents.model.verdict import Reason
-from mnemo_agents.policy.bindings import Binding, Undo, parsed
+from mnemo_agents.policy.bindings import Binding, Undo
 from mnemo_agents.policy.templates import CALL
 from mnemo_agents.rules.base import is_pattern
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from typing import Literal
 
 from mnemo_agents.model.codec import clip
-from mnemo_agents.model.data import Data, freeze, printable
+from mnemo_agents.model.data import Data, freeze, parsed, printable
 from mnemo_agents.model.effect import Report
 from mnemo_agents.model.errors import Malformed
 from mnemo_agents.model.secrets import Redactor
-from mnemo_agents.policy.bindings import Binding, parsed
+from mnemo_agents.policy.bindings import Binding
 
 MAX_RESULT_CHARACTERS = 20_000
 NEVER_BEGAN = "Its run was cancelled before the tool began."

@@ -1,6 +1,7 @@
 """The values that the log can hold, and the limits on them."""
 
 import dataclasses
+import json
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -273,3 +274,21 @@ def _simplified(value: object) -> object:
         except (ValueError, TypeError):
             pass
     raise _BadPart(f"is a {type(value).__name__}, which the log cannot hold. Send plain data.")
+
+
+def parsed(result: object) -> object:
+    """JSON text as data, so that one function reads a live result and a recorded one alike."""
+    if isinstance(result, str) and result.lstrip().startswith(("{", "[")):
+        try:
+            return json.loads(result)
+        except (ValueError, RecursionError):
+            return result
+    return result
+
+
+def result_as_data(result: object) -> object:
+    """A result as frozen data, or a sketch of it if the log cannot hold it whole."""
+    try:
+        return freeze(parsed(printable(result) if isinstance(result, str) else result), "result")
+    except Malformed:
+        return sketch(result)

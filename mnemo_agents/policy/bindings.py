@@ -1,6 +1,5 @@
 """How a tool's call becomes a step, and its result becomes facts."""
 
-import json
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
@@ -9,7 +8,7 @@ from typing import Any, Literal
 from pydantic import ValidationError
 
 from mnemo_agents.model.codec import digest
-from mnemo_agents.model.data import SECRET, Data, FrozenDict, fields_of, freeze, printable, sketch
+from mnemo_agents.model.data import SECRET, Data, FrozenDict, fields_of, parsed
 from mnemo_agents.model.effect import Effect
 from mnemo_agents.model.errors import Malformed
 from mnemo_agents.model.names import check_entity, machine_of
@@ -120,21 +119,3 @@ class Undo:
     retries: int = 0
     # For a tool's own undo, which the policy has at hand. An action's is known by its name alone.
     function: UndoFunction | None = None
-
-
-def parsed(result: object) -> object:
-    """JSON text as data, so that one function reads a live result and a recorded one alike."""
-    if isinstance(result, str) and result.lstrip().startswith(("{", "[")):
-        try:
-            return json.loads(result)
-        except (ValueError, RecursionError):
-            return result
-    return result
-
-
-def result_as_data(result: object) -> object:
-    """A result as frozen data, or a sketch of it if the log cannot hold it whole."""
-    try:
-        return freeze(parsed(printable(result) if isinstance(result, str) else result), "result")
-    except Malformed:
-        return sketch(result)

@@ -22,12 +22,11 @@ from sqlalchemy.dialects import postgresql, sqlite
 from mnemo_agents.model.call import Origin
 from mnemo_agents.model.codec import digest, dumps, loads
 from mnemo_agents.model.conversation import ForgottenCall, Note, PastCall
-from mnemo_agents.model.data import NO_DATA, Data
+from mnemo_agents.model.data import NO_DATA, Data, result_as_data
 from mnemo_agents.model.erased import guarded_data, has_erased, refuse
 from mnemo_agents.model.pseudonyms import HashedKeys
 from mnemo_agents.model.recollection import History, Memory
 from mnemo_agents.model.secrets import Mark, Trace
-from mnemo_agents.policy.bindings import result_as_data
 from mnemo_agents.store import locks, rows
 from mnemo_agents.store.schema import (
     CALL_PROPOSAL,
