@@ -169,7 +169,7 @@ def _came_from_chat_model(error: Exception) -> bool:
 def _show_log(db: str, tenant: str) -> None:
     """Print the records that the demo left, and how to see more."""
     say("")
-    say(("The log", "bold"), " holds what was admitted and observed. No rejected call is in it.")
+    say(("The records", "bold"), " hold what was admitted and observed. A rejected call has none.")
     with mnemo_agents.Log(db) as log:
         for record in log.records(tenant=tenant):
             # A call that acts on no entity is shown above, and its record adds only a hash.

@@ -209,7 +209,9 @@ class EffectRun:
             effect = self.claim.effect
             name = f"{effect.id} ({effect.tool} of {effect.entity})"
             status = report.ending.replace("_", " ")
-            logger.warning("Effect %s is %s: %s See `mnemo effects`.", name, status, report.error)
+            logger.warning(
+                "Effect %s is %s. See `mnemo effects`. Cause: %s", name, status, report.error
+            )
         return True
 
     def _keep_trying(self, commit: Callable[[], None]) -> None:

@@ -629,7 +629,10 @@ class Policy(RecoveryDeclarations, Displayed):
         if entity is not None:
             binding = self._about(binding, entity, where)
         if binding.tool in self._constraints.bindings:
-            raise PolicyError(f"{where} is bound twice. Keep one of reads() and writes().")
+            raise PolicyError(
+                f"{where} is bound twice. Name it in only one call of reads() or writes(), with "
+                "all its options. To change them in a notebook, make the Policy anew."
+            )
         if binding.observes is True and entity is None:
             raise PolicyError(f"{where}: observes=True needs the entity that the result is about.")
         if not isinstance(binding.observes, bool):
