@@ -1,15 +1,10 @@
 """The whole loop on a real LangGraph Server, with a real browser. Run with `make test-server`."""
 
 import json
-import os
-import signal
-import socket
 import subprocess
 import sys
-from contextlib import contextmanager, suppress
 from pathlib import Path
 
-import httpx
 import pytest
 from langgraph.pregel.remote import RemoteGraph
 from langgraph_sdk import get_sync_client
@@ -18,36 +13,18 @@ from playwright.sync_api import expect, sync_playwright
 from mnemo_agents import Gate, resume_decided
 from tests.support import clerk
 from tests.support.browser import launch
+from tests.support.programs import free_port, langgraph_server, running
 from tests.support.receiver import SECRET, Receiver
 from tests.support.waiting import until
 
 pytestmark = pytest.mark.server
-
-LANGGRAPH = os.environ.get("LANGGRAPH", Path(sys.prefix) / "server/bin/langgraph")
-# The server would otherwise report to its makers, and look for a newer release.
-OFFLINE = {
-    "LANGGRAPH_CLI_NO_ANALYTICS": "1",
-    "LANGGRAPH_NO_VERSION_CHECK": "1",
-    "LANGSMITH_TRACING": "false",
-}
-
-
-@contextmanager
-def running(*command, **options):
-    with subprocess.Popen(command, start_new_session=True, **options) as process:
-        try:
-            yield process
-        finally:
-            with suppress(ProcessLookupError):
-                os.killpg(process.pid, signal.SIGKILL)
 
 
 @pytest.fixture(scope="module")
 def settings(tmp_path_factory):
     """The variables that the server, the page and the worker share. The server is up."""
     folder = tmp_path_factory.mktemp("server")
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
+    port = free_port()
     url = f"http://127.0.0.1:{port}"
     settings = {
         "MNEMO_DB": str(folder / "gate.db"),
@@ -59,20 +36,7 @@ def settings(tmp_path_factory):
     graphs = {"refunds": "./clerk.py:graph", "other": "./clerk.py:graph"}
     (folder / "langgraph.json").write_text(json.dumps({"dependencies": ["."], "graphs": graphs}))
 
-    def is_up():
-        assert server.poll() is None, (folder / "server.log").read_text()
-        with suppress(httpx.TransportError):
-            return httpx.get(f"{url}/ok", trust_env=False).is_success
-
-    command = LANGGRAPH, "dev", "--no-browser", "--no-reload", "--port", str(port)
-    env = {"PATH": os.environ["PATH"], "HOME": str(folder), **settings, **OFFLINE}
-    with (
-        (folder / "server.log").open("w") as log,
-        running(
-            *command, "--host", "127.0.0.1", cwd=folder, env=env, stdout=log, stderr=log
-        ) as server,
-    ):
-        until(is_up, 120)
+    with langgraph_server(folder, port, settings, "--no-reload"):
         yield settings
 
 
