@@ -160,7 +160,7 @@ def test_a_standby_can_be_read_and_not_tailed_or_written(standby_url, monkeypatc
 
 
 def test_the_grants_in_the_manual_are_enough_for_a_gate(url):
-    manual = (Path(__file__).parents[2] / "docs" / "deployment.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs" / "databases.md").read_text()
     grants = re.search(r"```sql\n(GRANT.*?)```", manual, re.DOTALL)[1]
     shop = Shop()
     Gate(shop.policy(), url).close()

@@ -175,6 +175,4 @@ def test_a_worker_that_shuts_down_begins_no_more_tools(temporal, sqlite_url, nam
 
 def test_the_manual_gives_the_name_of_the_workflow():
     name = workflow._Definition.must_from_class(ContractTimers).name
-    assert f"| `{name}(" in (Path(__file__).parents[2] / "docs" / "deployment.md").read_text(
-        "utf-8"
-    )
+    assert f"| `{name}(" in (Path(__file__).parents[2] / "docs" / "engines.md").read_text("utf-8")
