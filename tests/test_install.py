@@ -23,7 +23,7 @@ def run(*command, cwd):
 def test_the_demo_runs_once_installed(tmp_path, source):
     copy, home, elsewhere = tmp_path / "copy", tmp_path / "venv", tmp_path / "elsewhere"
     unwanted = shutil.ignore_patterns(
-        ".*", "build", "pilots", "results", "*.egg-info", "*.db*", "__pycache__"
+        ".*", "build", "pilots", "results", "site", "*.egg-info", "*.db*", "__pycache__"
     )
     shutil.copytree(ROOT, copy, ignore=unwanted)
     if source == "wheel":
