@@ -146,7 +146,11 @@ def test_any_langchain_model_is_a_proposer():
     assert [message.type for message in model.heard[0]] == ["system", "human"]
 
 
-@pytest.mark.parametrize("name", os.environ.get("MNEMO_LIVE_PROPOSERS", "").split())
+LIVE_PROPOSERS = os.environ.get("MNEMO_LIVE_PROPOSERS", "").split()
+
+
+@pytest.mark.skipif(not LIVE_PROPOSERS, reason="MNEMO_LIVE_PROPOSERS names no live model.")
+@pytest.mark.parametrize("name", LIVE_PROPOSERS or [None])
 def test_a_live_model_answers(name, tmp_path):
     """It runs only for the proposers that MNEMO_LIVE_PROPOSERS names, and costs one call each."""
     (score,) = Pilot("jobshop-repair", [name], out=tmp_path, episodes=1).run()
