@@ -6,7 +6,11 @@ FLOOR_TESTS := tests/calls tests/cli tests/gate tests/pilot tests/replay tests/s
 	tests/hosts/test_proxy.py tests/hosts/test_calls.py tests/hosts/test_interrupts.py \
 	tests/hosts/test_private.py tests/hosts/test_reruns.py tests/hosts/test_outcomes.py \
 	--ignore tests/people/test_on_server.py
-SLOW_TESTS := tests/benchmarks tests/test_install.py tests/test_notebooks.py
+SLOW_TESTS := tests/benchmarks tests/test_install.py tests/test_notebooks.py tests/temporal \
+	tests/forgetting/test_against_a_copy.py tests/gate/test_concurrency.py \
+	tests/gate/test_view_agreement.py tests/graphs/test_airline.py tests/hosts/test_proxy_pauses.py \
+	tests/hosts/test_proxy_relay.py tests/rules/test_counts.py tests/service/test_service.py \
+	tests/store/test_network.py tests/store/test_serial.py
 MAKERS := $(foreach name,everything filesystem memory,@modelcontextprotocol/server-$(name)@2026.8.31)
 PARALLEL := -n auto --maxprocesses 4 --dist worksteal
 
@@ -14,7 +18,7 @@ PARALLEL := -n auto --maxprocesses 4 --dist worksteal
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test suite test-floors servers lint bench notebooks test-slow test-browser \
-	test-server test-mcp2 test-makers test-live test-deploy constraints
+	docs test-docs test-server test-mcp2 test-makers test-live test-deploy constraints
 
 demo: .venv/.runtime
 	$(BIN)/mnemo demo
@@ -23,11 +27,22 @@ test: .venv/.dev
 	$(MAKE) -j 2 lint suite
 
 suite: servers
-	$(BIN)/pytest -q $(PARALLEL) $(addprefix --ignore ,$(SLOW_TESTS))
+	$(BIN)/pytest -q $(PARALLEL) $(addprefix --ignore ,$(SLOW_TESTS) tests/docs)
 
-# The benchmarks at a small size, the wheel and the notebooks.
+# Races between processes, further servers, recorded traffic, the benchmarks at a small size, the
+# wheel and the notebooks.
 test-slow: servers
 	$(BIN)/pytest -q $(PARALLEL) $(SLOW_TESTS)
+
+# The manual, as a site in site/. A broken link or a warning fails the build.
+docs: .venv/.docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+	@echo "Open site/index.html"
+
+# The manual's examples, the docstrings, and the site in a browser.
+test-docs: docs servers
+	$(BIN)/mypy docs/site
+	$(BIN)/pytest -q $(PARALLEL) tests/docs
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -54,7 +69,7 @@ test-browser: servers
 
 # LangGraph Server needs older releases of some libraries, so it has an environment of its own.
 test-server: .venv/.server
-	$(BIN)/pytest -q -m server tests/people/test_on_server.py
+	$(BIN)/pytest -q -m server tests/people/test_on_server.py tests/docs/test_deployments.py
 
 # The adapters in .venv need the MCP SDK's first major version, so its second has an environment of
 # its own. The other framework's agent is not installed there.
@@ -77,7 +92,7 @@ notebooks: .venv/.notebooks
 	$(BIN)/jupyter lab --ip 127.0.0.1 notebooks
 
 # Pins whatever .venv holds now.
-constraints: .venv/.dev
+constraints: .venv/.dev .venv/.docs
 	$(BIN)/python -m pip list --format freeze --exclude mnemo-agents --exclude pip \
 		--exclude setuptools > constraints.txt
 
@@ -93,6 +108,11 @@ $(BIN)/python:
 	@echo "Installing into .venv, with the test tools"
 	$(INSTALL) -e '.[dev]'
 	@touch $@ .venv/.runtime
+
+.venv/.docs: pyproject.toml constraints.txt | $(BIN)/python
+	@echo "Installing into .venv, with MkDocs"
+	$(INSTALL) -e '.[docs]'
+	@touch $@
 
 .venv/.notebooks: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing into .venv, with JupyterLab"
