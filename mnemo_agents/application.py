@@ -166,6 +166,12 @@ def load(name: str, default: str, shipped: str = SHIPPED_GRAPHS) -> Any:
     attribute = attribute or default
     if hasattr(module, attribute):
         return getattr(module, attribute)
+    plugins = plugin_names(shipped)
+    if source in plugins and name == source:
+        others = [other for other in plugins if hasattr(_import(other, shipped), attribute)]
+        raise MnemoError(
+            f"{source} has no {attribute!r}. Use one of {', '.join(others)}, or file.py:NAME."
+        )
     suggestion = "NAME"
     for variable, value in vars(module).items():
         if isinstance(value, Application | Gate | Policy):
@@ -190,7 +196,7 @@ def _split(name: str) -> tuple[str, str | None]:
     return name, None
 
 
-def _import(source: str, shipped: str, *, may_be_module: bool) -> ModuleType:
+def _import(source: str, shipped: str, *, may_be_module: bool = False) -> ModuleType:
     """Import a shipped plug-in, a file, or a module."""
     plugins = plugin_names(shipped)
     if source in plugins:

@@ -31,3 +31,10 @@ def test_an_unknown_scenario_is_answered_with_the_names_that_work(mnemo, name, h
 
     assert f"There is no scenario {name!r}. {hint}Use one of ci-repair, " in complaint
     assert "retail-agent (which runs the graph helpdesk), thanksgiving, or" in complaint
+
+
+def test_a_graph_with_no_story_names_those_that_have_one(mnemo):
+    assert (
+        "Use one of ci_repair, jobshop, thanksgiving, trip, or"
+        in mnemo("run", "helpdesk").complaint
+    )
