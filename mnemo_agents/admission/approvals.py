@@ -66,6 +66,9 @@ def _left_behind(reasons: list[Reason], draft: Draft) -> Escalation | None:
     turn = draft.request.call.turn if draft.request.call else None
     if not (turn and turn.run and turn.run.thread and _would_wait(reasons)):
         return None
+    # The store has no secret's value, so it cannot tell that this is the call that was approved.
+    if draft.request.redactor.secrets:
+        return None
     unused = draft.source.unused_approvals(turn.run.thread, turn.caller, draft.request.digest)
     for approval, origin in unused:
         # A call that stands beside this one is another call, however like it is.

@@ -111,7 +111,7 @@ def decided_and_unrun(tool: str, decision: Entity, use: Use | None) -> str | Non
     if use == "unused":
         return (
             f"A reviewer has approved this call of {tool}, and it has not run yet. If it is still "
-            "wanted, send it again with the same arguments: it will go through once."
+            "wanted, send it again with the same arguments."
         )
     if decision.state == "rejected":
         return f"{tool} was not run. {denial(decision.data.get('message')).message}"

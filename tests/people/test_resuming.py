@@ -350,6 +350,25 @@ def test_it_serves_no_other_call_thread_or_caller(node_host, shop, gate, amount,
     assert ("__interrupt__" in state, shop.ledger) == (True, [])
 
 
+def test_it_does_not_serve_a_call_whose_secret_may_be_another(host):
+    paid, policy = [], Policy("bank")
+
+    def pay(iban: str):
+        """Pay."""
+        paid.append(iban)
+
+    policy.writes("pay", secret="iban")
+    policy.check("pay", name="ask")(lambda call, view: Escalate("A payment."))
+    gate = throwaway_gate(policy)
+    agent = host(gate, [pay], [call("pay", iban="DE11"), call("pay", iban="DE22")])
+    agent.run(), approve_all(gate)
+    state = agent.run("Any news?")
+
+    assert ("__interrupt__" in state, paid) == (True, [])
+    approve_all(gate), agent.run(None)
+    assert paid == ["DE22"]
+
+
 @pytest.mark.parametrize("change", ["grounds", "age"])
 def test_it_does_not_serve_on_new_grounds_or_when_too_old(shop, change):
     policy, clock, grounds = shop.policy(), FixedClock(), ["Sure?"]
