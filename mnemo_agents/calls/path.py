@@ -37,7 +37,7 @@ from mnemo_agents.model.errors import PolicyError, StoreError
 from mnemo_agents.model.secrets import NO_EARLIER_SECRETS, has_secret
 from mnemo_agents.model.text import logger
 from mnemo_agents.policy.bindings import Binding
-from mnemo_agents.policy.constraints import misfits
+from mnemo_agents.policy.constraints import doubtful_names, misfits
 from mnemo_agents.rules.base import matches
 from mnemo_agents.rules.validation import Aliases
 
@@ -365,7 +365,11 @@ class Calls:
         committer = self._committer
         committer.hosts_awaiting_tools.discard(self)
         found = list(misfits(self.constraints(), committer.tools)) if committer.tools else []
-        return found, not committer.hosts_awaiting_tools
+        is_certain = not committer.hosts_awaiting_tools
+        if is_certain:
+            for doubt in doubtful_names(self.constraints(), committer.tools):
+                logger.warning("%s", doubt)
+        return found, is_certain
 
     def misfits_so_far(self, unshown: Iterable[str]) -> list[str]:
         """List what the rules name in vain, for a host that may yet gain tools.

@@ -273,6 +273,27 @@ def misfits(
         yield from rule.misfits(known, tools)
 
 
+def doubtful_names(constraints: Constraints, tools: Collection[str]) -> Iterator[str]:
+    """Say where a tool may have been renamed, so that `"*"` admits it without its rules.
+
+    That cannot be an error, since the tool that the policy names may be another agent's.
+    """
+    names = tuple(name for name in constraints.bindings if name != "*")
+    unnamed = [tool for tool in tools if not matches(tool, names)]
+    if "*" not in constraints.bindings or not unnamed:
+        return
+    for name in names:
+        binding = constraints.bindings[name]
+        has_rules = any(name in rule.tools for rule in constraints.call_rules)
+        has_options = binding.once or binding.secret or binding.machines
+        if (has_rules or has_options) and not is_pattern(name) and name not in tools:
+            yield (
+                f"The policy has rules for {name!r}, and the gate has no such tool. If that is one "
+                f"of {', '.join(sorted(unnamed))}, which only '*' matches, then it runs without "
+                "them. Correct the name, or name each tool in the policy."
+            )
+
+
 def fitted_paths(constraints: Constraints, tool: str, schema: Schema, aliases: Aliases) -> Paths:
     """Check against a tool's schema the paths that its call rules name, and return the traced.
 

@@ -122,6 +122,30 @@ def test_the_middleware_runs_nothing_under_a_misspelt_rule(middleware_host, desk
     assert desk.ledger == []
 
 
+@pytest.mark.parametrize(
+    ("name", "options", "is_checked", "warns"),
+    [
+        ("pay_back", {"once": "refund:{order_id}"}, False, True),
+        ("pay_back", {"secret": "method"}, False, True),
+        ("pay_back", {}, True, True),
+        ("pay_back", {}, False, False),
+        ("refund", {"once": "refund:{order_id}"}, True, False),
+    ],
+)
+def test_rules_for_an_absent_tool_warn_if_a_star_takes_in_another(
+    host, desk, caplog, name, options, is_checked, warns
+):
+    policy = desk.policy()
+    policy.writes(name, **options)
+    if is_checked:
+        policy.check(name)(lambda call, view: None)
+    host(throwaway_gate(policy), desk.tools, [call("refund", order_id="1")]).run()
+
+    assert desk.refunded == ["1"]
+    assert caplog.text.count("has rules for") == int(warns)
+    assert ("one of refund, which only '*' matches" in caplog.text) == warns
+
+
 def test_the_default_policy_is_one_line_and_answers_as_the_tool_did(host, desk, sqlite_url):
     with Gate(db=sqlite_url) as gate:
         state = host(gate, desk.tools, [call("refund", order_id=n) for n in ("1", "lost")]).run()

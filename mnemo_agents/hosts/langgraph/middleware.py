@@ -88,8 +88,8 @@ class GateMiddleware(AgentMiddleware[_State, Any, Any]):
 
     Raises:
         PolicyError: If `max_rejections` is no count, or `all_or_nothing` has no undo to use. The
-            agent's first tool call raises it too, if the policy names a tool or an argument that
-            the agent does not have.
+            agent's first tool call raises it too, if a rule or a pattern fits none of the agent's
+            tools, or names an argument that its tool does not have.
     """
 
     state_schema = _State
