@@ -36,7 +36,7 @@ from mnemo_agents.policy.templates import CALL
 from mnemo_agents.rules import validation
 from mnemo_agents.rules.base import CallRule
 from mnemo_agents.rules.check import Check
-from mnemo_agents.rules.limit import Limit, Per
+from mnemo_agents.rules.limit import Limit
 from mnemo_agents.rules.sourced import Sourced
 
 _Rule = TypeVar("_Rule", bound=RuleFunction)
@@ -503,7 +503,7 @@ class Policy(RecoveryDeclarations, Displayed):
         calls: int | None = None,
         total: str | None = None,
         at_most: float | Decimal | None = None,
-        per: Per = "tenant",
+        per: str = "tenant",
         within: float | timedelta | None = None,
         name: str | None = None,
         shadow: bool = False,
@@ -520,13 +520,14 @@ class Policy(RecoveryDeclarations, Displayed):
                 its items. A negative amount frees nothing.
             at_most: The greatest total to allow.
             per: Whose calls count together: `"thread"`, `"caller"` or `"tenant"`. A limit per
-                caller rejects a run that names none.
+                caller rejects a run that names none. An argument's name in braces, such as
+                `"{account}"`, gives each of its values a count of its own within the tenant.
             within: How long a call counts for, in seconds or as a timedelta. By default, for ever.
             name: What verdicts call it. A limit with a name keeps its count when its tools change.
             shadow: Whether to record what it would have rejected, and block nothing.
 
         Raises:
-            PolicyError: If the options do not make one limit, or `total` is a secret argument.
+            PolicyError: If the options do not make one limit, or they name a secret argument.
 
         Example:
             ```python

@@ -1,10 +1,11 @@
 """`policy.limit`: a bound on the number of calls, or on the total of one argument."""
 
+import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 from decimal import Decimal
-from typing import Literal, Self, get_args
+from typing import Self
 
 from mnemo_agents.model.codec import digest
 from mnemo_agents.model.conversation import CallView
@@ -16,14 +17,15 @@ from mnemo_agents.rules import validation
 from mnemo_agents.rules.base import Admission, CallRule, HashCode, argument_of
 from mnemo_agents.rules.validation import Aliases, Paths, Schema
 
-Per = Literal["thread", "caller", "tenant"]
-
+_HOLDERS = ("thread", "caller", "tenant")
+# A `per` that names an argument, such as "{account}".
+_BY_ARGUMENT = re.compile(r"\{([^{}\s@]+)\}")
 _ZERO = Decimal(0)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Limit(CallRule):
-    """A rule that keeps a running total for each thread, caller or tenant.
+    """A rule that keeps a running total for each thread, caller, tenant or value of an argument.
 
     Attributes:
         total: The dotted path of the argument to add up. Without one, calls are counted.
@@ -36,7 +38,7 @@ class Limit(CallRule):
 
     total: str | None
     at_most: Decimal
-    per: Per
+    per: str
     within: timedelta | None
     count_name: str | None
 
@@ -51,7 +53,7 @@ class Limit(CallRule):
         calls: int | None,
         total: str | None,
         at_most: float | Decimal | None,
-        per: Per,
+        per: str,
         within: float | timedelta | None,
         name: str | None,
         shadow: bool,
@@ -72,7 +74,9 @@ class Limit(CallRule):
             raise PolicyError(f"{where} needs calls=COUNT, or else total='ARGUMENT' and at_most=.")
         if bound is None or bound < 0:
             raise PolicyError(f"{where}: {option} must be 0 or more.")
-        validation.one_of(per, get_args(Per), f"{where} cannot be per {per!r}.")
+        if not (isinstance(per, str) and _BY_ARGUMENT.fullmatch(per)):
+            problem = f"{where} cannot be per {per!r}. Put an argument's name in braces."
+            validation.one_of(per, _HOLDERS, problem)
         window = None if within is None else validation.span(within, f"{where}: within")
 
         if name:
@@ -95,14 +99,24 @@ class Limit(CallRule):
             count_name=count_name,
         )
 
+    @property
+    def by_argument(self) -> str | None:
+        """The dotted path of the argument whose values each have a count, if there is one."""
+        return None if self.per in _HOLDERS else self.per[1:-1]
+
     def rejects_all(self) -> bool:
         return self.total is None and self.at_most == 0
 
     def judge(self, call: CallView, admission: Admission) -> Iterator[Reason]:
         """Charge the call to its holder's counters, and object if that passes the bound."""
-        holder = getattr(call, self.per)
+        holder = self._holder_of(call)
         if holder is None:
-            message = f"{call.tool} is limited per {self.per}, and this run names no {self.per}."
+            if self.by_argument:
+                message = f"{call.tool} is limited per {self.by_argument}, so give exactly one."
+            else:
+                message = (
+                    f"{call.tool} is limited per {self.per}, and this run names no {self.per}."
+                )
             yield Reason("limit_exceeded", self.name, message)
             return
         amount = self._amount_of(call.args)
@@ -120,6 +134,18 @@ class Limit(CallRule):
         if after > self.at_most:
             message = self._refusal(call.tool, used)
             yield Reason("limit_exceeded", self.name, message, _tidy(self.at_most), _tidy(after))
+
+    def _holder_of(self, call: CallView) -> str | None:
+        """Whose count the call adds to. None if the run or the arguments do not name just one."""
+        if not self.by_argument:
+            holder: str | None = getattr(call, self.per)
+            return holder
+        values = list(_values_at(call.args, self.by_argument))
+        if len(values) != 1 or values[0] is None or isinstance(values[0], Mapping):
+            return None
+        # 17, 17.0 and "17" share a count.
+        number = exact(values[0])
+        return str(values[0] if number is None else _tidy(number.normalize(EXACT)))
 
     def _amount_of(self, arguments: Data) -> Decimal | None:
         """What a call adds to the total. None if the argument is missing, or is no number."""
@@ -153,9 +179,10 @@ class Limit(CallRule):
         """Tell the model what the limit is, and how much of it is left."""
         what = f"in total {self.total}" if self.total else "calls"
         when = f" in {self.within.total_seconds():g} seconds" if self.within else ""
-        message = f"{tool} is limited to {_tidy(self.at_most)} {what} per {self.per}{when}."
-        # What a tenant has used tells of other people's calls.
-        if self.per != "tenant":
+        per = self.by_argument or self.per
+        message = f"{tool} is limited to {_tidy(self.at_most)} {what} per {per}{when}."
+        # Any other count tells of other people's calls.
+        if self.per in ("thread", "caller"):
             message += f" {_tidy(max(self.at_most - used, _ZERO))} left."
         return message
 
@@ -173,14 +200,14 @@ class Limit(CallRule):
         return None
 
     def paths(self) -> Collection[str]:
-        return (self.total,) if self.total else ()
+        return [path for path in (self.total, self.by_argument) if path]
 
     def arguments_named(self, tool: str) -> dict[str, str]:
         return {argument_of(path): "a limit" for path in self.paths()}
 
     def fit(self, tool: str, schema: Schema, aliases: Aliases) -> Paths:
-        if self.total:
-            validation.require_path(tool, schema, self.total, "a limit", aliases)
+        for path in self.paths():
+            validation.require_path(tool, schema, path, "a limit", aliases)
         return Paths()
 
     def exposed_secret(self, is_secret: Callable[[str], bool]) -> str | None:
@@ -189,6 +216,11 @@ class Limit(CallRule):
                 f"the limit {self.name!r} would store the secret argument {self.total!r} in its "
                 "totals. Limit calls= instead, total another argument, or do not make this one "
                 "secret."
+            )
+        if self.by_argument and is_secret(self.by_argument):
+            return (
+                f"the limit {self.name!r} would store the secret argument {self.by_argument!r} in "
+                "the name of a count. Count per another argument."
             )
         return None
 

@@ -100,6 +100,12 @@ def test_a_function_names_the_entity_so_that_two_spellings_are_one(open_gate):
         (lambda p: p.limit("refund"), "needs calls="),
         (lambda p: p.limit("refund", calls=1, per="user"), "cannot be per"),
         (lambda p: p.limit("refund", total="amount", at_most=float("nan")), "0 or more"),
+        (lambda p: p.limit("refund", calls=1, per="order_id"), "name in braces"),
+        (lambda p: p.limit("refund", calls=1, per="{order}"), "no argument 'order'"),
+        (
+            lambda p: (p.writes("refund", secret="method"), p.limit("*d", calls=1, per="{method}")),
+            "would store the secret",
+        ),
         (lambda p: p.sourced("refund"), "Name the arguments"),
         (lambda p: p.check(lambda call, view: None), "Name a tool"),
         (lambda p: p.writes("pay", action="pay"), "together"),

@@ -150,3 +150,52 @@ def test_verify_finds_a_wrong_total(shop, tmp_path, edit):
 
     with Log(tmp_path / "db") as log:
         assert len(log.verify()) == 1
+
+
+def test_each_value_of_an_argument_has_a_count_that_callers_share(desk, open_gate):
+    clock = FixedClock()
+    gate = open_gate(limited(desk, calls=2, per="{order_id}", within=60), clock=clock)
+
+    first = run_calls(gate, desk.tools, *refunds(1, 1), *refunds(1, order="2"), caller="ada")
+    second = run_calls(gate, desk.tools, *refunds(1), *refunds(1, order="2"), caller="bob")
+    elsewhere = run_calls(gate, desk.tools, *refunds(1), tenant="other")
+    clock.advance(61)
+    later = run_calls(gate, desk.tools, *refunds(1))
+
+    assert [outcomes(run) for run in (first, second, elsewhere, later)] == ["yyy", "ny", "y", "y"]
+    assert (
+        second[0].reasons[0].message == "refund is limited to 2 calls per order_id in 60 seconds."
+    )
+    assert desk.refunded == ["1", "1", "2", "2", "1", "1"]
+
+
+def test_a_limit_per_argument_needs_one_value_however_it_is_spelt(open_gate):
+    def pay(to: dict) -> str:
+        """Pay."""
+        return "Paid."
+
+    policy = Policy("bank")
+    policy.writes("pay")
+    policy.limit("pay", calls=1, per="{to.account}")
+    same, others, unclear = [17, 17.0, "17", [17]], [170, 1.7], [None, [1, 2], [], {"id": 3}]
+    calls = [call("pay", to={"account": account}) for account in [*same, *others, *unclear]]
+
+    verdicts = run_calls(open_gate(policy), [pay], *calls, call("pay", to={}))
+
+    assert outcomes(verdicts) == "ynnn" + "yy" + "nnnnn"
+    assert all("give exactly one" in verdict.reasons[0].message for verdict in verdicts[6:])
+
+
+def test_a_count_per_argument_outlasts_the_erasure_of_its_value(desk, tmp_path):
+    address = "ada@example.com"
+
+    def stored_bytes():
+        return b"".join(path.read_bytes() for path in tmp_path.glob("store.db*"))
+
+    with Gate(limited(desk, calls=1, per="{order_id}"), tmp_path / "store.db") as gate:
+        run_calls(gate, desk.tools, *refunds(1, 1, order=address), caller="ada")
+        assert address.encode() in stored_bytes()
+        gate.erase(caller="ada", by="dpo")
+
+        assert address.encode() not in stored_bytes()
+        assert outcomes(run_calls(gate, desk.tools, *refunds(1, order=address))) == "n"
