@@ -1,6 +1,7 @@
 """Tools for testing a policy with no live model: a scripted model, a clock and a gate in memory."""
 
-from collections.abc import Callable, Sequence
+import inspect
+from collections.abc import Awaitable, Callable, Sequence
 from datetime import UTC, datetime, timedelta
 from typing import Any, Self
 
@@ -13,6 +14,7 @@ from langgraph.graph import START, MessagesState, StateGraph
 from pydantic import Field
 
 from mnemo_agents.commit import Clock
+from mnemo_agents.concurrency import awaited
 from mnemo_agents.gate import Gate, committer_of
 from mnemo_agents.hosts.langgraph.node import GateNode
 from mnemo_agents.model.errors import MnemoError
@@ -169,7 +171,8 @@ def run_calls(
 
     Args:
         gate: The gate that judges the calls.
-        tools: LangChain tools or functions. They may be only some of those that the policy names.
+        tools: LangChain tools or functions, sync or async. They may be only some of those that
+            the policy names.
         *calls: The model's messages, such as `call(...)` makes. Text is a message of the user's.
         tenant: The tenant of the conversation.
         caller: The person on whose behalf the calls are made.
@@ -224,7 +227,17 @@ def run_calls(
             continue
         # With a new id, a message that is passed twice is two calls.
         unsent.append(message.model_copy(update={"id": new_id()}))
-        graph.invoke(MessagesState(messages=unsent), config)
+        state = MessagesState(messages=unsent)
+        if any(map(_is_async, tools)):
+            running: Awaitable[object] = graph.ainvoke(state, config)
+            awaited(running)
+        else:
+            graph.invoke(state, config)
         unsent = []
     verdicts = gate.log.verdicts(tenant=tenant)
     return [verdict for verdict in verdicts if verdict.kind == "call" and verdict.thread == thread]
+
+
+def _is_async(tool: object) -> bool:
+    """Whether a function, or the function inside a LangChain tool, is a coroutine function."""
+    return inspect.iscoroutinefunction(getattr(tool, "coroutine", tool))

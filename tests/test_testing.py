@@ -1,8 +1,10 @@
+import asyncio
 from datetime import timedelta
 
 import pytest
+from langchain_core.tools import tool
 
-from mnemo_agents import MnemoError
+from mnemo_agents import MnemoError, Policy
 from mnemo_agents.testing import FixedClock, ScriptedModel, call, run_calls, throwaway_gate
 from tests.support.shop import place, shop_policy
 
@@ -43,3 +45,30 @@ def test_a_fixed_clock_moves_only_when_it_is_advanced():
 def test_replies_given_as_a_list_are_refused_at_once():
     with pytest.raises(MnemoError, match="each reply by itself"):
         ScriptedModel([call("get_order", order_id="a")])
+
+
+@pytest.mark.parametrize("wrap", [lambda function: function, tool], ids=["function", "tool"])
+@pytest.mark.parametrize("is_in_a_loop", [False, True])
+def test_run_calls_runs_an_async_tool(wrap, is_in_a_loop):
+    paid = []
+
+    async def pay(amount: int) -> str:
+        """Pay."""
+        await asyncio.sleep(0)
+        paid.append(amount)
+        return "Paid."
+
+    policy = Policy("bank")
+    policy.writes("pay", once="bill")
+
+    def outcomes():
+        calls = call("pay", amount=1), call("pay", amount=2)
+        return [
+            verdict.outcome for verdict in run_calls(throwaway_gate(policy), [wrap(pay)], *calls)
+        ]
+
+    async def in_a_loop():
+        return outcomes()
+
+    assert (asyncio.run(in_a_loop()) if is_in_a_loop else outcomes()) == ["admitted", "rejected"]
+    assert paid == [1]
