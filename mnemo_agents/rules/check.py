@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice, pairwise
-from types import CodeType
+from types import CodeType, GeneratorType
 from typing import Self
 
 from mnemo_agents.model.conversation import CallView
@@ -23,6 +23,8 @@ _ANY = "any"
 # How many of a check's reads, and of the calls in its history, a verdict keeps.
 _MAX_READS_KEPT = 20
 _MAX_CALLS_KEPT = 10
+# A generator may never end. This is more objections than a verdict keeps.
+_MAX_OBJECTIONS_TAKEN = 1000
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -71,7 +73,7 @@ class Check(CallRule):
         """
         while True:
             try:
-                return self.function(call, view)
+                return _finished(self.function(call, view))
             except (TypeError, AttributeError):
                 fetched = vars(call)
                 if isinstance(fetched.get("memory"), Memory):
@@ -92,6 +94,14 @@ class Check(CallRule):
         if "said" in self.uses:
             return f"The check {self.name} reads call.said."
         return None
+
+
+def _finished(answer: object) -> object:
+    """Run a check that yields, so that its errors come now, as those of any other check do."""
+    if not isinstance(answer, GeneratorType):
+        return answer
+    objections = (each for each in answer if each is not None and each is not True)
+    return (each for each in list(islice(objections, _MAX_OBJECTIONS_TAKEN)))
 
 
 def _looked_at(call: CallView) -> dict[str, object]:

@@ -116,8 +116,18 @@ def test_a_verdict_keeps_only_the_memory_that_was_read(url):
         assert thread.saw() == {"memory": {"W0": True, "last": "W4"}}
 
 
-def test_a_check_may_take_the_memory_for_a_dict():
-    thread = Thread("sqlite://", lambda call, view: call.args["order"] in json.dumps(call.memory))
+def is_in_dumped_memory(call, view):
+    return call.args["order"] in json.dumps(call.memory)
+
+
+def yields_whether_it_is_in_dumped_memory(call, view):
+    yield None
+    yield is_in_dumped_memory(call, view)
+
+
+@pytest.mark.parametrize("check", [is_in_dumped_memory, yields_whether_it_is_in_dumped_memory])
+def test_a_check_may_take_the_memory_for_a_dict(check):
+    thread = Thread("sqlite://", check)
     with thread.gate:
         thread.grow(range(3))
         assert (thread.refunds("W1"), thread.refunds("W7")) == (True, False)
