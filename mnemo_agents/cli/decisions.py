@@ -105,12 +105,13 @@ def effects(
         typer.Option("--as", help="How it really ended, or retry to stage it again."),
     ] = None,
     result: Annotated[str | None, typer.Option(help="What its tool would have returned.")] = None,
+    by: By = None,
     json: Json = False,
 ) -> None:
     """List the effects that are staged, running, paused, in doubt or dead, or settle one."""
     if settle is not None and ending is not None:
-        _settle(db, settle, ending, result, json=json)
-    elif settle is not None or ending or result:
+        _settle(db, settle, ending, result, by or operator(), json=json)
+    elif settle is not None or ending or result or by:
         raise MnemoError("To settle an effect, give both --settle ID and --as done|failed.")
     else:
         _list_effects(db, tenant, every=every, json=json)
@@ -137,12 +138,14 @@ def _say_effect(effect: Effect) -> None:
         say(f"    idempotency key {effect.idempotency_key}  {clip(effect.error or '', 300)}")
 
 
-def _settle(db: str, effect_id: str, ending: str, result: str | None, *, json: bool) -> None:
+def _settle(
+    db: str, effect_id: str, ending: str, result: str | None, by: str | None, *, json: bool
+) -> None:
     """Record how an effect really ended, and print it."""
     from mnemo_agents.admission.inbox import settlement
     from mnemo_agents.gate import settle_without_policy
 
-    verdict = settle_without_policy(db, effect_id, settlement(ending, result, operator()))
+    verdict = settle_without_policy(db, effect_id, settlement(ending, result, by))
     if verdict.outcome != "admitted":
         raise MnemoError(verdict.reasons[0].message)
     if json:

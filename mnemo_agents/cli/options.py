@@ -16,7 +16,9 @@ Db = Annotated[
     typer.Option(envvar="MNEMO_DB", metavar="URL", help="A database's URL, or a SQLite file."),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON Lines, and nothing else.")]
-Graph = Annotated[str, typer.Argument(help="A shipped graph's name, or file.py:NAME.")]
+Graph = Annotated[
+    str, typer.Argument(help="Your policy or application, as file.py:NAME, or an example's name.")
+]
 DataFolder = Annotated[Path | None, typer.Option(metavar="DIR", help="The graph's data.")]
 Thread = Annotated[str | None, typer.Option(metavar="ID", help="Only this thread.")]
 By = Annotated[str | None, typer.Option(metavar="NAME", help="Default: your account's name.")]

@@ -14,7 +14,6 @@ from mnemo_agents.cli.options import (
     DEFAULT_DB,
     DataFolder,
     Db,
-    Graph,
     Json,
     Model,
     ReplyTokens,
@@ -74,7 +73,7 @@ def demo(
 
 
 def run(
-    graph: Graph,
+    graph: Annotated[str, typer.Argument(help="An example's name, or a story as file.py:NAME.")],
     files: Annotated[list[Path] | None, typer.Argument(help="The graph's input files.")] = None,
     *,
     model: Model = None,
@@ -133,6 +132,11 @@ def _story_events(
         heading = f"The model is {model}, live, with {show(settings)}."
     with _provider_errors():
         story = load(graph, "story")
+        if not callable(story):
+            raise MnemoError(
+                f"{graph} is a {type(story).__name__}. Name an example, such as trip, or a "
+                "function that takes a Run."
+            )
         for number, event in enumerate(story(Run(db, tenant, live_model, files, out))):
             # The heading waits for the first event, so a mistake in the input is the only line.
             if number == 0 and event.get("has_model", True):

@@ -117,7 +117,9 @@ class Outbox:
         if effect.tool not in self._lacking:
             self._lacking.add(effect.tool)
             logger.warning(
-                "Effect %s stays staged: this branch or worker cannot run %s. Add it to its tools.",
+                "Effect %s stays staged: this branch or worker cannot run %s. Add it to its tools. "
+                "If the call needs a secret or its graph's state, which are not stored, settle it "
+                "as failed and have it made anew.",
                 effect.id,
                 effect.tool,
             )

@@ -69,7 +69,8 @@ def test_text_from_a_model_cannot_steer_the_terminal(mnemo, verdicts, command):
 def test_effects_lists_and_settles_what_is_in_doubt(mnemo, verdicts):
     (effect,) = mnemo("effects", "--json").rows
     assert "ZeroDivisionError" in mnemo("effects").out
-    assert mnemo("effects", "--settle", effect["id"], "--as", "failed").status == 0
+    settled = mnemo("effects", "--settle", effect["id"], "--as", "failed", "--by", "ann", "--json")
+    assert '"by": "ann"' in mnemo("why", settled.rows[0]["id"]).out
 
     assert mnemo("effects", "--json").rows == []
     assert (

@@ -38,3 +38,9 @@ def test_a_graph_with_no_story_names_those_that_have_one(mnemo):
         "Use one of ci_repair, jobshop, thanksgiving, trip, or"
         in mnemo("run", "helpdesk").complaint
     )
+
+
+def test_a_policy_is_no_story(mnemo, tmp_path):
+    (tmp_path / "app.py").write_text("import mnemo_agents\npolicy = mnemo_agents.Policy('shop')\n")
+
+    assert "is a Policy. Name an example" in mnemo("run", "app.py:policy").complaint
