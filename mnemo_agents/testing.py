@@ -1,7 +1,7 @@
 """Tools for testing a policy with no live model: a scripted model, a clock and a gate in memory."""
 
 import inspect
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime, timedelta
 from typing import Any, Self
 
@@ -220,6 +220,12 @@ def run_calls(
 
     thread = new_id()
     config = RunnableConfig(configurable={"thread_id": thread, "tenant": tenant, "caller": caller})
+
+    def send(state: MessagesState) -> object:
+        if any(map(_is_async, tools)):
+            return awaited(graph.ainvoke(state, config))
+        return graph.invoke(state, config)
+
     unsent: list[AnyMessage] = []
     for message in calls:
         if isinstance(message, str):
@@ -227,12 +233,7 @@ def run_calls(
             continue
         # With a new id, a message that is passed twice is two calls.
         unsent.append(message.model_copy(update={"id": new_id()}))
-        state = MessagesState(messages=unsent)
-        if any(map(_is_async, tools)):
-            running: Awaitable[object] = graph.ainvoke(state, config)
-            awaited(running)
-        else:
-            graph.invoke(state, config)
+        send(MessagesState(messages=unsent))
         unsent = []
     verdicts = gate.log.verdicts(tenant=tenant)
     return [verdict for verdict in verdicts if verdict.kind == "call" and verdict.thread == thread]
