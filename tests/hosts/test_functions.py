@@ -11,10 +11,11 @@ import threading
 from dataclasses import dataclass
 from functools import wraps
 from pathlib import Path
+from typing import Annotated
 
 import pytest
 from langchain_core.tools import StructuredTool
-from pydantic import BaseModel, SecretStr
+from pydantic import AfterValidator, BaseModel, SecretStr
 
 from mnemo_agents import (
     CallRejected,
@@ -453,3 +454,43 @@ def test_under_pydantic_ai(open_gate, is_async):
     assert paid == [("mine", "a", "Oslo")]
     logged = [(effect.tenant, effect.arguments) for effect in gate.log.effects()]
     assert logged == [("acme", {"order": "a", "to": {"city": "Oslo"}})]
+
+
+def test_a_ground_that_identifies_a_secret_keeps_its_approval_from_another(open_gate):
+    policy, charged = Policy("billing"), []
+    policy.writes("charge", secret="card")
+    policy.check("charge", name="ask")(
+        lambda call, view: Escalate(f"A card ending in {call.args['card'][-4:]}.")
+    )
+    gate = open_gate(policy)
+
+    @gated(gate)
+    def charge(card: str) -> None:
+        charged.append(card)
+
+    with conversation("t"):
+        with pytest.raises(CallRejected) as first:
+            charge("4000000000001111")
+        gate.approve(first.value.verdict.id)
+        with pytest.raises(CallRejected) as second:
+            charge("4000000000002222")
+        assert second.value.verdict.reasons[0].message == "A card ending in 2222."
+        gate.approve(second.value.verdict.id)
+        charge("4000000000002222")
+
+    assert charged == ["4000000000002222"]
+
+
+def test_a_business_key_is_made_from_the_validated_argument(open_gate):
+    policy, paid = Policy("billing"), []
+    policy.writes("pay", once="pay:{invoice}")
+
+    @gated(open_gate(policy))
+    def pay(invoice: Annotated[str, AfterValidator(str.upper)]) -> None:
+        paid.append(invoice)
+
+    pay("w17")
+    with pytest.raises(CallRejected, match="only once"):
+        pay("W17")
+
+    assert paid == ["W17"]
