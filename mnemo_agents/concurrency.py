@@ -25,7 +25,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractAsyncContextManager, nullcontext, suppress
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Generic, TypeVar
+from typing import Generic, TypeVar, overload
 from weakref import WeakKeyDictionary, WeakValueDictionary
 
 _T = TypeVar("_T")
@@ -365,6 +365,10 @@ async def _for_this_loop(work: Callable[[], _T], pool: ThreadPoolExecutor) -> _T
         raise
 
 
+@overload
+def awaited(value: Awaitable[_T]) -> _T: ...
+@overload
+def awaited(value: _T | Awaitable[_T]) -> _T: ...
 def awaited(value: _T | Awaitable[_T]) -> _T:
     """What a user's function gave, in synchronous code, whether or not the function is async.
 
