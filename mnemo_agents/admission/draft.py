@@ -1,10 +1,11 @@
 """Effective state as a request would leave it, built up one record at a time."""
 
+import difflib
 from collections import defaultdict
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 from mnemo_agents.admission.parsing import Request
@@ -18,6 +19,7 @@ from mnemo_agents.model.effect import Effect, Report
 from mnemo_agents.model.entity import UNKNOWN_GROUP, Entity, Shape, Total, View, added
 from mnemo_agents.model.erased import guarded, has_erased, refuse
 from mnemo_agents.model.names import EFFECT, GATE_PREFIX, machine_of, new_id
+from mnemo_agents.model.proposal import Step
 from mnemo_agents.model.record import (
     STATE,
     Projection,
@@ -27,6 +29,7 @@ from mnemo_agents.model.record import (
     withdraw,
     write,
 )
+from mnemo_agents.model.text import logger
 from mnemo_agents.policy.constraints import Constraints
 from mnemo_agents.rules.validation import one_of
 
@@ -337,11 +340,24 @@ class Draft:
         return "running" if machine_of(entity) == EFFECT else "new"
 
 
+@lru_cache(1024)
+def _warn_once_if_misspelt(machine: str, field: str, known: tuple[str, ...]) -> None:
+    if alike := difflib.get_close_matches(field, known, 1, cutoff=0.7):
+        logger.warning(
+            "A rule has looked for the field %r of %s, and found nothing. The step has %r. If that "
+            "was meant, the rule is not doing its job.",
+            field,
+            machine,
+            alike[0],
+        )
+
+
 class RuleView(View):
     """The view that a rule gets. Whatever it reads is read inside the admitting transaction."""
 
-    def __init__(self, draft: Draft, *, shadow: bool = False) -> None:
+    def __init__(self, draft: Draft, step: Step | None = None, *, shadow: bool = False) -> None:
         super().__init__(draft.request.tenant, draft.now)
+        self._step = step
         self._draft = draft
         self._pseudonyms = draft.source.pseudonyms
         self._shadow = shadow
@@ -363,6 +379,8 @@ class RuleView(View):
             # The store then knows that rules choose by these fields, and an erasure leaves their
             # pseudonyms. It also refuses the search if one has been erased without.
             self._draft.total(machine, None, states, by)
+        if not found:
+            self._check_spelling(machine, by)
         return found
 
     def _get(self, entity: str) -> Entity:
@@ -384,7 +402,22 @@ class RuleView(View):
             [*sorted(states or ()), *(f"{name}={by[name]}" for name in by), machine]
         )
         self.seen[f"{field or 'count'} of {question}"] = total.amount if field else total.count
+        if not total.count:
+            self._check_spelling(machine, by)
+        if field and not total.amount:
+            self._check_spelling(machine, [field])
         return total
+
+    def _check_spelling(self, machine: str, fields: Iterable[str]) -> None:
+        """Warn of a field that has found nothing, if the step has one with nearly that name.
+
+        It cannot be an error, since a machine does not declare its fields.
+        """
+        if self._step is None or machine_of(self._step.entity) != machine:
+            return
+        for field in fields:
+            if field not in self._step.data:
+                _warn_once_if_misspelt(machine, field, tuple(self._step.data))
 
     def _search(self, machine: str, states: Iterable[str]) -> None:
         self._check(machine, states)

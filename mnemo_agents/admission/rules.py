@@ -95,7 +95,7 @@ def violated_rules(step: Step, draft: Draft, *, lacks_input: bool = False) -> It
     machine = machine_of(step.entity)
     for rule in draft.constraints.rules:
         if rule.covers(machine, step.action):
-            ask = partial(rule.check, step, RuleView(draft, shadow=rule.shadow))
+            ask = partial(rule.check, step, RuleView(draft, step, shadow=rule.shadow))
             for objection in objections(rule.name, ask, draft, lacks_input=lacks_input):
                 yield as_reason(objection, rule.name, step.entity, draft, shadow=rule.shadow)
 

@@ -199,3 +199,28 @@ def test_a_count_per_argument_outlasts_the_erasure_of_its_value(desk, tmp_path):
 
         assert address.encode() not in stored_bytes()
         assert outcomes(run_calls(gate, desk.tools, *refunds(1, order=address))) == "n"
+
+
+@pytest.mark.parametrize(
+    ("ask", "meant"),
+    [
+        (lambda view: view.sum("vm", "vcpus"), "'vcpu'"),
+        (lambda view: view.sum("vm", "vcpu", team_id="a"), "'team'"),
+        (lambda view: view.count("vm", teams="a"), "'team'"),
+        (lambda view: len(view.find("vm", Team="a")), "'team'"),
+        (lambda view: view.sum("vm", "vcpu", team="nobody"), None),
+        (lambda view: view.sum("vm", "disks"), None),
+    ],
+)
+def test_a_field_that_finds_nothing_warns_once_if_it_looks_misspelt(caplog, ask, meant):
+    policy = Policy("cloud")
+    policy.machine("vm", initial="none", actions={"create": {"none": "up"}})
+    policy.rule("vm", name="quota")(lambda step, view: ask(view) < 32)
+    gate = throwaway_gate(policy)
+    for name in "12":
+        gate.submit(
+            {"key": name, "steps": [step(f"vm:{name}", "create", {"vcpu": 8, "team": "a"})]}
+        )
+
+    assert caplog.text.count("found nothing") == (1 if meant else 0)
+    assert meant is None or f"The step has {meant}" in caplog.text
