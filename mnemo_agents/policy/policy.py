@@ -520,8 +520,8 @@ class Policy(RecoveryDeclarations, Displayed):
                 its items. A negative amount frees nothing.
             at_most: The greatest total to allow.
             per: Whose calls count together: `"thread"`, `"caller"` or `"tenant"`. A limit per
-                caller rejects a run that names none. An argument's name in braces, such as
-                `"{account}"`, gives each of its values a count of its own within the tenant.
+                caller rejects a run that names none. With arguments in braces, as in `"{account}"`
+                or `"{patient}:{drug}"`, their values have counts of their own within the tenant.
             within: How long a call counts for, in seconds or as a timedelta. By default, for ever.
             name: What verdicts call it. A limit with a name keeps its count when its tools change.
             shadow: Whether to record what it would have rejected, and block nothing.

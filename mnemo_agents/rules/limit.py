@@ -1,5 +1,6 @@
 """`policy.limit`: a bound on the number of calls, or on the total of one argument."""
 
+import json
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -18,8 +19,9 @@ from mnemo_agents.rules.base import Admission, CallRule, HashCode, argument_of
 from mnemo_agents.rules.validation import Aliases, Paths, Schema
 
 _HOLDERS = ("thread", "caller", "tenant")
-# A `per` that names an argument, such as "{account}".
-_BY_ARGUMENT = re.compile(r"\{([^{}\s@]+)\}")
+# A `per` that names arguments, such as "{account}" or "{patient}:{drug}".
+_ARGUMENT = re.compile(r"\{([^{}\s@]+)\}")
+_BY_ARGUMENTS = re.compile(rf"(?:[^{{}}]*{_ARGUMENT.pattern})+[^{{}}]*")
 _ZERO = Decimal(0)
 
 
@@ -74,8 +76,8 @@ class Limit(CallRule):
             raise PolicyError(f"{where} needs calls=COUNT, or else total='ARGUMENT' and at_most=.")
         if bound is None or bound < 0:
             raise PolicyError(f"{where}: {option} must be 0 or more.")
-        if not (isinstance(per, str) and _BY_ARGUMENT.fullmatch(per)):
-            problem = f"{where} cannot be per {per!r}. Put an argument's name in braces."
+        if not (isinstance(per, str) and _BY_ARGUMENTS.fullmatch(per)):
+            problem = f"{where} cannot be per {per!r}. Put each argument's name in braces."
             validation.one_of(per, _HOLDERS, problem)
         window = None if within is None else validation.span(within, f"{where}: within")
 
@@ -100,9 +102,13 @@ class Limit(CallRule):
         )
 
     @property
-    def by_argument(self) -> str | None:
-        """The dotted path of the argument whose values each have a count, if there is one."""
-        return None if self.per in _HOLDERS else self.per[1:-1]
+    def by_arguments(self) -> list[str]:
+        """The dotted paths of the arguments whose values have counts of their own, if any."""
+        return _ARGUMENT.findall(self.per)
+
+    @property
+    def _per_in_words(self) -> str:
+        return " and ".join(self.by_arguments) or self.per
 
     def rejects_all(self) -> bool:
         return self.total is None and self.at_most == 0
@@ -111,12 +117,13 @@ class Limit(CallRule):
         """Charge the call to its holder's counters, and object if that passes the bound."""
         holder = self._holder_of(call)
         if holder is None:
-            if self.by_argument:
-                message = f"{call.tool} is limited per {self.by_argument}, so give exactly one."
-            else:
-                message = (
-                    f"{call.tool} is limited per {self.per}, and this run names no {self.per}."
-                )
+            per = self._per_in_words
+            lack = (
+                "the call must give exactly one"
+                if self.by_arguments
+                else f"this run names no {per}"
+            )
+            message = f"{call.tool} is limited per {per}, and {lack}."
             yield Reason("limit_exceeded", self.name, message)
             return
         amount = self._amount_of(call.args)
@@ -137,15 +144,11 @@ class Limit(CallRule):
 
     def _holder_of(self, call: CallView) -> str | None:
         """Whose count the call adds to. None if the run or the arguments do not name just one."""
-        if not self.by_argument:
+        if not self.by_arguments:
             holder: str | None = getattr(call, self.per)
             return holder
-        values = list(_values_at(call.args, self.by_argument))
-        if len(values) != 1 or values[0] is None or isinstance(values[0], Mapping):
-            return None
-        # 17, 17.0 and "17" share a count.
-        number = exact(values[0])
-        return str(values[0] if number is None else _tidy(number.normalize(EXACT)))
+        values = [_one_value_at(call.args, path) for path in self.by_arguments]
+        return None if None in values else json.dumps(values, ensure_ascii=False)
 
     def _amount_of(self, arguments: Data) -> Decimal | None:
         """What a call adds to the total. None if the argument is missing, or is no number."""
@@ -178,8 +181,8 @@ class Limit(CallRule):
     def _refusal(self, tool: str, used: Decimal) -> str:
         """Tell the model what the limit is, and how much of it is left."""
         what = f"in total {self.total}" if self.total else "calls"
-        when = f" in {self.within.total_seconds():g} seconds" if self.within else ""
-        per = self.by_argument or self.per
+        when = f" in {self.within.total_seconds():.15g} seconds" if self.within else ""
+        per = self._per_in_words
         message = f"{tool} is limited to {_tidy(self.at_most)} {what} per {per}{when}."
         # Any other count tells of other people's calls.
         if self.per in ("thread", "caller"):
@@ -200,7 +203,7 @@ class Limit(CallRule):
         return None
 
     def paths(self) -> Collection[str]:
-        return [path for path in (self.total, self.by_argument) if path]
+        return [self.total, *self.by_arguments] if self.total else self.by_arguments
 
     def arguments_named(self, tool: str) -> dict[str, str]:
         return {argument_of(path): "a limit" for path in self.paths()}
@@ -217,9 +220,9 @@ class Limit(CallRule):
                 "totals. Limit calls= instead, total another argument, or do not make this one "
                 "secret."
             )
-        if self.by_argument and is_secret(self.by_argument):
+        for path in filter(is_secret, self.by_arguments):
             return (
-                f"the limit {self.name!r} would store the secret argument {self.by_argument!r} in "
+                f"the limit {self.name!r} would store the secret argument {path!r} in "
                 "the name of a count. Count per another argument."
             )
         return None
@@ -235,6 +238,16 @@ def _values_at(value: object, path: str) -> Iterator[object]:
         yield value
     elif isinstance(value, Mapping):
         yield from _values_at(value.get(name), rest)
+
+
+def _one_value_at(arguments: Data, path: str) -> str | None:
+    """The text of the one plain value that a dotted path leads to, or else None."""
+    values = list(_values_at(arguments, path))
+    if len(values) != 1 or values[0] is None or isinstance(values[0], Mapping):
+        return None
+    # 17, 17.0 and "17" are one value.
+    number = exact(values[0])
+    return str(values[0] if number is None else _tidy(number.normalize(EXACT)))
 
 
 def _tidy(amount: Decimal) -> int | Decimal:

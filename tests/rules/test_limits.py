@@ -224,3 +224,14 @@ def test_a_field_that_finds_nothing_warns_once_if_it_looks_misspelt(caplog, ask,
 
     assert caplog.text.count("found nothing") == (1 if meant else 0)
     assert meant is None or f"The step has {meant}" in caplog.text
+
+
+def test_two_arguments_together_name_a_count(desk, open_gate):
+    gate = open_gate(limited(desk, calls=1, per="{order_id}:{method}", within=30 * 86400))
+    pairs = [("1", "card"), ("1", "cash"), ("2", "card"), ("1", "card"), ("a:b", "c"), ("a", "b:c")]
+    calls = [call("refund", order_id=order, method=method) for order, method in pairs]
+
+    verdicts = run_calls(gate, desk.tools, *calls)
+
+    assert outcomes(verdicts) == "yyynyy"
+    assert verdicts[3].reasons[0].message.endswith("per order_id and method in 2592000 seconds.")
