@@ -48,6 +48,10 @@ def refusal(committer: Committer, verdict: Verdict) -> Reply:
                 and (effect.status, effect.thread) == ("done", verdict.thread)
             ):
                 lines.append(f"The earlier {effect.tool} returned: {clip(effect.result, 2000)}")
+        for reason in reasons:
+            earlier = reader.effect(reason.record or "") if reason.code == "duplicate" else None
+            if earlier and not earlier.settled:
+                lines.append(f"The earlier {earlier.tool} is not known to have taken effect.")
         stated = {r.entity for r in reasons if r.code in ("illegal_transition", "stale_world")}
         for entity in dict.fromkeys(reason.entity for reason in reasons if reason.entity):
             # The model hears no more of an entity than its thread has seen.

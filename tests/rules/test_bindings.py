@@ -158,3 +158,18 @@ def test_the_default_policy_is_one_line_and_answers_as_the_tool_did(host, desk, 
 
     assert answers(state)[0].content == "Refunded."
     assert "the same call is refused" in answers(state)[1].content
+
+
+@pytest.mark.parametrize(("order", "is_unconfirmed"), [("lost", True), ("1", False)])
+def test_a_repeat_is_told_if_the_first_call_is_unconfirmed(node_host, desk, order, is_unconfirmed):
+    policy = desk.policy()
+    policy.writes("refund", once="refund:{order_id}")
+    gate = throwaway_gate(policy)
+    node_host(gate, desk.tools, [call("refund", order_id=order)]).run(thread="one")
+    state = node_host(gate, desk.tools, [call("refund", order_id=order, amount=2)]).run(
+        thread="two"
+    )
+
+    assert desk.refunded == [order]
+    assert "only once" in answers(state)[0].content
+    assert ("not known to have taken effect" in answers(state)[0].content) == is_unconfirmed
