@@ -13,6 +13,7 @@ from typing import Any
 
 from mnemo_agents.commit import Clock
 from mnemo_agents.gate import Gate, committer_of
+from mnemo_agents.model.approval import Approval
 from mnemo_agents.model.errors import MnemoError
 from mnemo_agents.policy.policy import Policy
 
@@ -35,6 +36,8 @@ class Application:
         graph: The agent's graph, whose threads a worker resumes once a person has decided. It is a
             compiled graph with a checkpointer that processes share, a `RemoteGraph`, or a function
             that is given the worker's gate and returns one.
+        context: Gives the runtime context of a run that a worker resumes, from its `Approval`.
+            LangGraph does not store a context, so a graph that uses one needs this.
 
     Example:
         ```python
@@ -55,6 +58,7 @@ class Application:
     clock: Clock | None = None
     continuations: Mapping[str, Any] = field(default_factory=dict)
     graph: Any = None
+    context: Callable[[Approval], object] | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import copy_context
 from datetime import timedelta
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from mnemo_agents.cli.forgetting import say_pruning
 from mnemo_agents.cli.terminal import complain, emit, flush, say
@@ -16,6 +16,7 @@ from mnemo_agents.model.errors import MnemoError
 from mnemo_agents.model.forgetting import Pruning
 
 if TYPE_CHECKING:
+    from mnemo_agents.application import Application
     from mnemo_agents.gate import Gate
 
 # A chore does what is due and returns. It is told whether that is the only time that it will.
@@ -76,13 +77,14 @@ def posting(
     return lambda stop, once: courier.deliver(stop, None if once else interval, complain)
 
 
-def resuming(gate: "Gate", graph: Any, tenant: str | None, *, json: bool) -> Chore:
-    """The chore of resuming a graph, or the one that a function of the gate gives."""
+def resuming(gate: "Gate", application: "Application", tenant: str | None, *, json: bool) -> Chore:
+    """The chore of resuming an application's graph, which may be given as a function."""
     from langgraph.checkpoint.memory import InMemorySaver
 
     from mnemo_agents.concurrency import BLOCKING, run_blocking
     from mnemo_agents.hosts.langgraph.resuming import Resumer
 
+    graph = application.graph
     if callable(graph):
         graph = graph(gate)
     if isinstance(getattr(graph, "checkpointer", None), InMemorySaver):
@@ -90,7 +92,7 @@ def resuming(gate: "Gate", graph: Any, tenant: str | None, *, json: bool) -> Cho
             "The application's graph keeps its threads in memory, where a worker cannot see them. "
             "Give it a checkpointer on a database, or name a RemoteGraph."
         )
-    resumer = Resumer(gate, graph, None, BLOCKING, tenant)
+    resumer = Resumer(gate, graph, application.context, BLOCKING, tenant)
     next_check = 0.0
 
     def resume(stop: threading.Event, once: bool) -> None:

@@ -185,7 +185,7 @@ def worker(
             )
             its_chores = []
             if application.graph is not None:
-                its_chores.append(chores.resuming(gate, application.graph, tenant, json=json))
+                its_chores.append(chores.resuming(gate, application, tenant, json=json))
             if webhook is not None:
                 its_chores.append(
                     chores.posting(

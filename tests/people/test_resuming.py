@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import pytest
+from langchain.agents import create_agent
 from langchain.tools import ToolRuntime
 from langchain_core.messages import AIMessage, HumanMessage, ToolMessage
 from langgraph.checkpoint.memory import InMemorySaver
@@ -14,16 +15,19 @@ from langgraph.checkpoint.sqlite.aio import AsyncSqliteSaver
 from langgraph.graph import START, MessagesState, StateGraph
 
 from mnemo_agents import (
+    Application,
     Escalate,
     Gate,
+    GateMiddleware,
     PlanNode,
     Policy,
     PolicyError,
     aresume_decided,
     resume_decided,
 )
+from mnemo_agents.cli import chores
 from mnemo_agents.store import leases
-from mnemo_agents.testing import FixedClock, throwaway_gate
+from mnemo_agents.testing import FixedClock, ScriptedModel, throwaway_gate
 from tests.support.agents import Host, answers, call, calls_in, decide, placing, says
 from tests.support.shop import place, step
 from tests.support.tampering import make_format_2
@@ -246,6 +250,35 @@ def test_a_resumed_run_has_its_settings_and_the_context_that_it_is_given():
     resume_decided(gate, agent.graph, context=lambda approval: Context(f"{approval.caller}'s"))
 
     assert seen == [("eu", "cy's")]
+
+
+@pytest.mark.parametrize("has_context", [False, True])
+def test_a_worker_gives_the_applications_context_or_warns_of_none(has_context, caplog, tmp_path):
+    @dataclass
+    class Context:
+        account: str
+
+    seen = []
+
+    def pay(amount: int, runtime: ToolRuntime[Context]):
+        """Pay."""
+        seen.append(runtime.context)
+
+    gate = throwaway_gate(paying())
+    with SqliteSaver.from_conn_string(str(tmp_path / "threads.db")) as saver:
+        model, middleware = ScriptedModel(says(call("pay", amount=1))), [GateMiddleware(gate)]
+        graph = create_agent(
+            model, [pay], middleware=middleware, checkpointer=saver, context_schema=Context
+        )
+        config = {"configurable": {"thread_id": "t", "caller": "cy"}}
+        graph.invoke({"messages": "Pay."}, config, context=Context("cy"))
+        approve_all(gate)
+        context = (lambda approval: Context(approval.caller)) if has_context else None
+        application = Application(gate.policy, graph=graph, context=context)
+        chores.resuming(gate, application, None, json=False)(threading.Event(), True)
+
+    assert seen == [Context("cy") if has_context else None]
+    assert ("resumed with no runtime context" in caplog.text) != has_context
 
 
 @pytest.mark.parametrize("kind", ["node", "middleware"])

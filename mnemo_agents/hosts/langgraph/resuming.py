@@ -184,6 +184,12 @@ class Resumer:
         options: dict[str, Any] = {}
         if self._context is not None:
             options["context"] = self._context(Approval.of(claim.verdicts[0]))
+        elif getattr(graph, "context_schema", None):
+            logger.warning(
+                "Thread %s is resumed with no runtime context, though its graph has a "
+                "context_schema. Give context= to resume_decided, or to the worker's Application.",
+                claim.pause.thread,
+            )
         if isinstance(graph, RemoteGraph):
             # If the customer has just written, that run tells the model. This one must not follow.
             options |= {"multitask_strategy": "reject", "on_disconnect": "continue"}
