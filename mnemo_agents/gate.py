@@ -1,5 +1,6 @@
 """`Gate`, the object that users hold."""
 
+import os
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -86,6 +87,11 @@ class Gate:
         policy = default_policy() if policy is None else policy
         if not isinstance(policy, Policy):
             raise PolicyError(f"A Gate takes a Policy first, not a {type(policy).__name__}.")
+        if db == DEFAULT_LOCATION and os.environ.get("MNEMO_DB", db) not in (db, "mnemo.db", ""):
+            logger.warning(
+                "This gate uses mnemo.db, and not the store that MNEMO_DB names, so the commands "
+                "will not reach it. Pass os.environ['MNEMO_DB'] to Gate."
+            )
         database = Database(db, create=True)
         self.policy = policy
         self.log = Log(database)

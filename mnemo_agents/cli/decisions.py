@@ -135,6 +135,8 @@ def _say_effect(effect: Effect) -> None:
     call = f"  {effect.tenant}  {effect.entity}  {effect.tool} {show(effect.arguments)}"
     say(f"{effect.id}  ", (effect.status, "bold"), call)
     if not effect.settled:
+        if effect.thread:
+            say(f"    thread {effect.thread}")
         say(f"    idempotency key {effect.idempotency_key}  {clip(effect.error or '', 300)}")
 
 

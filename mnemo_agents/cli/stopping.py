@@ -16,11 +16,15 @@ from mnemo_agents.cli.options import (
     Tenant,
     operator,
 )
-from mnemo_agents.cli.terminal import emit, reserve_stdout, say
+from mnemo_agents.cli.terminal import complain, emit, reserve_stdout, say
 from mnemo_agents.model.codec import plain, show
 from mnemo_agents.model.errors import MnemoError
 from mnemo_agents.model.halt import Halt
 from mnemo_agents.model.names import DEFAULT_TENANT
+from mnemo_agents.rules.base import matches
+from mnemo_agents.rules.validation import choices
+
+_VERDICTS_TO_COMPARE = 10_000
 
 
 def halt(
@@ -52,6 +56,8 @@ def halt(
                 committer, request_for(action, tools or (), tenant, by or operator() or "", message)
             )
         in_force = committer.store.halts()
+        if (tools or tenant) and not lift:
+            _warn_of_unseen(tools or [], tenant, committer.store.latest_tools(_VERDICTS_TO_COMPARE))
 
     for one in in_force:
         if json:
@@ -60,6 +66,18 @@ def halt(
             say(_described(one))
     if not in_force and not json:
         say("No halt is in force.")
+
+
+def _warn_of_unseen(
+    tools: list[str], tenant: str | None, latest: set[tuple[str, str | None]]
+) -> None:
+    """Warn if a halt names what has not been seen lately. A misspelt one stops nothing."""
+    if tenant is not None and not any(tenant == seen for seen, _ in latest):
+        complain(f"No recent verdict is of the tenant {tenant}. Check its name.")
+    called = sorted({tool for _, tool in latest if tool})
+    for name in tools:
+        if not any(matches(tool, (name,)) for tool in called):
+            complain(f"No recent call matches {name}. {choices(name, called)}")
 
 
 def _described(halt: Halt) -> str:

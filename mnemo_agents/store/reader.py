@@ -165,6 +165,11 @@ _HAS_THREAD = Prepared(
 )
 _LAST_VERDICT = Prepared(select(func.max(verdicts.c.position)))
 _POSITION = Prepared(select(func.max(records.c.position)))
+_LATEST_TOOLS = Prepared(
+    select(*verdicts.c["tenant", "tool"])
+    .order_by(verdicts.c.position.desc())
+    .limit(bindparam("most"))
+)
 
 
 @cache
@@ -191,6 +196,11 @@ def last_position(session: Session) -> int:
 def last_verdict_position(session: Session) -> int:
     """The highest position of a verdict so far. That of any later call will be higher."""
     return int(session.scalar(_LAST_VERDICT) or 0)
+
+
+def latest_tools(session: Session, most: int) -> set[tuple[str, str | None]]:
+    """The tenant and the tool, if any, of each of the `most` latest verdicts."""
+    return {(row.tenant, row.tool) for row in session.all(_LATEST_TOOLS, most=most)}
 
 
 def halts(session: Session) -> list[Halt]:

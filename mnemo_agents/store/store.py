@@ -116,6 +116,11 @@ class Store:
         """The halts in force."""
         return self.database.glance(reader.halts)
 
+    def latest_tools(self, most: int) -> set[tuple[str, str | None]]:
+        """The tenant and the tool, if any, of each of the `most` latest verdicts."""
+        with self.database.reading() as session:
+            return reader.latest_tools(session, most)
+
     def ping(self, seconds: float) -> None:
         """Raise `StoreError` unless the store answers within this time."""
         with self.database.reading(seconds) as session:

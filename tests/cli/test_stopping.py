@@ -1,5 +1,7 @@
 """`mnemo halt` and `mnemo undo`, and how the readers show a write beside its undo."""
 
+import pytest
+
 from mnemo_agents import Gate, conversation, gated
 from mnemo_agents.application import load_application
 from tests.support.shop import codes, place, shop_policy
@@ -32,6 +34,24 @@ def test_a_halt_needs_no_policy(mnemo):
         assert gate.submit(place("1")).outcome == "admitted"
 
 
+@pytest.mark.parametrize(
+    ("words", "warning"),
+    [
+        (["payy"], "No recent call matches payy. Did you mean 'pay'?"),
+        (["pay", "--tenant", "defualt"], "No recent verdict is of the tenant defualt."),
+        (["p*", "--tenant", "default"], None),
+        ([], None),
+    ],
+)
+def test_a_halt_of_what_has_not_been_seen_holds_and_warns(mnemo, url, words, warning):
+    with Gate(db=url) as gate:
+        gated(gate, lambda: None, name="pay")()
+        ran = mnemo("halt", *words, "--db", url)
+
+        assert (ran.status, len(gate.log.halts())) == (0, 1)
+    assert warning in ran.err if warning else ran.err == ""
+
+
 def test_a_halt_of_a_store_that_is_not_there_is_a_mistake(mnemo):
     assert "There is no store" in mnemo("halt", "--db", "misspelt.db").complaint
 
@@ -54,3 +74,15 @@ def test_an_undo_shows_beside_its_write(mnemo, tmp_path):
     )
     mnemo("report", "--thread", "t", "--out", "report.html")
     assert "Undo by cancel" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize("named", [None, "mnemo.db", "postgresql://ann:hunter2@localhost/shop"])
+def test_a_gate_warns_if_the_commands_would_use_another_store(mnemo, monkeypatch, caplog, named):
+    if named:
+        monkeypatch.setenv("MNEMO_DB", named)
+    Gate(db="other.db").close()
+    assert caplog.text == ""
+    Gate().close()
+
+    assert ("will not reach it" in caplog.text) == ("hunter2" in (named or ""))
+    assert "hunter2" not in caplog.text
