@@ -89,6 +89,7 @@ class Calls:
         self._committer = committer_of(gate)
         self.recall = Recall(self._committer)
         self.constraints = self._committer.constraints
+        self._warned: set[str] = set()
 
     @property
     def is_in_shadow(self) -> bool:
@@ -368,7 +369,10 @@ class Calls:
         is_certain = not committer.hosts_awaiting_tools
         if is_certain:
             for doubt in doubtful_names(self.constraints(), committer.tools):
-                logger.warning("%s", doubt)
+                # A proxy shows its tools again and again.
+                if doubt not in self._warned:
+                    self._warned.add(doubt)
+                    logger.warning("%s", doubt)
         return found, is_certain
 
     def misfits_so_far(self, unshown: Iterable[str]) -> list[str]:

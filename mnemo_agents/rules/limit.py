@@ -118,12 +118,10 @@ class Limit(CallRule):
         holder = self._holder_of(call)
         if holder is None:
             per = self._per_in_words
-            lack = (
-                "the call must give exactly one"
-                if self.by_arguments
-                else f"this run names no {per}"
-            )
-            message = f"{call.tool} is limited per {per}, and {lack}."
+            if self.by_arguments:
+                message = f"{call.tool} is limited per {per}, and the call must give exactly one."
+            else:
+                message = f"{call.tool} is limited per {per}, and this run names no {per}."
             yield Reason("limit_exceeded", self.name, message)
             return
         amount = self._amount_of(call.args)
@@ -220,9 +218,9 @@ class Limit(CallRule):
                 "totals. Limit calls= instead, total another argument, or do not make this one "
                 "secret."
             )
-        for path in filter(is_secret, self.by_arguments):
+        if secrets := [path for path in self.by_arguments if is_secret(path)]:
             return (
-                f"the limit {self.name!r} would store the secret argument {path!r} in "
+                f"the limit {self.name!r} would store the secret argument {secrets[0]!r} in "
                 "the name of a count. Count per another argument."
             )
         return None
