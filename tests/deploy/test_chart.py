@@ -15,6 +15,7 @@ import yaml
 
 from benchmarks.servers import installed
 from mnemo_agents import Log
+from tests.support.programs import free_port
 from tests.support.shop import step
 from tests.support.waiting import until
 
@@ -37,11 +38,6 @@ policy.machine("order", initial="new", actions={"place": {"new": "pending"}})
 policy.writes("place_order", entity="order:{order_id}", action="place")
 application = Application(policy, [place_order])
 '''
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        return free.getsockname()[1]
 
 
 def rendered(**values):

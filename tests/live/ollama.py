@@ -2,7 +2,6 @@
 
 import os
 import signal
-import socket
 import subprocess
 import sys
 import time
@@ -10,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from benchmarks.servers import installed
+from tests.support.programs import free_port
 
 HOME = Path(sys.prefix) / "ollama"
 # Hermes-style tool calls in ChatML. The models' own templates render no tools.
@@ -38,8 +38,7 @@ To call one, reply with only:
 @contextmanager
 def serving(*models):
     """Yields the address for OLLAMA_HOST. Each model is served under its name, in lower case."""
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        address = f"127.0.0.1:{free.getsockname()[1]}"
+    address = f"127.0.0.1:{free_port()}"
     HOME.mkdir(exist_ok=True)
     settings = {"OLLAMA_HOST": address, "OLLAMA_NO_CLOUD": "1", "HOME": str(HOME)}
     ollama, environment = installed("ollama"), os.environ | settings
